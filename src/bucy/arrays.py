@@ -1,0 +1,94 @@
+"""Small helpers on arrays and pytrees that every layer shares."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float, PyTree
+
+from .errors import BucyError
+
+
+def float_dtype() -> np.dtype:
+    """The floating-point type in force: float64 only if the user has switched it on."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real_array(value: Any, name: str, error: type[BucyError]) -> Any:
+    """`value` as a float64 NumPy array, which can be checked, or as a tracer, which cannot."""
+    try:
+        if is_traced(value):
+            array = jnp.asarray(value)
+            kind = array.dtype.kind
+        else:
+            if np.ma.isMaskedArray(value):
+                value = value.astype(np.float64).filled(np.nan)
+            array = np.asarray(value)
+            kind = array.dtype.kind
+        if kind in "cMm" or value is None:
+            raise TypeError(f"its type is {'None' if value is None else array.dtype}")
+        return array.astype(float_dtype() if isinstance(array, Tracer) else np.float64)
+    except (TypeError, ValueError) as cause:
+        raise error(f"{name} must be a number or an array of real numbers: {cause}.") from None
+
+
+def to_device(array: Any) -> Float[Array, "..."]:
+    """An array of the type in force. It stays concrete inside a trace, if it was."""
+    if isinstance(array, Tracer):
+        return jnp.asarray(array, float_dtype())
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(np.asarray(array, float_dtype()))
+
+
+def cast_floats(tree: PyTree) -> PyTree:
+    """Bring every floating-point leaf to the type in force."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, float_dtype()) if eqx.is_inexact_array(leaf) else leaf, tree
+    )
+
+
+def stack_trees(trees: list[PyTree]) -> PyTree:
+    """One pytree with a leading batch axis, for `jax.vmap`."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+class Boxed(eqx.Module):
+    """Any pytree, stored so that only its arrays are leaves.
+
+    Functions and networks hold leaves that are not arrays. Boxing them lets a model pass through
+    plain `jax.jit` and `jax.vmap`.
+    """
+
+    arrays: tuple[Array, ...]
+    others: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __init__(self, tree: PyTree):
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.arrays = tuple(leaf for leaf in leaves if eqx.is_array(leaf))
+        self.others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+
+    def open(self) -> PyTree:
+        arrays = iter(self.arrays)
+        leaves = [next(arrays) if other is None else other for other in self.others]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def replace_fields(module: Any, **fields: Any) -> Any:
+    """A copy of an equinox module with some fields replaced, static ones included."""
+    copy = object.__new__(type(module))
+    copy.__dict__.update(module.__dict__)
+    copy.__dict__.update(fields)
+    return copy
+
+
+def listing(names: Any) -> str:
+    """Names for a message."""
+    return ", ".join(map(str, names)) or "(none)"

@@ -1,0 +1,1 @@
+"""Records of observations and inputs; reading and writing tables."""

@@ -1,0 +1,1 @@
+"""Fitting, uncertainty, diagnostics and experiment design."""

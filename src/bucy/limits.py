@@ -1,0 +1,22 @@
+"""The stated limits. Each is checked before the memory or the time is spent."""
+
+MAX_STEPS = 10**9
+"""Solver steps between two consecutive times of a record."""
+
+MAX_DEGREE = 24
+"""The degree of a polynomial whose Gaussian expectation is taken."""
+
+MAX_MONOMIALS = 200_000
+"""Monomials in the expansion of such a polynomial."""
+
+MAX_GRID_POINTS = 4_000_000
+"""Points of a grid filter, over all dimensions and modes."""
+
+MAX_PARTICLES = 10_000_000
+"""Particles of a particle filter."""
+
+MAX_TIMES = 100_000_000
+"""Times in one simulated record."""
+
+MAX_FILE_BYTES = 2**30
+"""The size of a data file, after any decompression."""

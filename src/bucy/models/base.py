@@ -1,0 +1,90 @@
+"""What every kind of model has: named parameters, names, and a starting time."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import is_traced, listing, real_array, replace_fields, to_device
+from ..errors import ModelError
+from .parameters import Parameter, check_names, declare
+
+Names = tuple[str, ...] | None
+
+
+class AbstractModel(eqx.Module):
+    """The part of a model that the driver, `fit` and `read_table` rely on."""
+
+    t0: Float[Array, ""] | None
+    _parameters: tuple[Parameter, ...]
+    _parameter_names: tuple[str, ...] = eqx.field(static=True)
+    states: Names = eqx.field(static=True)
+    outputs: Names = eqx.field(static=True)
+    inputs: Names = eqx.field(static=True)
+
+    def _describe(
+        self,
+        t0: Any,
+        params: Mapping[str, Any] | None,
+        states: Sequence[str] | None,
+        outputs: Sequence[str] | None,
+        inputs: Sequence[str] | None,
+    ) -> None:
+        """Set the shared fields. For a subclass's `__init__`."""
+        if t0 is not None:
+            t0 = real_array(t0, "t0", ModelError)
+            if t0.shape != () or not (is_traced(t0) or np.isfinite(t0)):
+                raise ModelError(f"t0 must be one finite number, but it is {t0}.")
+            t0 = to_device(t0)
+        declared = declare(params)
+        self.t0 = t0
+        self._parameters, self._parameter_names = tuple(declared.values()), tuple(declared)
+        self.states = _names(states, "states")
+        self.outputs = _names(outputs, "outputs")
+        self.inputs = _names(inputs, "inputs")
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """Each parameter with its constraint, in the order declared. `params=` accepts it."""
+        return dict(zip(self._parameter_names, self._parameters, strict=True))
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Each parameter's value, on its natural scale."""
+        return {name: parameter.value for name, parameter in self.parameters.items()}
+
+    def with_params(self, params: Mapping[str, Any]) -> Self:
+        """A copy with new values for some parameters. The values may be tracers."""
+        if not isinstance(params, Mapping):
+            raise ModelError(f"with_params takes a dict of names and values, but got {params!r}.")
+        check_names(params, self._parameter_names)
+        updated = tuple(
+            parameter.with_value(params[name], name) if name in params else parameter
+            for name, parameter in self.parameters.items()
+        )
+        return replace_fields(self, _parameters=updated)
+
+    @abc.abstractmethod
+    def sizes(self, n_inputs: int) -> tuple[int, int]:
+        """The numbers of states and of outputs, having checked the shape of every function."""
+
+
+def names_or_default(names: Names, prefix: str, count: int) -> tuple[str, ...]:
+    return names if names is not None else tuple(f"{prefix}{i}" for i in range(count))
+
+
+def _names(names: Sequence[str] | None, role: str) -> Names:
+    if names is None:
+        return None
+    if isinstance(names, str):
+        return (names,)
+    if not hasattr(names, "__iter__") or not all(isinstance(name, str) for name in names):
+        raise ModelError(f"{role} must be a sequence of names, but it is {names!r}.")
+    names = tuple(names)
+    repeated = sorted({name for name in names if names.count(name) > 1})
+    if repeated:
+        raise ModelError(f"{role} has a name more than once: {listing(repeated)}.")
+    return names

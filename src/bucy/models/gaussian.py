@@ -1,0 +1,68 @@
+"""The Gaussian law, used as a prior and as a filter's belief."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import float_dtype, is_traced, real_array, replace_fields, to_device
+from ..errors import ModelError
+
+
+class Gaussian(eqx.Module):
+    """A Gaussian law.
+
+    Args:
+        mean: A vector, or a number for one state.
+        cov: A variance for every state, a vector of variances, or a matrix. It may be singular.
+    """
+
+    mean: Float[Array, "*batch n"]
+    cov: Float[Array, "*batch n n"]
+
+    def __init__(self, mean: Any, cov: Any):
+        mean = real_array(mean, "A Gaussian's mean", ModelError)
+        cov = real_array(cov, "A Gaussian's cov", ModelError)
+        if mean.ndim > 1 or mean.size == 0:
+            raise ModelError(f"A Gaussian's mean must be a vector, but has shape {mean.shape}.")
+        mean = mean.reshape(-1)
+        n = mean.size
+        if cov.shape not in ((), (n,), (n, n)):
+            raise ModelError(
+                f"A Gaussian with a mean of shape {mean.shape} needs a cov of shape (), ({n},) or "
+                f"({n}, {n}), but it has shape {cov.shape}."
+            )
+        if not is_traced(mean) and not np.isfinite(mean).all():
+            raise ModelError(f"A Gaussian's mean must be finite, but it is {mean}.")
+        if not is_traced(cov):
+            _check_covariance(cov)
+        if cov.ndim < 2:
+            xp = jnp if is_traced(cov) else np
+            cov = xp.diag(xp.broadcast_to(cov, (n,)))
+        self.mean = to_device(mean)
+        self.cov = to_device(cov)
+
+
+def gaussian_like(mean: Any, cov: Any) -> Gaussian:
+    """A `Gaussian` with no checks: for a stack of laws, or for the rate of change of one."""
+    return replace_fields(object.__new__(Gaussian), mean=mean, cov=cov)
+
+
+def _check_covariance(cov: np.ndarray) -> None:
+    if not np.isfinite(cov).all():
+        raise ModelError(f"A Gaussian's cov must be finite, but it is {cov}.")
+    variances = np.diag(cov) if cov.ndim == 2 else cov
+    if (variances < 0).any():
+        raise ModelError(f"A Gaussian's variances cannot be negative, but they are {variances}.")
+    if cov.ndim < 2:
+        return
+    # Judge the correlations, so that the verdict does not depend on the units.
+    spread = np.sqrt(np.where(variances > 0, variances, 1.0))
+    correlation = cov / np.outer(spread, spread)
+    slack = np.sqrt(np.finfo(float_dtype()).eps)
+    if np.abs(correlation - correlation.T).max() > slack:
+        raise ModelError("A Gaussian's cov must be symmetric. Pass a covariance, not its factor.")
+    if np.linalg.eigvalsh(correlation).min() < -slack or cov[variances == 0].any():
+        raise ModelError("A Gaussian's cov must be positive semidefinite, and this one is not.")

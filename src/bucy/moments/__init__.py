@@ -1,0 +1,1 @@
+"""Expectations under a Gaussian: linearised, exact polynomial, and sigma points."""

@@ -1,0 +1,1 @@
+"""A traced step to machine code. Knows nothing of filters."""
