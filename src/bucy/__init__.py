@@ -13,3 +13,9 @@ from .errors import (
 from .models.gaussian import Gaussian
 from .models.model import Model
 from .models.parameters import bounded, fixed, positive
+
+
+def __getattr__(name: str) -> object:
+    import importlib
+
+    return importlib.import_module("bucy._unlisted").find(name)

@@ -1,0 +1,77 @@
+"""The terpolymerization reactor of Basin and Alcorta García (2003), equation (10)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import real_array, to_device
+from ..errors import ModelError
+from ..models.gaussian import Gaussian
+from ..models.model import Input, Model, State, Time
+from ..models.parameters import positive
+
+STATES = tuple("C_m1 C_m2 C_m3 C_cat mu_P mu_Q mu_R lambda_100 lambda_010 lambda_001".split())
+RATE_CONSTANTS = tuple("K_L1 K_L2 K_11 K_12 K_13 K_21 K_22 K_31 K_d K_t1 K_t2 K_t3".split())
+FEEDS = ("feed_m1", "feed_m2", "feed_m3", "feed_cat")
+
+
+def terpolymer(
+    diffusion: Any = 0.02, noise: Any = 0.02, prior: Any = None, feeds: Any = None
+) -> Model:
+    """A stirred reactor with ten measured states and 12 rate constants, each 1 to start with.
+
+    The volume and the residence time are fixed at 1.
+
+    Args:
+        diffusion: The state noise, in any form that `Model` takes.
+        noise: The sensor noise, likewise.
+        prior: The default is N(0.3, 0.01 I).
+        feeds: Constant molar flows: one number, or four. By default they are the model's inputs.
+    """
+    if feeds is not None:
+        feeds = real_array(feeds, "feeds", ModelError)
+        if feeds.shape not in ((), (len(FEEDS),)):
+            raise ModelError(f"feeds must be a number or have shape (4,), not {feeds.shape}.")
+        feeds = to_device(feeds * np.ones(len(FEEDS)))
+    return Model(
+        drift=_Balances(feeds),
+        diffusion=diffusion,
+        noise=noise,
+        prior=Gaussian(np.full(len(STATES), 0.3), 0.01) if prior is None else prior,
+        params={name: positive(1.0) for name in RATE_CONSTANTS},
+        states=STATES,
+        inputs=FEEDS if feeds is None else None,
+    )
+
+
+class _Balances(eqx.Module):
+    feeds: Float[Array, " 4"] | None
+
+    def __call__(self, t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+        feeds = u if self.feeds is None else self.feeds
+        m1, m2, m3, catalyst, live_p, live_q, live_r = (x[i] for i in range(7))
+        start_1, start_2 = p["K_L1"] * (m1 * catalyst), p["K_L2"] * (m2 * catalyst)
+        p_adds_1 = p["K_11"] * (m1 * live_p)
+        p_adds_2 = p["K_12"] * (m2 * live_p)
+        p_adds_3 = p["K_13"] * (m3 * live_p)
+        q_adds_1, q_adds_2 = p["K_21"] * (m1 * live_q), p["K_22"] * (m2 * live_q)
+        r_adds_1 = p["K_31"] * (m1 * live_r)
+        starts = start_1 + start_2
+        growth_1, growth_2 = p_adds_1 + q_adds_1 + r_adds_1, p_adds_2 + q_adds_2
+        sources = [
+            feeds[0] - start_1 - growth_1,
+            feeds[1] - start_2 - growth_2,
+            feeds[2] - p_adds_3,
+            feeds[3] - p["K_d"] * catalyst - starts,
+            start_1 + q_adds_1 + r_adds_1 - p_adds_2 - p_adds_3 - p["K_t1"] * live_p,
+            start_2 + p_adds_2 - q_adds_1 - p["K_t2"] * live_q,
+            p_adds_3 - r_adds_1 - p["K_t3"] * live_r,
+            starts + growth_1,
+            starts + growth_2,
+            starts + p_adds_3,
+        ]
+        return jnp.stack(sources) - x

@@ -1,0 +1,56 @@
+"""What a rule for Gaussian expectations provides, and the simplest one."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+Mean = Float[Array, " n"]
+Cov = Float[Array, "n n"]
+Function = Callable[[Mean], Array]
+
+
+class Linearization(NamedTuple):
+    """The best affine fit to a vector function of a Gaussian state."""
+
+    value: Float[Array, " m"]
+    """The function's expectation."""
+    slope: Float[Array, "m n"]
+    """Such that `slope @ cov` is the function's covariance with the state."""
+
+
+class Rule(eqx.Module):
+    """A way to take expectations of functions of x ~ N(mean, cov). `cov` may be singular."""
+
+    @abc.abstractmethod
+    def expect(self, function: Function, mean: Mean, cov: Cov) -> Array:
+        """The expectation of a function with a value of any shape."""
+
+    @abc.abstractmethod
+    def linearize(self, function: Function, mean: Mean, cov: Cov) -> Linearization:
+        """The best affine fit to a vector function."""
+
+    @abc.abstractmethod
+    def residual(self, function: Function, mean: Mean, cov: Cov) -> Float[Array, "m m"] | None:
+        """The covariance of what that fit leaves out, or None where it is known to be zero."""
+
+
+class TangentRule(Rule):
+    """Replaces each function by its tangent at the mean, as the extended Kalman filter does."""
+
+    def expect(self, function: Function, mean: Mean, cov: Cov) -> Array:
+        return function(mean)
+
+    def linearize(self, function: Function, mean: Mean, cov: Cov) -> Linearization:
+        return tangent_at(function, mean)
+
+    def residual(self, function: Function, mean: Mean, cov: Cov) -> None:
+        return None
+
+
+def tangent_at(function: Function, point: Mean) -> Linearization:
+    slope, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(point)
+    return Linearization(value, slope)
