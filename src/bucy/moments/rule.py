@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
+from ..models.model import square
+
 Mean = Float[Array, " n"]
 Cov = Float[Array, "n n"]
 Function = Callable[[Mean], Array]
@@ -36,6 +38,10 @@ class Rule(eqx.Module):
     @abc.abstractmethod
     def residual(self, function: Function, mean: Mean, cov: Cov) -> Float[Array, "m m"] | None:
         """The covariance of what that fit leaves out, or None where it is known to be zero."""
+
+    def expect_square(self, factor: Function, mean: Mean, cov: Cov) -> Array:
+        """The expectation of `B @ B.T`. A vector factor is a diagonal, and so is its square."""
+        return self.expect(lambda x: square(factor(x)), mean, cov)
 
 
 class TangentRule(Rule):
