@@ -63,8 +63,8 @@ class Expansion:
         self.evaluate, self.see_zeros = evaluate, see_zeros
         self.awkward = False
 
-    def result(self, program: Any, argument: Value) -> Series:
-        (value,) = self.run(program, [argument])
+    def result(self, program: Any, *arguments: Value) -> Series:
+        (value,) = self.run(program, arguments)
         if isinstance(value, NotPolynomial):
             raise value
         return self.lifted(value)
@@ -100,7 +100,8 @@ class Expansion:
         if name == "scan":
             return self._scan(equation, operands)
         for operand in operands:
-            if isinstance(operand, NotPolynomial):
+            # `solve` stops the gradient before it factors, which the user never wrote.
+            if isinstance(operand, NotPolynomial) and name != "lu":
                 raise operand
         if name == "cond":
             branches = [self.run(branch, operands[1:]) for branch in params["branches"]]

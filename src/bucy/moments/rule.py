@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..models.model import square
+from .roots import without_roots
 
 Mean = Float[Array, " n"]
 Cov = Float[Array, "n n"]
@@ -40,8 +42,24 @@ class Rule(eqx.Module):
         """The covariance of what that fit leaves out, or None where it is known to be zero."""
 
     def expect_square(self, factor: Function, mean: Mean, cov: Cov) -> Array:
-        """The expectation of `B @ B.T`. A vector factor is a diagonal, and so is its square."""
-        return self.expect(lambda x: square(factor(x)), mean, cov)
+        """The expectation of `B @ B.T`. A vector factor is a diagonal, and so is its square.
+
+        Where a column is a multiple of `sqrt(q(x))`, its square is taken to be linear in q. Such a
+        column adds nothing if the mean is so far out of the root's domain that it would subtract.
+        """
+        halves = without_roots(factor, mean)
+        if halves is None:
+            return self.expect(lambda x: square(factor(x)), mean, cov)
+        variances = self.expect(lambda x: jnp.multiply(*halves(x)), mean, cov)
+        if variances.ndim == 1:
+            return jnp.where(variances < 0, 0, variances)
+        dropped = variances.sum(axis=0, keepdims=True) < 0
+
+        def kept_square(x: Mean) -> Array:
+            left, right = halves(x)
+            return left @ jnp.where(dropped, 0, right).T
+
+        return self.expect(kept_square, mean, cov)
 
 
 class TangentRule(Rule):
