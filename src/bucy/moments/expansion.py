@@ -33,6 +33,11 @@ CALLS = frozenset(
     "jit pjit closed_call core_call eval_jaxpr remat2 checkpoint custom_jvp_call "
     "custom_vjp_call".split()
 )
+_FUSED = {
+    "polynomial": lambda x, *terms: functools.reduce(lambda y, term: y * x + term, terms[::-1]),
+    "one_minus_square": lambda x: 1 - x * x,
+    **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: a * b + c),
+}
 _FAMILIAR = {
     **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), "a comparison"),
     **dict.fromkeys(("div", "integer_pow"), "division"),
@@ -97,6 +102,10 @@ class Expansion:
         if name in CALLS:
             self.awkward |= name == "custom_vjp_call"
             return self.run(body_of(equation), operands)
+        if name in _FUSED:
+            shape = equation.outvars[0].aval.shape
+            plain = lambda *a: _FUSED[name](*(jnp.broadcast_to(array, shape) for array in a))
+            return self.run(jax.make_jaxpr(plain)(*(v.aval for v in equation.invars)), operands)
         if name == "scan":
             return self._scan(equation, operands)
         for operand in operands:
