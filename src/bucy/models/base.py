@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import is_traced, listing, real_array, replace_fields, to_device
+from ..arrays import listing, replace_fields, to_device
 from ..errors import ModelError
-from .parameters import Parameter, check_names, declare
+from .parameters import Parameter, check_names, declare, finite_array
 
 Names = tuple[str, ...] | None
 
@@ -35,9 +34,9 @@ class AbstractModel(eqx.Module):
     ) -> None:
         """Set the shared fields. For a subclass's `__init__`."""
         if t0 is not None:
-            t0 = real_array(t0, "t0", ModelError)
-            if t0.shape != () or not (is_traced(t0) or np.isfinite(t0)):
-                raise ModelError(f"t0 must be one finite number, but it is {t0}.")
+            t0 = finite_array(t0, "t0")
+            if t0.shape != ():
+                raise ModelError(f"t0 must be one number, but it is {t0}.")
             t0 = to_device(t0)
         declared = declare(params)
         self.t0 = t0
@@ -81,9 +80,12 @@ def _names(names: Sequence[str] | None, role: str) -> Names:
         return None
     if isinstance(names, str):
         return (names,)
-    if not hasattr(names, "__iter__") or not all(isinstance(name, str) for name in names):
+    # A set has no order in which to match the entries of a vector.
+    ordered = hasattr(names, "__iter__") and not isinstance(names, set | frozenset)
+    names = tuple(names) if ordered else names
+    if not ordered or not all(isinstance(name, str) for name in names):
         raise ModelError(f"{role} must be a sequence of names, but it is {names!r}.")
-    names = tuple(names)
+    names = tuple(map(str, names))
     repeated = sorted({name for name in names if names.count(name) > 1})
     if repeated:
         raise ModelError(f"{role} has a name more than once: {listing(repeated)}.")

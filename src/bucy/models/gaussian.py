@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import float_dtype, is_traced, real_array, replace_fields, to_device
+from ..arrays import float_dtype, is_traced, replace_fields, to_device
 from ..errors import ModelError
+from .parameters import finite_array
 
 
 class Gaussian(eqx.Module):
@@ -23,8 +24,8 @@ class Gaussian(eqx.Module):
     cov: Float[Array, "*batch n n"]
 
     def __init__(self, mean: Any, cov: Any):
-        mean = real_array(mean, "A Gaussian's mean", ModelError)
-        cov = real_array(cov, "A Gaussian's cov", ModelError)
+        mean = finite_array(mean, "A Gaussian's mean")
+        cov = finite_array(cov, "A Gaussian's cov")
         if mean.ndim > 1 or mean.size == 0:
             raise ModelError(f"A Gaussian's mean must be a vector, but has shape {mean.shape}.")
         mean = mean.reshape(-1)
@@ -34,8 +35,6 @@ class Gaussian(eqx.Module):
                 f"A Gaussian with a mean of shape {mean.shape} needs a cov of shape (), ({n},) or "
                 f"({n}, {n}), but it has shape {cov.shape}."
             )
-        if not is_traced(mean) and not np.isfinite(mean).all():
-            raise ModelError(f"A Gaussian's mean must be finite, but it is {mean}.")
         if not is_traced(cov):
             _check_covariance(cov)
         if cov.ndim < 2:
@@ -51,8 +50,6 @@ def gaussian_like(mean: Any, cov: Any) -> Gaussian:
 
 
 def _check_covariance(cov: np.ndarray) -> None:
-    if not np.isfinite(cov).all():
-        raise ModelError(f"A Gaussian's cov must be finite, but it is {cov}.")
     variances = np.diag(cov) if cov.ndim == 2 else cov
     if (variances < 0).any():
         raise ModelError(f"A Gaussian's variances cannot be negative, but they are {variances}.")

@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
+from ..arrays import Boxed, float_dtype, listing, real_array, to_device
 from ..errors import BucyError, ModelError
 from .base import AbstractModel
 from .gaussian import Gaussian
+from .indices import overruns
+from .parameters import finite_array
 
 Time = Float[Array, ""]
 State = Float[Array, " n"]
@@ -60,8 +61,7 @@ class Model(AbstractModel):
         outputs: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
     ):
-        if sensor is None:
-            sensor, outputs = whole_state, states if outputs is None else outputs
+        sensor = whole_state if sensor is None else sensor
         for role, function in (("drift", drift), ("sensor", sensor)):
             if not callable(function):
                 raise ModelError(f"{role} must be a function of (t, x, u, p), not {function!r}.")
@@ -71,6 +71,8 @@ class Model(AbstractModel):
                 f"but it is {prior!r}."
             )
         self._describe(t0, params, states, outputs, inputs)
+        if sensor is whole_state and outputs is None:
+            self.outputs = self.states
         self._drift, self._sensor, self._prior = Boxed(drift), Boxed(sensor), Boxed(prior)
         self._diffusion = Boxed(_constant_or_function(diffusion, "diffusion"))
         self._noise = Boxed(_constant_or_function(noise, "noise"))
@@ -105,16 +107,18 @@ class Model(AbstractModel):
         names = ("drift", "diffusion", "sensor", "noise", "prior", "t0", "states", "inputs")
         current = {name: getattr(self, name) for name in names}
         current["params"] = self.parameters
-        current["outputs"] = None if "sensor" in arguments else self.outputs
-        if self.sensor is whole_state:
-            current["sensor"] = None
+        implied = self.sensor is whole_state and self.outputs == self.states
+        current["outputs"] = None if "sensor" in arguments or implied else self.outputs
         return Model(**(current | arguments))
 
     def initial_law(self) -> Gaussian:
         """The prior, at the current parameters."""
         prior = self.prior
         if not isinstance(prior, Gaussian):
-            prior = self._call("prior", prior)
+            try:
+                prior = self._call("prior", prior)
+            except TypeError as cause:
+                raise ModelError(f"prior(p) failed: {cause}") from cause
         if not isinstance(prior, Gaussian):
             raise ModelError(f"prior(p) must return a bucy.Gaussian, but returned {prior!r}.")
         return prior
@@ -145,18 +149,15 @@ class Model(AbstractModel):
         return self._factor("noise", self.noise, t, x, u, channels, "the sensor")
 
     def sizes(self, n_inputs: int) -> tuple[int, int]:
-        def probe() -> tuple[Array, Array]:
-            x = self.initial_law().mean
-            _check_count("states", self.states, x.size, "the prior's mean")
-            t, u = jnp.zeros((), x.dtype), jnp.zeros(n_inputs, x.dtype)
-            self._check_indices(x.size, n_inputs)
-            for method in (self.drift_at, self.diffusion_at, self.noise_at):
-                method(t, x, u)
-            return x, self.sensor_at(t, x, u)
-
-        x, y = jax.eval_shape(probe)
-        _check_count("outputs", self.outputs, y.size, "the sensor")
-        return x.size, y.size
+        (n,) = _probe("prior", lambda: self.initial_law().mean)
+        _check_count("states", self.states, n, "the prior's mean")
+        point = ((), (n,), (n_inputs,))
+        _probe("drift", self.drift_at, *point)
+        (m,) = _probe("sensor", self.sensor_at, *point)
+        _probe("diffusion", self.diffusion_at, *point)
+        _probe("noise", self.noise_at, *point)
+        _check_count("outputs", self.outputs, m, "the sensor")
+        return n, m
 
     def _factor(
         self, role: str, source: Any, t: Time, x: State, u: Input, rows: int, owner: str
@@ -202,6 +203,10 @@ class Model(AbstractModel):
                 f"{role} looks up {cause}, which is not a parameter. "
                 f"The parameters are: {listing(params)}."
             ) from cause
+        except AttributeError as cause:
+            if cause.obj is not params:
+                raise
+            raise ModelError(f'In {role}, p is a dict: write p["{cause.name}"].') from cause
 
     def _reads_inputs(self, function: Any, t: Time, x: State) -> bool:
         """Whether the function fails only for want of inputs."""
@@ -211,27 +216,6 @@ class Model(AbstractModel):
                 jax.eval_shape(lambda u: jnp.asarray(function(t, x, u, self.params)), u)
                 return True
         return False
-
-    def _check_indices(self, n_states: int, n_inputs: int) -> None:
-        """JAX clamps an index that is out of range, and NumPy raises: so try NumPy arrays."""
-        if self.inputs is None and n_inputs == 0:
-            n_inputs = 1024
-        x, u = np.ones(n_states, float_dtype()), np.ones(n_inputs, float_dtype())
-        for role in ("drift", "diffusion", "sensor", "noise"):
-            function = getattr(self, role)
-            try:
-                if callable(function):
-                    with np.errstate(all="ignore"):
-                        function(jnp.zeros(()), x, u, self.params)
-            except IndexError as cause:
-                if "out of bounds" in str(cause):
-                    inputs = f" and u has shape {u.shape}" if n_inputs != 1024 else ""
-                    raise ModelError(
-                        f"{role} reads past the end of an array ({cause}). "
-                        f"x has shape {x.shape}{inputs}."
-                    ) from cause
-            except Exception:  # Not every JAX idiom runs on NumPy. The trace reports real faults.
-                continue
 
 
 class UnnamedInputs(ModelError):
@@ -253,12 +237,19 @@ def as_matrix(factor: Factor) -> Float[Array, "rows columns"]:
 
 
 def _constant_or_function(source: Any, role: str) -> Any:
-    if callable(source):
-        return source
-    factor = real_array(source, role, ModelError)
-    if not is_traced(factor) and not np.isfinite(factor).all():
-        raise ModelError(f"{role} must be finite, but it is {factor}.")
-    return to_device(factor)
+    return source if callable(source) else to_device(finite_array(source, role))
+
+
+def _probe(role: str, function: Callable[..., Array], *shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of a function's value, having checked its constant indices."""
+    types = (jax.ShapeDtypeStruct(shape, float_dtype()) for shape in shapes)
+    program = jax.make_jaxpr(lambda *point: function(*point))(*types)
+    for shape in overruns(program):
+        sizes = f"; x has shape {shapes[1]} and u has shape {shapes[2]}" if shapes else ""
+        raise ModelError(
+            f"{role} indexes past the end of an array of shape {shape}. Indices start at 0{sizes}."
+        )
+    return program.out_avals[0].shape  # type: ignore
 
 
 def _check_count(role: str, names: Sequence[str] | None, count: int, owner: str) -> None:

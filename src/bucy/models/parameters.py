@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..arrays import Boxed, is_traced, listing, real_array, to_device
+from ..arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
 from ..errors import ModelError
 
 
@@ -30,6 +30,12 @@ class Parameter(eqx.Module):
         is_fixed: bool = False,
         name: str = "A parameter",
     ):
+        is_marked = lambda node: isinstance(node, Parameter)
+        if any(map(is_marked, jax.tree.leaves(value, is_leaf=is_marked))):
+            raise ModelError(
+                f"{name} holds another positive(...), bounded(...) or fixed(...). A constraint "
+                "covers a whole parameter: give each part its own name, and put fixed outermost."
+            )
         self.boxed = Boxed(_as_arrays(value, name))
         self.lower, self.upper, self.is_fixed = lower, upper, is_fixed
         for leaf in self.boxed.arrays:
@@ -50,6 +56,11 @@ class Parameter(eqx.Module):
             raise ModelError(
                 f"The parameter {name!r} has shape {listing(old_shapes)}, but its new value has "
                 f"shape {listing(new_shapes)}. To run a batch of values, use jax.vmap."
+            )
+        if new.boxed.structure != self.boxed.structure:
+            raise ModelError(
+                f"The parameter {name!r} has the structure {self.boxed.structure}, but its new "
+                f"value has {new.boxed.structure}."
             )
         return new
 
@@ -93,9 +104,16 @@ def positive(value: PyTree) -> Parameter:
 
 def bounded(value: PyTree, lo: float, hi: float) -> Parameter:
     """A parameter that stays between `lo` and `hi`. Either may be infinite."""
-    if not float(lo) < float(hi):
+    try:
+        lo, hi = float(lo), float(hi)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"bounded(value, lo, hi) takes one number for each of lo and hi, not {lo!r} and "
+            f"{hi!r}. For an open side, use math.inf."
+        ) from None
+    if not lo < hi:
         raise ModelError(f"bounded(value, lo, hi) needs lo < hi, but lo = {lo} and hi = {hi}.")
-    parameter = Parameter(value, float(lo), float(hi), name="A bounded parameter")
+    parameter = Parameter(value, lo, hi, name="A bounded parameter")
     _refuse_ends(parameter, f"bounded(...) needs a value strictly between {lo} and {hi}")
     return parameter
 
@@ -120,6 +138,19 @@ def declare(params: Mapping[str, Any] | None) -> dict[str, Parameter]:
     }
 
 
+def finite_array(value: Any, name: str) -> Any:
+    """As `real_array`, for a constant of a model, which must be finite in the type in force."""
+    if isinstance(value, Parameter):
+        raise ModelError(
+            f"{name} cannot be a parameter itself. Declare it in params, and pass a function that "
+            "reads it from p."
+        )
+    array = real_array(value, name, ModelError)
+    if not is_traced(array) and not (np.abs(array) <= np.finfo(float_dtype()).max).all():
+        raise ModelError(f"{name} must be finite in {float_dtype()}, but it is {array}.")
+    return array
+
+
 def check_names(given: Any, valid: Any) -> None:
     unknown = [name for name in given if name not in valid]
     if unknown:
@@ -131,20 +162,28 @@ def check_names(given: Any, valid: Any) -> None:
 
 def _refuse_ends(parameter: Parameter, complaint: str) -> None:
     for leaf in parameter.boxed.arrays:
-        if not is_traced(leaf) and np.isin(np.asarray(leaf), [parameter.lower, parameter.upper]).any():
+        if (
+            not is_traced(leaf)
+            and np.isin(np.asarray(leaf), [parameter.lower, parameter.upper]).any()
+        ):
             raise ModelError(f"{complaint}, but got {leaf}. To hold it there, use fixed(...).")
 
 
 def _is_numeric(value: Any) -> bool:
     if isinstance(value, list):
         return all(map(_is_numeric, value)) and len({_shape(item) for item in value}) == 1
-    return eqx.is_array(value) or isinstance(value, int | float)
+    return eqx.is_array(value) or isinstance(value, int | float) or _is_table(value)
+
+
+def _is_table(value: Any) -> bool:
+    """Whether it is an array of another library, such as a pandas column."""
+    return hasattr(value, "__array__") and not isinstance(value, eqx.Module)
 
 
 def _as_arrays(value: PyTree, name: str) -> PyTree:
     """Numbers become float arrays, so that they get gradients and do not cause a retrace."""
     if _is_numeric(value) or value is None or isinstance(value, str | complex):
-        return to_device(real_array(value, name, ModelError))
+        return to_device(finite_array(value, name))
     if isinstance(value, eqx.Module):
         # A network's Python numbers are settings, such as a layer's width.
         return value
@@ -156,4 +195,4 @@ def _as_arrays(value: PyTree, name: str) -> PyTree:
 
 
 def _shape(value: Any) -> tuple[int, ...]:
-    return (len(value), *_shape(value[0])) if isinstance(value, list) else jnp.shape(value)
+    return (len(value), *_shape(value[0])) if isinstance(value, list) else np.shape(value)
