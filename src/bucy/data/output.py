@@ -115,7 +115,8 @@ def _write_workbook(frame: "pd.DataFrame", path: pathlib.Path) -> None:
             return value
         # Left to itself, openpyxl makes a formula of "=..." and drops a float's last digit.
         number = isinstance(value, float) and math.isfinite(value)
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(value)))
+        text = ILLEGAL_CHARACTERS_RE.sub(" ", str(value))
+        cell = WriteOnlyCell(sheet, guard_text(text) if text.startswith("'") else text)
         cell.data_type = "n" if number else "s"
         return cell
 

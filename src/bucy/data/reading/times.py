@@ -1,0 +1,198 @@
+"""A table's time column, in the model's unit."""
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+
+from ...errors import OptionError
+from .grid import Column, quoted, text_of
+from .headers import seconds_in, split_unit
+from .numbers import NumberReader, is_blank, is_number
+from .stamps import DAY, SECOND, Stamp, check_two_part_clocks, parse_stamp, settle_day_first
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeOptions:
+    time_unit: str | None = None
+    origin: Any = None
+    day_first: bool | None = None
+    time_format: str | None = None
+    past_midnight: bool | None = None
+    is_chosen: bool = False
+    """Whether the user named the column."""
+    needs_origin: bool = False
+    """Whether it would be a guess to call the first row time zero."""
+
+    def __post_init__(self) -> None:
+        if self.time_unit is not None and seconds_in(str(self.time_unit)) is None:
+            raise OptionError(
+                'time_unit must be "us", "ms", "s", "min", "h", "day", "week" or "year", not '
+                f"{self.time_unit!r}."
+            )
+        for name in ("day_first", "past_midnight"):
+            if getattr(self, name) not in (None, True, False):
+                raise OptionError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if not isinstance(self.time_format, str | None):
+            raise OptionError(f"time_format must be a strptime format, not {self.time_format!r}.")
+
+    @property
+    def from_first(self) -> bool:
+        return isinstance(self.origin, str) and self.origin == "first"
+
+
+def read_times(
+    column: Column,
+    dates: Column | None,
+    groups: list[np.ndarray],
+    numbers: NumberReader,
+    options: TimeOptions,
+) -> list[np.ndarray]:
+    """The times of each group of rows, in the file's order."""
+    for index, cell in enumerate(column.cells):
+        if is_blank(cell):
+            raise column.error(
+                index,
+                f"the row has values, but no time. Give it one, or pass "
+                f"skip_rows=[{column.rows[index]}] to leave it out.",
+            )
+    if options.time_format is None and any(map(is_number, column.cells)):
+        t = numbers.read(column, "time")
+        return [_from_numbers(column, t[rows], options) for rows in groups]
+    stamps, day_first = _stamps(column, dates, options)
+    if options.time_unit is None:
+        raise column.error(
+            0,
+            f"{column.shown(0)} is a {stamps[0].kind}. Say what the model's unit of time is, as in "
+            'time_unit="s", "min", "h" or "day".',
+        )
+    options = dataclasses.replace(options, day_first=day_first)
+    return [_from_stamps(column, stamps, rows, options) for rows in groups]
+
+
+def _from_numbers(column: Column, t: np.ndarray, options: TimeOptions) -> np.ndarray:
+    name, unit = split_unit(str(json.loads(column.title)))
+    if name.casefold() == "date" and not options.is_chosen:
+        raise column.error(
+            0,
+            f'{column.shown(0)} is a plain number. Pass a format, as in time_format="%Y%m%d", or '
+            f"time={column.title} to take the numbers as they are.",
+        )
+    if options.from_first:
+        t = t - t.min()
+    elif options.origin is not None:
+        try:
+            t = t - float(options.origin)
+        except (TypeError, ValueError):
+            raise OptionError(
+                f'The times are numbers, so origin must be one, or "first", not {options.origin!r}.'
+            ) from None
+    if options.time_unit is None:
+        return t
+    seconds = seconds_in(unit) or seconds_in(column.unit) or seconds_in(name)
+    if seconds is None:
+        raise column.error(
+            0,
+            "the times are plain numbers with no unit in their title, so they cannot be converted "
+            f"to time_unit={quoted(options.time_unit)}. Leave that out, to take them as they are.",
+        )
+    wanted = seconds_in(options.time_unit) or 1
+    return t if seconds == wanted else t * seconds / wanted
+
+
+def _stamps(
+    column: Column, dates: Column | None, options: TimeOptions
+) -> tuple[list[Stamp], bool | None]:
+    stamps, day_first = _parsed(column, options.day_first, options.time_format)
+    if stamps[0].kind != "clock time":
+        return stamps, day_first
+    if dates is None:
+        if options.time_format is None:
+            check_two_part_clocks(column)
+        return stamps, day_first
+    days, day_first = _parsed(dates, options.day_first, None)
+    if days[0].kind != "date":
+        raise dates.error(0, f"{dates.shown(0)} is not a plain date.")
+    joined = (
+        Stamp("date", day.nanoseconds // DAY * DAY + clock.nanoseconds)
+        for day, clock in zip(days, stamps, strict=True)
+    )
+    return list(joined), day_first
+
+
+def _parsed(
+    column: Column, day_first: bool | None, time_format: str | None
+) -> tuple[list[Stamp], bool | None]:
+    if day_first is None and time_format is None:
+        day_first = settle_day_first(column)
+    stamps = []
+    for index, cell in enumerate(column.cells):
+        stamp = parse_stamp(cell, day_first, time_format)
+        if stamp is None:
+            raise column.error(
+                index,
+                f"{column.shown(index)} is not a number, a date or a clock time. Correct it, give "
+                'its form, as in time_format="%d/%m/%Y %H:%M", or pass '
+                f"skip_rows=[{column.rows[index]}].",
+            )
+        if stamps and stamp.kind != stamps[0].kind:
+            raise column.error(
+                index,
+                f"{column.shown(index)} is a {stamp.kind}, but {column.shown(0)} in row "
+                f"{column.rows[0]} is a {stamps[0].kind}. Write them all in one way.",
+            )
+        stamps.append(stamp)
+    return stamps, day_first
+
+
+def _from_stamps(
+    column: Column, stamps: list[Stamp], rows: np.ndarray, options: TimeOptions
+) -> np.ndarray:
+    kind, ticks = stamps[0].kind, [stamps[row].nanoseconds for row in rows]
+    if kind == "clock time" and options.past_midnight is not False:
+        ticks = _past_midnight(column, ticks, rows, options.past_midnight)
+    if options.origin is None and kind == "duration":
+        zero = 0
+    elif options.origin is None and options.needs_origin:
+        raise column.error(
+            rows[0],
+            f"the model's t0 or inputs count from a time zero, and the table does not say when "
+            f"that is. Give it, as in origin={quoted(_written(column, stamps[rows[0]], rows[0]))}, "
+            'or pass origin="first" for the earliest row.',
+        )
+    elif options.origin is None or options.from_first:
+        zero = min(ticks)
+    else:
+        origin = parse_stamp(options.origin, options.day_first, options.time_format)
+        origin = origin or parse_stamp(options.origin, options.day_first, None)
+        if origin is None or {origin.kind, kind} not in ({kind}, {"clock time", "duration"}):
+            raise OptionError(f'origin must be "first" or a {kind}, not {options.origin!r}.')
+        zero = origin.nanoseconds
+    unit = round((seconds_in(options.time_unit or "") or 1) * SECOND)
+    return np.array([(tick - zero) / unit for tick in ticks])
+
+
+def _written(column: Column, stamp: Stamp, index: int) -> str:
+    """A row's time in a form that `origin` takes, though its date be in another column."""
+    if stamp.kind != "date":
+        return text_of(column.cells[index])
+    return str(
+        np.datetime64("0001-01-01") + np.timedelta64((stamp.nanoseconds - DAY) // SECOND, "s")
+    )
+
+
+def _past_midnight(
+    column: Column, ticks: list[int], rows: np.ndarray, allowed: bool | None
+) -> list[int]:
+    days, unwrapped = 0, ticks[:1]
+    for before, tick, row in zip(ticks, ticks[1:], rows[1:], strict=False):
+        if tick < before and not allowed:
+            raise column.error(
+                row,
+                f"{column.shown(row)} is earlier than the time above it. Pass past_midnight=True "
+                "if it is on the next day, or past_midnight=False if the rows are out of order.",
+            )
+        days += tick < before
+        unwrapped.append(tick + days * DAY)
+    return unwrapped
