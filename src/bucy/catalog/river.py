@@ -1,0 +1,42 @@
+"""The local level model of the Nile's annual flow (Cobb 1978; Durbin and Koopman)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..models.gaussian import Gaussian
+from ..models.model import Input, Model, State, Time
+from ..models.parameters import positive
+
+
+def nile(prior: Any = None) -> Model:
+    """A level that wanders, `dx = √q dW`, seen as `flow = x + N(0, r)`, with time in years.
+
+    The variances start at `q = 1000` and `r = 10000`.
+
+    Args:
+        prior: The level at the first time. The default is N(1000, 10⁴).
+    """
+    return Model(
+        drift=_no_drift,
+        diffusion=_wander,
+        noise=_scatter,
+        prior=Gaussian(1000.0, 1e4) if prior is None else prior,
+        params={"q": positive(1000.0), "r": positive(10000.0)},
+        states=("level",),
+        outputs=("flow",),
+    )
+
+
+def _no_drift(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+    return jnp.zeros_like(x)
+
+
+def _wander(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> Float[Array, ""]:
+    return jnp.sqrt(p["q"])
+
+
+def _scatter(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> Float[Array, ""]:
+    return jnp.sqrt(p["r"])
