@@ -1,0 +1,75 @@
+"""The manual's examples run, the notebooks run, and the site builds."""
+
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support.files import ROOT
+
+import bucy
+
+_BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+
+
+def code_of(page):
+    """A page's Python blocks, each on its own lines so that a traceback points into the page."""
+    text, code = page.read_text(encoding="utf-8"), ""
+    for block in _BLOCK.finditer(text):
+        code += "\n" * (text.count("\n", 0, block.start(2)) - code.count("\n"))
+        code += re.sub(rf"(?m)^{block[1]}", "", block[2])
+    return code
+
+
+def name_of(path):
+    return path.relative_to(ROOT).as_posix()
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if code_of(page)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_page(page, tmp_path):
+    # A new process, as a reader has: float64 is off until the page switches it on.
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    program = f"exec(compile({code_of(page)!r}, {str(page)!r}, 'exec'))"
+    run = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, timeout=1800
+    )
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name_of)
+def test_notebook(path, tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert not any(cell.outputs for cell in cells), "a notebook is stored with no outputs"
+    client = nbclient.NotebookClient(notebook, timeout=1800, kernel_name="python3")
+    client.execute(cwd=tmp_path)
+    assert any(cell.outputs for cell in cells)
+
+
+@pytest.mark.slow
+def test_the_site_builds_strictly(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(tmp_path)]
+    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "read_table" in (tmp_path / "api" / "index.html").read_text(encoding="utf-8")
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: \S+\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    public = {
+        name
+        for module in (bucy, bucy.catalog)
+        for name, value in vars(module).items()
+        if not name.startswith("_") and getattr(value, "__module__", "").startswith("bucy")
+    }
+    assert public - set(listed) == set()
