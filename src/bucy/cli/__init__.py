@@ -1,0 +1,5 @@
+"""The `bucy` command."""
+
+from .group import main
+
+__all__ = ["main"]

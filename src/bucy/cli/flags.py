@@ -1,0 +1,121 @@
+"""Kinds of flag that several commands take."""
+
+import ast
+import pathlib
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from ..data.output import check_writable
+
+Decorator = Callable[[Any], Any]
+
+
+class Assignment(click.ParamType):
+    """NAME=VALUE, as a pair."""
+
+    name = "NAME=VALUE"
+
+    def __init__(self, parse: Callable[[str], Any]):
+        self.parse = parse
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[str, Any]:
+        name, equals, text = value.partition("=")
+        if not equals:
+            self.fail(f"{value!r} is not of the form NAME=VALUE.", param, ctx)
+        try:
+            return name.strip(), self.parse(text.strip())
+        except (ValueError, TypeError, SyntaxError):
+            self.fail(f"{text!r} is not a number, or a list such as [1, 2].", param, ctx)
+
+
+def numbers(text: str) -> Any:
+    """A number or a nested list of them."""
+    try:
+        return float(text)
+    except ValueError:
+        value = ast.literal_eval(text)
+    # 1,5 may well be one number, with a decimal comma.
+    if not isinstance(value, list):
+        raise ValueError(text)
+    return value
+
+
+def assignments(*names: str, parse: Callable[[str], Any] = numbers, **options: Any) -> Decorator:
+    """A flag that may be repeated, and gives a dict."""
+
+    def gather(ctx: Any, param: Any, pairs: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+        values = {}
+        for name, value in pairs:
+            if name in values:
+                raise click.BadParameter(f"{name} is given twice.", ctx, param)
+            values[name] = value
+        return values
+
+    return click.option(*names, type=Assignment(parse), multiple=True, callback=gather, **options)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def decorate(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def comma_separated(ctx: Any, param: Any, values: tuple[str, ...]) -> list[str]:
+    """A callback, for names given either with commas or by repeating the flag."""
+    return [name.strip() for value in values for name in value.split(",") if name.strip()]
+
+
+def output_option(
+    *names: str, check: Callable[[str], None] = lambda path: None, **options: Any
+) -> Decorator:
+    """A file to write. It is tried at once, so that no long work is lost to a mistyped folder."""
+
+    def tried(ctx: Any, param: Any, path: str | None) -> str | None:
+        if path is not None:
+            check(path)
+            check_writable(path)
+        return path
+
+    return click.option(*names, metavar="FILE", callback=tried, **options)
+
+
+def figure_option(default: str | None = None) -> Decorator:
+    return output_option(
+        "--figure",
+        "figure_path",
+        check=_check_figure_format,
+        default=default,
+        show_default=default is not None,
+        help="Write the figure here, as PNG, PDF or SVG by the suffix.",
+    )
+
+
+def runs_option(default: int) -> Decorator:
+    return click.option(
+        "--runs",
+        type=click.IntRange(min=2),
+        default=default,
+        show_default=True,
+        help="Monte Carlo runs.",
+    )
+
+
+seed_option = click.option(
+    "--seed",
+    type=click.IntRange(0, 2**32 - 1),
+    default=0,
+    show_default=True,
+    metavar="N",
+    help="The seed of the random numbers.",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, and nothing else.")
+
+
+def _check_figure_format(path: str) -> None:
+    if pathlib.Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".eps", ".jpg", ".tiff"):
+        raise click.BadParameter(f"{path} must end in .png, .pdf, .svg, .eps, .jpg or .tiff.")

@@ -1,0 +1,89 @@
+"""The tree of commands, and what they all share: float64, and short messages for mistakes."""
+
+import importlib
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import click
+import jax
+
+from ..errors import BucyError
+from ..native import cache
+from .messages import INTERRUPTED, blame_model_file, with_flags
+
+
+class _LazyGroup(click.Group):
+    """Imports a command's module only when it is asked for, so that each starts quickly."""
+
+    def __init__(self, *arguments: Any, lazy: Mapping[str, str], **options: Any):
+        super().__init__(*arguments, **options)
+        self.lazy = lazy
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*self.lazy, *super().list_commands(ctx)]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.lazy:
+            return super().get_command(ctx, cmd_name)
+        module, name = self.lazy[cmd_name].split(":")
+        return getattr(importlib.import_module(module, __package__), name)
+
+
+class _Root(_LazyGroup):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted.", err=True)
+            ctx.exit(INTERRUPTED)
+        except Exception as error:
+            place = blame_model_file(error)
+            if ctx.params["traceback"]:
+                raise
+            if isinstance(error, BucyError):
+                raise click.ClickException(place + with_flags(str(error))) from None
+            if place:
+                summary = (str(error).strip().splitlines() or [""])[0]
+                raise click.ClickException(f"{place}{type(error).__name__}: {summary}") from None
+            if isinstance(error, MemoryError):
+                raise click.ClickException("There is not enough memory.") from None
+            raise
+
+
+def _show_warning(message: Warning | str, *arguments: Any, **options: Any) -> None:
+    click.echo(f"Warning: {with_flags(str(message))}", err=True)
+
+
+@click.group(
+    "bucy",
+    cls=_Root,
+    lazy={
+        "demo": ".demo:demo",
+        "fit": ".fit:command",
+        "filter": ".filter:command",
+        "simulate": ".simulate:command",
+    },
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="bucy", prog_name="bucy")
+@click.option("--traceback", is_flag=True, help="Show an error's whole traceback.")
+def main(traceback: bool) -> None:
+    """Filter, fit and simulate stochastic differential equations."""
+    jax.config.update("jax_enable_x64", True)
+    cache.enable()
+
+
+main.add_command(
+    _LazyGroup(
+        "reproduce",
+        help="Run a paper's experiment again.",
+        lazy={
+            paper: f".reproduce_{paper}:command" for paper in ("basin", "perez", "browne", "saydy")
+        },
+    )
+)

@@ -1,0 +1,48 @@
+"""The library's messages, put in the terms of the command line."""
+
+import ast
+import re
+import shlex
+import traceback
+from typing import Any
+
+MODEL_MODULE = "bucy_model"
+"""The name under which a user's model file is run."""
+
+NOT_CONVERGED, INTERRUPTED = 3, 130
+
+_TEXT = r'"(?:[^"\\]|\\.)*"'
+_VALUE = rf"(?:{_TEXT}|True|False|-?\d+(?:\.\d+)?)"
+_FLAGS = {"columns": "column", "inputs": "input", "skip_rows": "skip-row"}
+_KEYWORD = re.compile(
+    r"\b(columns|time|time_unit|origin|day_first|time_format|past_midnight|inputs|split|kind"
+    r"|missing|decimal|encoding|sheet|skip_rows|comment|backend)"
+    rf"=({_VALUE}|\[{_VALUE}\]|\{{{_TEXT}: {_VALUE}\}})"
+)
+
+
+def with_flags(message: str) -> str:
+    """Rewrite advice such as `day_first=True` as `--day-first`."""
+    return _KEYWORD.sub(lambda match: _flag(match[1], ast.literal_eval(match[2])), message)
+
+
+def _flag(keyword: str, value: Any) -> str:
+    name = _FLAGS.get(keyword, keyword.replace("_", "-"))
+    if isinstance(value, bool):
+        return f"--{name}" if value else f"--no-{name}"
+    if isinstance(value, dict):
+        value = "=".join(map(str, *value.items()))
+    elif isinstance(value, list):
+        value = value[0]
+    return f"--{name} {shlex.quote(str(value))}"
+
+
+def blame_model_file(error: BaseException | None) -> str:
+    """The last line of the user's model file on the way to this error, or "" if there is none."""
+    place = ""
+    while error is not None:
+        for frame, line in traceback.walk_tb(error.__traceback__):
+            if frame.f_globals.get("__name__") == MODEL_MODULE:
+                place = f"{frame.f_code.co_filename}, line {line}: "
+        error = error.__cause__
+    return place
