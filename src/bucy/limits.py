@@ -20,3 +20,9 @@ MAX_TIMES = 100_000_000
 
 MAX_FILE_BYTES = 2**30
 """The size of a data file, after any decompression."""
+
+MAX_STARTS = 10_000
+"""Starting points of one fit."""
+
+MAX_HESSIAN = 5_000
+"""Fitted numbers for which a fit computes standard errors."""

@@ -1,15 +1,20 @@
 """The terpolymerization reactor of Basin and Alcorta García (2003), equation (10)."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..arrays import real_array, to_device
-from ..errors import ModelError
+from ..data.records import Inputs, Samples
+from ..errors import ModelError, OptionError
+from ..inference.starts import generator
+from ..limits import MAX_TIMES
 from ..models.gaussian import Gaussian
 from ..models.model import Input, Model, State, Time
 from ..models.parameters import positive
@@ -17,6 +22,8 @@ from ..models.parameters import positive
 STATES = tuple("C_m1 C_m2 C_m3 C_cat mu_P mu_Q mu_R lambda_100 lambda_010 lambda_001".split())
 RATE_CONSTANTS = tuple("K_L1 K_L2 K_11 K_12 K_13 K_21 K_22 K_31 K_d K_t1 K_t2 K_t3".split())
 FEEDS = ("feed_m1", "feed_m2", "feed_m3", "feed_cat")
+SAMPLES_PER_UNIT = 50
+FEED_LEVELS = (0.2, 4.0)
 
 
 def terpolymer(
@@ -46,6 +53,56 @@ def terpolymer(
         states=STATES,
         inputs=FEEDS if feeds is None else None,
     )
+
+
+class Trial(NamedTuple):
+    """A simulated experiment, with the answer that a fit should find."""
+
+    model: Model
+    """The reactor with every constant at 1, from which to start a fit."""
+    truth: dict[str, float]
+    data: Samples
+    x: Float[Array, "times 10"]
+
+
+def terpolymer_feeds(key: PRNGKeyArray, duration: float = 20) -> Inputs:
+    """Stepped feeds: each is drawn from {0.2, 4} anew at every whole time up to `duration`."""
+    if not 0 < duration < math.inf:
+        raise OptionError(f"duration must be positive and finite, but it is {duration}.")
+    steps = math.ceil(duration)
+    return Inputs(np.arange(steps), generator(key).choice(FEED_LEVELS, (steps, len(FEEDS))))
+
+
+def terpolymer_experiment(
+    key: PRNGKeyArray,
+    samples: int = 1000,
+    diffusion: Any = 0.02,
+    noise: Any = 0.02,
+    inputs: Inputs | None = None,
+    truth: Mapping[str, Any] | None = None,
+) -> Trial:
+    """Simulate the reference experiment, which identifies all 12 rate constants.
+
+    Args:
+        key: Decides the constants, the feeds and the noise.
+        samples: How many samples to take, 0.02 apart.
+        diffusion: The state noise. The paper's is 1.
+        noise: The sensor noise. The paper's is 1.
+        inputs: The feeds. The default is `terpolymer_feeds`.
+        truth: Rate constants. Those not given are drawn log-uniformly from [0.5, 2].
+    """
+    from ..analysis.simulation import simulate
+
+    if not isinstance(samples, int) or not 2 <= samples <= MAX_TIMES:
+        raise OptionError(f"samples must be a whole number from 2 to {MAX_TIMES}, not {samples!r}.")
+    for_truth, for_feeds, for_noise = jax.random.split(key, 3)
+    drawn = 2 ** generator(for_truth).uniform(-1, 1, len(RATE_CONSTANTS))
+    truth = dict(zip(RATE_CONSTANTS, drawn.tolist(), strict=True)) | dict(truth or {})
+    t = np.arange(samples) / SAMPLES_PER_UNIT
+    inputs = terpolymer_feeds(for_feeds, t[-1]) if inputs is None else inputs
+    model = terpolymer(diffusion, noise)
+    run = simulate(model.with_params(truth), t, key=for_noise, inputs=inputs)
+    return Trial(model, truth, run.data, run.x)  # type: ignore
 
 
 class _Balances(eqx.Module):

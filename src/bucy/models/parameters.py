@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from ..arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
 from ..errors import ModelError
@@ -64,24 +64,36 @@ class Parameter(eqx.Module):
             )
         return new
 
-    def constrain(self, free: Array) -> Array:
-        """Map the real line onto the range."""
+    def constrain(self, free: Any) -> Any:
+        """Map the real line onto the range. NumPy values stay in NumPy."""
+        xp = _namespace(free)
         if math.isinf(self.lower) and math.isinf(self.upper):
             return free
         if math.isinf(self.upper):
-            return self.lower + jnp.exp(free)
+            return self.lower + xp.exp(free)
         if math.isinf(self.lower):
-            return self.upper - jnp.exp(-free)
-        return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(free)
+            return self.upper - xp.exp(-free)
+        share = jax.nn.sigmoid(free) if xp is jnp else np.exp(-np.logaddexp(0, -free))
+        return xp.minimum(self.lower + (self.upper - self.lower) * share, self.upper)
 
-    def unconstrain(self, value: Array) -> Array:
+    def unconstrain(self, value: Any) -> Any:
         """The inverse of `constrain`."""
-        free = jnp.zeros_like(value)
+        xp = _namespace(value)
+        free = xp.zeros_like(value)
         if math.isfinite(self.lower):
-            free = free + jnp.log(value - self.lower)
+            free = free + xp.log(value - self.lower)
         if math.isfinite(self.upper):
-            free = free - jnp.log(self.upper - value)
+            free = free - xp.log(self.upper - value)
         return value if math.isinf(self.lower) and math.isinf(self.upper) else free
+
+    def log_slope(self, free: Any) -> Any:
+        """The logarithm of the derivative of `constrain`."""
+        xp = _namespace(free)
+        if math.isinf(self.lower):
+            return xp.zeros_like(free) if math.isinf(self.upper) else -free
+        if math.isinf(self.upper):
+            return free
+        return math.log(self.upper - self.lower) - xp.logaddexp(0, free) - xp.logaddexp(0, -free)
 
     def _check(self, value: np.ndarray, name: str) -> None:
         if not np.isfinite(value).all():
@@ -158,6 +170,10 @@ def check_names(given: Any, valid: Any) -> None:
             f"The model has no parameter named {listing(map(repr, unknown))}. "
             f"Its parameters are: {listing(valid)}."
         )
+
+
+def _namespace(array: Any) -> Any:
+    return jnp if isinstance(array, jax.Array) else np
 
 
 def _refuse_ends(parameter: Parameter, complaint: str) -> None:
