@@ -1,0 +1,82 @@
+"""The two filters with which Basin and Alcorta García (2003) compare their own."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..arrays import to_device
+from ..errors import OptionError
+from ..models.parameters import finite_array
+from ..moments.polynomial import PolynomialRule
+from ..moments.rule import Cov, Function, Linearization, Mean, Rule, tangent_at
+from .gaussian import GaussianFilter
+
+
+class _FixedTangentRule(Rule):
+    """Replaces each function by its tangent at one point, whatever the mean."""
+
+    point: Mean
+
+    def expect(self, function: Function, mean: Mean, cov: Cov) -> Array:
+        return function(self.point)
+
+    def linearize(self, function: Function, mean: Mean, cov: Cov) -> Linearization:
+        value, slope = tangent_at(function, self.point)
+        return Linearization(value + slope @ (mean - self.point), slope)
+
+    def residual(self, function: Function, mean: Mean, cov: Cov) -> None:
+        return None
+
+
+class _MixedRule(_FixedTangentRule):
+    def linearize(self, function: Function, mean: Mean, cov: Cov) -> Linearization:
+        value = PolynomialRule().expect(function, mean, cov)
+        return Linearization(value, tangent_at(function, self.point).slope)
+
+
+def _point(point: Any) -> Float[Array, "..."] | None:
+    return None if point is None else to_device(finite_array(point, "point"))
+
+
+class _AboutPoint(GaussianFilter):
+    point: Any = eqx.field(default=None, converter=_point)
+
+    def _centre(self) -> Mean:
+        mean = self.model.initial_law().mean
+        if self.point is None:
+            return jnp.zeros_like(mean)
+        if self.point.shape not in ((), mean.shape):
+            raise OptionError(
+                f"point has shape {self.point.shape}, but the state has shape {mean.shape}."
+            )
+        return jnp.broadcast_to(self.point, mean.shape).astype(mean.dtype)
+
+
+class LinearizedFilter(_AboutPoint):
+    """The Kalman filter of the model's tangent at a fixed point: Basin's (12) and (13).
+
+    Args:
+        model: Any smooth model. Noise that depends on the state is taken at the point.
+        point: A state, or one number for every state. The default is the origin.
+    """
+
+    @property
+    def rule(self) -> Rule:
+        return _FixedTangentRule(self._centre())
+
+
+class MixedFilter(_AboutPoint):
+    """The mean of `PolynomialFilter` with the covariance of `LinearizedFilter`: Basin's (8), (13).
+
+    The covariance and the gain do not depend on the observed values.
+
+    Args:
+        model: A model whose drift and sensor are polynomials in the state.
+        point: A state, or one number for every state. The default is the origin.
+    """
+
+    @property
+    def rule(self) -> Rule:
+        return _MixedRule(self._centre())

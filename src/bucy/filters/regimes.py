@@ -1,0 +1,33 @@
+"""Any model as a Markov chain over ordinary models, for the filters that serve both kinds."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..arrays import float_dtype
+from ..errors import ModelError
+from ..models.base import AbstractModel
+from ..models.model import Model
+
+
+class Regimes(NamedTuple):
+    models: tuple[Model, ...]
+    probabilities: Float[Array, " modes"]
+    """At the start."""
+    rates: Float[Array, "modes modes"] | None
+    """The generator, with a row for the mode that is left. None for an ordinary model."""
+
+
+def regimes_of(model: AbstractModel) -> Regimes:
+    if isinstance(model, Model):
+        return Regimes((model,), jnp.ones(1, float_dtype()), None)
+    from ..models.switching import SwitchingModel
+
+    if not isinstance(model, SwitchingModel):
+        raise ModelError(
+            f"A {type(model).__name__} has no continuous state to put on a grid. "
+            "WonhamFilter is exact for a bare Markov chain."
+        )
+    models = tuple(model.mode(j) for j in range(len(model.modes)))
+    return Regimes(models, model.initial_probabilities(), model.generator_matrix())
