@@ -14,6 +14,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array
 
 from ..errors import LimitError
+from ..models.langevin import clipped_root
 from .constants import Constant, apply
 from .expansion import Expansion, NotPolynomial, body_of
 from .series import Series
@@ -65,12 +66,14 @@ def _is_root(equation: Any) -> bool:
     if equation.primitive.name == "pow":
         exponent = equation.invars[1]
         return isinstance(exponent, Literal) and bool(exponent.val == 0.5)
+    if equation.primitive.name == "jit":
+        return equation.params["name"] == clipped_root.__name__
     return equation.primitive.name == "sqrt"
 
 
 def _has_root(program: Any) -> bool:
     return any(
-        _has_root(body_of(equation)) if equation.primitive.name == "jit" else _is_root(equation)
+        _is_root(equation) or (equation.primitive.name == "jit" and _has_root(body_of(equation)))
         for equation in program.jaxpr.eqns
     )
 
@@ -119,7 +122,7 @@ class _Substitution:
         return [read(atom) for atom in jaxpr.outvars]
 
     def _step(self, equation: Any, operands: Sequence[_Node]) -> list[_Node]:
-        if equation.primitive.name == "jit":
+        if equation.primitive.name == "jit" and not _is_root(equation):
             return self._run(body_of(equation), operands)
         moves = any(operand.moves for operand in operands)
         if moves and _is_root(equation):
