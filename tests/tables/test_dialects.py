@@ -104,8 +104,10 @@ def test_a_message_names_the_option_that_settles_it(case):
         (b"\xd0\xcf\x11\xe0....", "old or password-protected"),
         (b"t,a,b\n0,1,2\n\0\0\0", "zero byte"),
         (workbook(data=ROWS)[:900], "damaged workbook"),
+        ("t,a,b\n0,(0.5),2", 'row 2, column "a".*negative.*-0.5'),
+        ("t,a,b\n0,1,0.5-", 'row 2, column "b".*negative.*-0.5'),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_refusals(content, message):
     with pytest.raises(bucy.DataError, match=message):

@@ -109,3 +109,9 @@ def test_a_frame_s_rows_count_from_zero():
         bucy.read_table(pd.DataFrame({"t": [0, 1], "a": [1, "<2"]}), MODEL)
     with pytest.raises(bucy.DataError, match="bucy.Samples"):
         bucy.read_table(np.ones((3, 2)), MODEL)
+
+
+def test_a_parameter_column_makes_one_experiment():
+    experiment = read("t,a,dose\n0,1,5\n1,2,", MODEL, params=["dose"])
+    assert (experiment.name, experiment.params["dose"]) == (None, 5)
+    assert_holds(experiment.data, [0, 1], [1, 2])

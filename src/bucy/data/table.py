@@ -70,7 +70,7 @@ def read_table(
         inputs: `Inputs` to use in place of the table's; or constants for some inputs, by name.
         interpolation: How the table's inputs pass from row to row.
         split: A column whose labels divide the rows into experiments.
-        params: With `split`, the parameters that have a column, with a value for each experiment.
+        params: The parameters that have a column, with one value in each experiment.
         kind: `"increments"` reads continuous observations. Each is in the row of the time at
             which it ends, under a blank first row, or starts, above a blank last row.
             `"cumulative"` reads them from running totals.
@@ -83,7 +83,8 @@ def read_table(
         comment: What starts a comment row, in place of "#", "%" and "//". "" is for none.
 
     Returns:
-        `Samples` or `Increments`, as `kind` says. With `split`, a list of `Experiment`.
+        `Samples` or `Increments`, as `kind` says. With `params`, an `Experiment`. With `split`,
+        a list of `Experiment`.
     """
     if not isinstance(model, AbstractModel):
         raise ModelError(f"read_table(path, model) needs a model, not {type(model).__name__}.")
@@ -92,8 +93,6 @@ def read_table(
     _check_choice("decimal", decimal, (None, ".", ","))
     params, skipped = _several(params), set(_several(skip_rows))
     check_names(params, model.params)
-    if params and split is None:
-        raise OptionError("params gives each experiment its own values, so it needs split too.")
     if not all(isinstance(row, int | np.integer) for row in skipped):
         raise OptionError(f"skip_rows must be a list of row numbers, not {skip_rows!r}.")
     if not isinstance(comment, str | None):
@@ -135,8 +134,10 @@ def read_table(
         schedule = input_schedule(t, rows, sources, t0, interpolation) if fed else given
         record = make_record(kind, when, rows, t, y[rows], schedule)
         own = own_values({name: read[name] for name in params}, rows)
-        experiments.append(Experiment(record, own, label))
-    return experiments[0].data if split is None else experiments
+        experiments.append(Experiment(record, own, label or None))
+    if split is not None:
+        return experiments
+    return experiments[0] if params else experiments[0].data
 
 
 def output_names(model: AbstractModel, n_inputs: int) -> tuple[str, ...]:

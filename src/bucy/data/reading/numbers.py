@@ -31,6 +31,7 @@ _FORMS = {
 }
 _TO_PYTHON = {mark: str.maketrans(f"{mark}dD", ".ee", f"{other} '") for mark, other in (".,", ",.")}
 _SIMPLE = re.compile(r"[+-]?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?", re.ASCII)
+_ACCOUNTING = re.compile(r"\(([\d.,][^()]*)\)|([\d.,].*)-")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -165,6 +166,13 @@ class NumberReader:
                 index,
                 f"{quoted(text)} is a formula with no stored value. Formulas are never run: open "
                 "the file in a spreadsheet, and save it again.",
+            )
+        if (inner := _ACCOUNTING.fullmatch(plain)) and is_number(inner[1] or inner[2]):
+            # To offer `missing` here would invite dropping every negative value.
+            raise column.error(
+                index,
+                f"{quoted(text)} may be a negative number, as accounts write them. If so, write "
+                f"it as -{inner[1] or inner[2]}, or save the column in a plain number format.",
             )
         complaint = f' with decimal="{mark}"' if is_number(text) else ""
         raise self._refusal(column, index, role, f"is not a number{complaint}")
