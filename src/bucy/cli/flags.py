@@ -1,6 +1,7 @@
 """Kinds of flag that several commands take."""
 
 import ast
+import math
 import pathlib
 from collections.abc import Callable
 from typing import Any
@@ -28,6 +29,24 @@ class Assignment(click.ParamType):
             return name.strip(), self.parse(text.strip())
         except (ValueError, TypeError, SyntaxError):
             self.fail(f"{text!r} is not a number, or a list such as [1, 2].", param, ctx)
+
+
+class _Number(click.ParamType):
+    """Click's own floats take nan and inf."""
+
+    name = "number"
+
+    def __init__(self, positive: bool):
+        self.positive = positive
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        number = click.FLOAT.convert(value, param, ctx)
+        if not (0 if self.positive else -math.inf) < number < math.inf:
+            self.fail(f"{value} is not {'positive and ' * self.positive}finite.", param, ctx)
+        return number
+
+
+FINITE, POSITIVE = _Number(positive=False), _Number(positive=True)
 
 
 def numbers(text: str) -> Any:
@@ -68,6 +87,10 @@ def together(*decorators: Decorator) -> Decorator:
 def comma_separated(ctx: Any, param: Any, values: tuple[str, ...]) -> list[str]:
     """A callback, for names given either with commas or by repeating the flag."""
     return [name.strip() for value in values for name in value.split(",") if name.strip()]
+
+
+def names_option(*names: str, **options: Any) -> Decorator:
+    return click.option(*names, multiple=True, callback=comma_separated, metavar="NAMES", **options)
 
 
 def output_option(

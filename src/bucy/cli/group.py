@@ -9,7 +9,6 @@ import click
 import jax
 
 from ..errors import BucyError
-from ..native import cache
 from .messages import INTERRUPTED, blame_model_file, with_flags
 
 
@@ -72,10 +71,20 @@ def _show_warning(message: Warning | str, *arguments: Any, **options: Any) -> No
 )
 @click.version_option(package_name="bucy", prog_name="bucy")
 @click.option("--traceback", is_flag=True, help="Show an error's whole traceback.")
-def main(traceback: bool) -> None:
+@click.option(
+    "--no-cache",
+    is_flag=True,
+    envvar="BUCY_NO_CACHE",
+    show_envvar=True,
+    help="Neither keep compiled code on disk nor use what is there.",
+)
+def main(traceback: bool, no_cache: bool) -> None:
     """Filter, fit and simulate stochastic differential equations."""
     jax.config.update("jax_enable_x64", True)
-    cache.enable()
+    if not no_cache:
+        from ..native import cache
+
+        cache.enable()
 
 
 main.add_command(

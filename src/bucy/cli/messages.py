@@ -11,6 +11,16 @@ MODEL_MODULE = "bucy_model"
 
 NOT_CONVERGED, INTERRUPTED = 3, 130
 
+FILTERS = {
+    re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): f"{name}Filter"
+    for name in (
+        "Kalman Polynomial Extended Cubature Unscented Linearized Mixed Lifted Grid Particle IMM "
+        "SimplifiedIMM SwitchingMoment EquivalentKalman Wonham BoundOptimal ConstantGain "
+        "LinearGain Benes"
+    ).split()
+}
+"""Each value of --filter, and the class that it names."""
+
 _TEXT = r'"(?:[^"\\]|\\.)*"'
 _VALUE = rf"(?:{_TEXT}|True|False|-?\d+(?:\.\d+)?)"
 _FLAGS = {"columns": "column", "inputs": "input", "skip_rows": "skip-row"}

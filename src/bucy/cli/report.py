@@ -1,20 +1,24 @@
-"""What the commands print and save. Results go to standard output, and remarks to standard error."""
+"""What the commands print and save. Results go to standard output, remarks to standard error."""
 
+import contextlib
 import json
 import math
+import sys
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 import numpy as np
 
-from ..data.output import atomic_path
+from ..data.output import atomic_path, frame_as_text, write_frame
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 _WIDEST_CELL = 44
+_RESULTS = "bucy.results"
 
 
 class Claim(NamedTuple):
@@ -25,6 +29,19 @@ class Claim(NamedTuple):
     measured: Any
     holds: bool | None = None
     """None for a figure that is only shown."""
+
+
+@contextlib.contextmanager
+def results_apart() -> Iterator[None]:
+    """Keep standard output for `show`, and send all else that is printed to standard error."""
+    click.get_current_context().meta[_RESULTS] = sys.stdout
+    with contextlib.redirect_stdout(sys.stderr):
+        yield
+
+
+def show(result: str | bytes, end_line: bool = True) -> None:
+    context = click.get_current_context(silent=True)
+    click.echo(result, context.meta.get(_RESULTS) if context else None, nl=end_line)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -40,7 +57,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
                 (str.rjust if right else str.ljust)("".join(lines[level : level + 1]), width)
                 for lines, width, right in zip(row, widths, numeric, strict=True)
             )
-            click.echo("  ".join(parts).rstrip())
+            show("  ".join(parts).rstrip())
 
 
 def print_claims(title: str, claims: Iterable[Sequence[Any]], as_json: bool = False) -> None:
@@ -49,7 +66,7 @@ def print_claims(title: str, claims: Iterable[Sequence[Any]], as_json: bool = Fa
     if as_json:
         print_json({"title": title, "claims": [claim._asdict() for claim in listed]})
         return
-    click.echo(f"{title}\n")
+    show(f"{title}\n")
     verdicts = ["" if c.holds is None else "yes" if c.holds else "no" for c in listed]
     rows = [(*claim[:3], verdict) for claim, verdict in zip(listed, verdicts, strict=True)]
     print_table(("claim", "paper", "measured", "holds"), rows)
@@ -57,7 +74,7 @@ def print_claims(title: str, claims: Iterable[Sequence[Any]], as_json: bool = Fa
 
 def print_json(fields: Mapping[str, Any]) -> None:
     """Strict JSON: arrays become lists, and a number that is not finite becomes null."""
-    click.echo(json.dumps({"format_version": 1, **_plain(fields)}, indent=2, allow_nan=False))
+    show(json.dumps({"format_version": 1, **_plain(fields)}, indent=2, allow_nan=False))
 
 
 def save_figure(figure: "Figure", path: str) -> None:
@@ -66,8 +83,21 @@ def save_figure(figure: "Figure", path: str) -> None:
     note_written(path)
 
 
+def write_table(frame: "pd.DataFrame", path: str | None) -> None:
+    """To a file, or as CSV to standard output."""
+    if path is None:
+        show(frame_as_text(frame).encode(), end_line=False)
+    else:
+        write_frame(frame, path)
+        note_written(path)
+
+
+def note(remark: str) -> None:
+    click.echo(remark, err=True)
+
+
 def note_written(path: str) -> None:
-    click.echo(f"Wrote {path}", err=True)
+    note(f"Wrote {path}")
 
 
 def _is_number(cell: Any) -> bool:

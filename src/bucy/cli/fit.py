@@ -1,0 +1,97 @@
+"""`bucy fit`."""
+
+import warnings
+from typing import Any
+
+import click
+import jax
+
+from ..inference.fitting import ConvergenceWarning, fit
+from ..models.base import AbstractModel
+from ..models.parameters import check_names
+from .experiments import protect_sources, read_experiments
+from .filters import Choice, filter_flags
+from .flags import json_option, names_option, output_option
+from .messages import INTERRUPTED, NOT_CONVERGED, with_flags
+from .models import Source, model_flags
+from .reading import reading_flags
+from .report import note, note_written, print_json, show, write_table
+
+
+@click.command("fit")
+@model_flags
+@click.argument("paths", metavar="DATA...", nargs=-1, required=True)
+@names_option("--free", help="The parameters to fit. The default is all that are not fixed.")
+@names_option("--fix", help="Parameters to hold at their values.")
+@names_option("--per-experiment", help="Parameters with a value of their own in each experiment.")
+@click.option(
+    "--starts", type=click.IntRange(min=1), default=1, metavar="N", help="Starting points to try."
+)
+@click.option(
+    "--iterations", type=click.IntRange(min=1), metavar="N", help="The most optimizer steps."
+)
+@json_option
+@output_option("--save", help="Save the fit as JSON, for --params and bucy.load_fit.")
+@output_option("-o", "--output", help="Write the table of estimates, as CSV, TSV or xlsx.")
+@filter_flags
+@reading_flags()
+def command(
+    source: Source,
+    paths: tuple[str, ...],
+    free: list[str],
+    fix: list[str],
+    per_experiment: list[str],
+    starts: int,
+    iterations: int | None,
+    as_json: bool,
+    save: str | None,
+    output: str | None,
+    choice: Choice,
+    reading: dict[str, Any],
+) -> None:
+    """Fit a model's parameters by maximum likelihood.
+
+    MODEL is a catalog name, or a Python file that defines `model` and is run as code. Each DATA
+    file is one experiment, or several with --split. Ctrl-C reports the best point so far.
+    """
+    protect_sources([save, output], [*source.files, *paths])
+    experiments = read_experiments(paths, source.model, reading)
+    flt = choice.build(source, experiments[0].data)
+    note(f"Fitting with {type(flt).__name__}.")
+    with warnings.catch_warnings():
+        # The report says so itself.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        result = fit(
+            flt,
+            experiments,
+            _free(source.model, free, fix, reading["params"]),
+            per_experiment=per_experiment,
+            starts=starts,
+            key=jax.random.key(choice.seed),
+            max_steps=iterations,
+        )
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        show(with_flags(str(result)))
+    if save is not None:
+        result.save(save)
+        note_written(save)
+    if output is not None:
+        write_table(result.to_pandas().rename_axis("parameter").reset_index(), output)
+    if not result.converged:
+        if as_json:
+            note(with_flags(result.message))
+        raise click.exceptions.Exit(INTERRUPTED if result.interrupted else NOT_CONVERGED)
+
+
+def _free(
+    model: AbstractModel, free: list[str], fix: list[str], known: list[str]
+) -> list[str] | None:
+    check_names([*free, *fix], model.params)
+    if both := [name for name in free if name in fix]:
+        raise click.UsageError(f"{both[0]} is in both --free and --fix.")
+    if free or not fix:
+        return free or None
+    held = {*fix, *known}
+    return [name for name, each in model.parameters.items() if not (each.is_fixed or name in held)]

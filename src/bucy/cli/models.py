@@ -1,0 +1,133 @@
+"""From the MODEL argument to a model: a catalog name, or a Python file that is run as code."""
+
+import dataclasses
+import functools
+import inspect
+import pathlib
+import sys
+import types
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from .. import catalog
+from ..arrays import listing
+from ..errors import ModelError, OptionError
+from ..filters.contract import AbstractFilter
+from ..inference.storage import load_fit
+from ..models.base import AbstractModel
+from ..models.model import UnnamedInputs
+from .flags import assignments, together
+from .messages import MODEL_MODULE
+from .report import results_apart
+
+_FLAGS = together(
+    click.argument("name", metavar="MODEL"),
+    assignments("--set", "values", help="Give a parameter a value. A fit starts from it."),
+    click.option("--params", "saved", metavar="FILE", help="Take the values of a saved fit."),
+    assignments("--arg", "arguments", help="An argument of a catalog model's function."),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A model, with the filter that its file chose, if any, and where it came from."""
+
+    model: AbstractModel
+    filter: AbstractFilter | None
+    catalog_name: str | None
+    files: tuple[str | None, ...]
+
+
+def model_flags(command: Callable[..., Any]) -> Any:
+    """Adds MODEL and its flags to a command, which gets them as one `Source`, `source`."""
+
+    @functools.wraps(command)
+    def gathered(name: str, values: Any, saved: Any, arguments: Any, **options: Any) -> Any:
+        # What a model prints, as it is loaded or traced, must not spoil a table or JSON.
+        with results_apart():
+            return command(source=_load(name, values, saved, arguments), **options)
+
+    return _FLAGS(gathered)
+
+
+def _load(
+    name: str, values: dict[str, Any], saved: str | None, arguments: dict[str, Any]
+) -> Source:
+    # Only the suffix makes a file code, so that a data file in the wrong place is never run.
+    if name.lower().endswith(".py"):
+        if arguments:
+            raise OptionError("--arg is for catalog models. For a parameter, use --set.")
+        file, listed = name, None
+        model, chosen = _from_file(name)
+    else:
+        file, listed = None, name.lower().replace("-", "_")
+        model, chosen = _from_catalog(listed, name, arguments), None
+    try:
+        model.sizes(len(model.inputs or ()))
+    except UnnamedInputs:
+        raise ModelError(
+            f"The model in {name} reads the inputs u. Name them, so that their columns can be "
+            'found, as in bucy.Model(..., inputs=("feed",)).'
+        ) from None
+    if saved is not None:
+        values = _saved_values(saved, model) | values
+    chosen = chosen and chosen.with_params(values)
+    return Source(model.with_params(values), chosen, listed, (file, saved))
+
+
+def catalog_models() -> dict[str, Callable[..., AbstractModel]]:
+    """The catalog's functions that return a model, and need no argument."""
+    functions = inspect.getmembers(catalog, inspect.isfunction)
+    return {name: function for name, function in functions if _makes_model(function)}
+
+
+def _makes_model(function: Callable[..., Any]) -> bool:
+    signature = inspect.signature(function)
+    made = signature.return_annotation
+    required = any(each.default is each.empty for each in signature.parameters.values())
+    return inspect.isclass(made) and issubclass(made, AbstractModel) and not required
+
+
+def _from_catalog(listed: str, name: str, arguments: dict[str, Any]) -> AbstractModel:
+    models = catalog_models()
+    function = models.get(listed)
+    if function is None:
+        raise ModelError(
+            f"MODEL comes first, and is a Python file that ends in .py, or one of: "
+            f"{listing(models)}. {name!r} is neither."
+        )
+    known = inspect.signature(function).parameters
+    for argument in arguments:
+        if argument not in known:
+            raise OptionError(f"{name} has no argument {argument!r}. It has: {listing(known)}.")
+    return function(**arguments)
+
+
+def _from_file(name: str) -> tuple[AbstractModel, AbstractFilter | None]:
+    path = pathlib.Path(name).expanduser()
+    try:
+        code = compile(path.read_bytes(), name, "exec")
+    except OSError as cause:
+        raise ModelError(f"Cannot read {name}: {cause.strerror}.") from None
+    except (SyntaxError, ValueError) as cause:
+        line = f", line {cause.lineno}" if getattr(cause, "lineno", None) else ""  # type: ignore
+        raise ModelError(f"{name}{line}: {getattr(cause, 'msg', cause)}.") from None
+    module = sys.modules[MODEL_MODULE] = types.ModuleType(MODEL_MODULE)
+    module.__file__ = str(path)
+    # Last, so that a neighbour such as random.py cannot replace a module that is imported later.
+    sys.path.append(str(path.resolve().parent))
+    exec(code, vars(module))
+    model, chosen = vars(module).get("model"), vars(module).get("filter")
+    if isinstance(chosen, AbstractFilter):
+        return chosen.model, chosen
+    if not isinstance(model, AbstractModel):
+        found = "does not" if model is None else f"is a {type(model).__name__}"
+        subject = "it" if model is None else "that"
+        raise ModelError(f"{name} must define `model = bucy.Model(...)`, but {subject} {found}.")
+    return model, None
+
+
+def _saved_values(path: str, model: AbstractModel) -> dict[str, Any]:
+    return dict(load_fit(path).params)

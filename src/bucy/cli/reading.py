@@ -1,0 +1,110 @@
+"""The options of `read_table`, as flags."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from .flags import assignments, comma_separated, names_option, together
+
+
+def _title(text: str) -> str | int | None:
+    """A column's title, or its number. Quotation marks make a number a title."""
+    if len(text) > 1 and text[0] == text[-1] == '"':
+        return text[1:-1]
+    return int(text) if text.isascii() and text.isdigit() else text or None
+
+
+def _row_numbers(ctx: Any, param: Any, values: tuple[str, ...]) -> list[int]:
+    return [click.INT.convert(row, param, ctx) for row in comma_separated(ctx, param, values)]
+
+
+def _time_columns(ctx: Any, param: Any, values: tuple[str, ...]) -> Any:
+    if len(values) > 2:
+        raise click.BadParameter("give one column, or a date column and a clock column.")
+    titles = tuple(map(_title, values))
+    return titles if len(titles) == 2 else next(iter(titles), None)
+
+
+def _delimiter(ctx: Any, param: Any, text: str | None) -> str | None:
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text or "", text)
+
+
+_FLAGS = {
+    "columns": assignments(
+        "--column",
+        "columns",
+        parse=_title,
+        metavar="NAME=TITLE",
+        help="The column for one of the model's names: a title, a number, or nothing.",
+    ),
+    "time": click.option(
+        "--time", multiple=True, callback=_time_columns, metavar="TITLE", help="The time column."
+    ),
+    "time_unit": click.option(
+        "--time-unit", metavar="UNIT", help="The model's unit: us, ms, s, min, h, day, week, year."
+    ),
+    "origin": click.option("--origin", metavar="TIME", help='The table\'s time zero, or "first".'),
+    "day_first": click.option(
+        "--day-first/--no-day-first", default=None, help="Whether 01/02/2024 is in February."
+    ),
+    "time_format": click.option("--time-format", metavar="FORMAT", help="A strptime format."),
+    "past_midnight": click.option(
+        "--past-midnight/--no-past-midnight",
+        default=None,
+        help="Whether a clock time that goes back is on the next day.",
+    ),
+    "inputs": assignments("--input", "inputs", help="A constant input, in place of a column."),
+    "interpolation": click.option(
+        "--interpolation",
+        type=click.Choice(["hold", "linear"]),
+        default="hold",
+        help="How inputs pass from row to row.",
+    ),
+    "split": click.option(
+        "--split", type=_title, metavar="TITLE", help="A column that names each experiment."
+    ),
+    "params": names_option(
+        "--known", "params", help="Parameters that have a column, with one value per experiment."
+    ),
+    "kind": click.option(
+        "--kind",
+        type=click.Choice(["samples", "increments", "cumulative"]),
+        default="samples",
+        help="Samples, or continuous observations.",
+    ),
+    "missing": click.option(
+        "--missing", multiple=True, metavar="TEXT", help="A cell to read as missing. * is any text."
+    ),
+    "decimal": click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    "delimiter": click.option(
+        "--delimiter", callback=_delimiter, metavar="CHAR", help='A character, "tab" or "space".'
+    ),
+    "encoding": click.option("--encoding", metavar="NAME", help="The encoding, such as cp1251."),
+    "sheet": click.option("--sheet", metavar="NAME", help="A workbook's sheet, or its number."),
+    "skip_rows": click.option(
+        "--skip-row",
+        "skip_rows",
+        multiple=True,
+        callback=_row_numbers,
+        metavar="ROWS",
+        help="Rows to leave out, from 1.",
+    ),
+    "comment": click.option("--comment", metavar="TEXT", help="What starts a comment row."),
+}
+
+
+def reading_flags(*, without: tuple[str, ...] = ()) -> Callable[[Any], Any]:
+    """Adds the flags to a command, which gets them as one dict, `reading`."""
+    flags = {name: flag for name, flag in _FLAGS.items() if name not in without}
+
+    def decorate(command: Callable[..., Any]) -> Any:
+        @functools.wraps(command)
+        def gathered(**options: Any) -> Any:
+            reading = {name: options.pop(name) for name in flags}
+            return command(reading=reading, **options)
+
+        return together(*flags.values())(gathered)
+
+    return decorate
