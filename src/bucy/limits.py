@@ -26,3 +26,12 @@ MAX_STARTS = 10_000
 
 MAX_HESSIAN = 5_000
 """Fitted numbers for which a fit computes standard errors."""
+
+MAX_PANELS = 64
+"""Panels in one figure."""
+
+MAX_RUNS = 2**31 - 1
+"""Runs of one Monte Carlo study."""
+
+MAX_CHUNK_BYTES = 2**33
+"""The arrays that one chunk of a Monte Carlo study holds on a device."""

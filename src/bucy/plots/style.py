@@ -1,0 +1,116 @@
+"""The look that all of bucy's figures share."""
+
+import contextlib
+import io
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ..errors import LimitError
+from ..limits import MAX_PANELS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195")
+TRUTH: dict[str, Any] = {"color": "black", "linewidth": 0.8}
+DATA: dict[str, Any] = {"color": "0.5", "marker": "o", "markeredgewidth": 0, "linestyle": "none"}
+
+_DASHES = ("-", (0, (5, 1.5)), (0, (4, 1.2, 1, 1.2)), (0, (1, 1)))
+_SETTINGS: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.xmargin": 0.01,
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.use_mathtext": True,
+    "lines.linewidth": 1.3,
+    "legend.frameon": False,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "text.usetex": False,
+    "text.parse_math": True,
+}
+
+
+@contextlib.contextmanager
+def styled() -> Iterator[None]:
+    """Draw in the shared style, and leave the user's own settings as they were."""
+    import matplotlib
+
+    with matplotlib.rc_context(_SETTINGS):
+        yield
+
+
+def panels(
+    count: int,
+    columns: int | None = None,
+    sharex: bool = True,
+    size: tuple[float, float] | None = None,
+) -> tuple["Figure", list["Axes"]]:
+    """A figure that pyplot does not hold on to, and its panels by rows. `size` is one panel's."""
+    from matplotlib.figure import Figure
+
+    if count > MAX_PANELS:
+        raise LimitError(
+            f"A figure has at most {MAX_PANELS} panels, and this one needs {count}. Choose some."
+        )
+    columns = columns or (1 if count <= 3 else 2 if count <= 10 else 3 if count <= 18 else 4)
+    rows = math.ceil(count / columns)
+    width, height = size or (max(6.5 / columns, 2.4), 3.0 if count == 1 else 1.5)
+    figure = Figure(figsize=(width * columns, height * rows + 0.6), dpi=120, layout="constrained")
+    # A notebook shows a bare figure only once pyplot has been used.
+    figure._repr_png_ = _Picture(figure)  # type: ignore
+    axes: list[Axes] = []
+    for index in range(count):
+        shared = axes[0] if sharex and axes else None
+        axes.append(figure.add_subplot(rows, columns, index + 1, sharex=shared))
+        if sharex and index + columns < count:
+            axes[-1].tick_params(labelbottom=False)
+    return figure, axes
+
+
+def label_time(axes: Sequence["Axes"], label: str = "time") -> None:
+    """Label the lowest panel of each column."""
+    columns = axes[0].get_gridspec().ncols  # type: ignore
+    for panel in axes[-columns:]:
+        panel.set_xlabel(label)
+
+
+def legend(figure: "Figure", columns: int = 5) -> None:
+    """One legend above all panels. Artists with the same label share an entry."""
+    entries: dict[str, dict[type, Any]] = {}
+    for panel in figure.axes:
+        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, {}).setdefault(type(handle), handle)
+    if entries:
+        handles = [tuple(kinds.values()) for kinds in entries.values()]
+        width = math.ceil(len(entries) / math.ceil(len(entries) / columns))
+        figure.legend(handles, list(entries), loc="outside upper center", ncols=width)
+
+
+def line(index: int) -> dict[str, Any]:
+    """The look of one series of several. They stay distinct in black and white."""
+    return {"color": COLORS[index % len(COLORS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def literal(name: Any) -> str:
+    """A user's name as text that Matplotlib neither typesets nor hides."""
+    text = str(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+class _Picture:
+    def __init__(self, figure: "Figure"):
+        self.figure = figure
+
+    def __call__(self) -> bytes:
+        buffer = io.BytesIO()
+        self.figure.savefig(buffer, format="png")
+        return buffer.getvalue()
