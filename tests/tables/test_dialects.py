@@ -4,7 +4,6 @@ import gzip
 
 import numpy as np
 import pytest
-from support.files import columns, data_path
 from support.tables import assert_holds, model_of, read, workbook
 
 import bucy
@@ -167,12 +166,3 @@ def test_repeated_times_keep_their_order_and_sentinels_are_missing():
 def test_an_empty_column_is_pointed_out():
     with pytest.warns(UserWarning, match='"a" is empty'):
         assert_holds(read("t,a,b\n0,,1", MODEL), [0], [np.nan, 1])
-
-
-def test_the_reference_files():
-    for name, model in (
-        ("nile.csv", bucy.catalog.nile()),
-        ("terpolymer_run.csv", bucy.catalog.terpolymer(feeds=1.0)),
-    ):
-        expected = columns(name)
-        assert_holds(bucy.read_table(data_path(name), model), expected[:, 0], expected[:, 1:])

@@ -118,7 +118,12 @@ def _from_file(name: str) -> tuple[AbstractModel, AbstractFilter | None]:
     module.__file__ = str(path)
     # Last, so that a neighbour such as random.py cannot replace a module that is imported later.
     sys.path.append(str(path.resolve().parent))
-    exec(code, vars(module))
+    try:
+        exec(code, vars(module))
+    except SystemExit as cause:
+        raise ModelError(
+            'the file exits. Put a script\'s own work under `if __name__ == "__main__":`.'
+        ) from cause
     model, chosen = vars(module).get("model"), vars(module).get("filter")
     if isinstance(chosen, AbstractFilter):
         return chosen.model, chosen
