@@ -1,0 +1,94 @@
+"""What the driver knows about any belief: it is a pytree, and may have `Gaussian` nodes."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ..models.gaussian import Gaussian, gaussian_like
+
+Belief = PyTree
+
+_MOST_TRIANGULAR = 48
+"""States up to which one triangle of a covariance is stored. Larger ones are for XLA alone."""
+_NEGATIVE_SHARE = 0.01
+"""A variance may fall below zero by this share of its recent size, which is taken for error."""
+
+
+class _Triangle(NamedTuple):
+    mean: Float[Array, "*batch n"]
+    upper: Float[Array, "*batch entries"]
+
+
+def pack(belief: Belief) -> PyTree:
+    """The belief with each covariance made exactly symmetric, mostly by dropping a triangle."""
+
+    def packed(law: Gaussian) -> Any:
+        n = law.mean.shape[-1]
+        if n > _MOST_TRIANGULAR:
+            return gaussian_like(law.mean, (law.cov + law.cov.mT) / 2)
+        entries = law.cov.reshape(*law.cov.shape[:-2], n * n)
+        return _Triangle(law.mean, _take(entries, np.flatnonzero(np.tri(n, dtype=bool).T)))
+
+    return _map_nodes(Gaussian, packed, lambda leaf: leaf, belief)
+
+
+def unpack(packed: PyTree) -> Belief:
+    def whole(triangle: _Triangle) -> Gaussian:
+        n = triangle.mean.shape[-1]
+        index = np.zeros((n, n), np.int32)
+        index[np.triu_indices(n)] = np.arange(math.comb(n + 1, 2))
+        return gaussian_like(triangle.mean, _take(triangle.upper, np.maximum(index, index.T)))
+
+    return _map_nodes(_Triangle, whole, lambda leaf: leaf, packed)
+
+
+def natural_magnitude(belief: Belief) -> Belief:
+    """The size of each entry, in its own units. For a Gaussian, that includes its spread."""
+
+    def of_law(law: Gaussian) -> Gaussian:
+        std = jnp.sqrt(jnp.abs(_variances(law)))
+        return gaussian_like(jnp.abs(law.mean) + std, std[..., :, None] * std[..., None, :])
+
+    return _map_nodes(Gaussian, of_law, jnp.abs, belief)
+
+
+def all_finite(packed: PyTree) -> Bool[Array, ""]:
+    # A sum is finite only if its terms are, and it is the cheapest test.
+    leaves = [leaf for leaf in jax.tree.leaves(packed) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    return jnp.isfinite(sum(leaf.sum() for leaf in leaves))
+
+
+def settle(belief: Belief, recent: Belief) -> tuple[Belief, Bool[Array, ""]]:
+    """The belief with negative variances set to zero, and whether any was more than error."""
+    verdicts = []
+
+    def settled(law: Gaussian, before: Gaussian) -> Gaussian:
+        verdicts.append(jnp.any(_variances(law) < -_NEGATIVE_SHARE * _variances(before)))
+        diagonal = np.broadcast_to(np.eye(law.mean.shape[-1], dtype=bool), law.cov.shape)
+        return gaussian_like(law.mean, jnp.where(diagonal & (law.cov < 0), 0, law.cov))
+
+    belief = _map_nodes(Gaussian, settled, lambda leaf, _: leaf, belief, recent)
+    return belief, jnp.any(jnp.array(verdicts, bool))
+
+
+def _variances(law: Gaussian) -> Float[Array, "*batch n"]:
+    return jnp.diagonal(law.cov, axis1=-2, axis2=-1)
+
+
+def _take(array: Array, index: np.ndarray) -> Array:
+    return array.at[..., index.astype(np.int32)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def _map_nodes(
+    kind: type, on_node: Callable[..., Any], on_leaf: Callable[..., Any], *trees: PyTree
+) -> PyTree:
+    is_node = lambda item: type(item) is kind
+    apply = lambda *items: (on_node if is_node(items[0]) else on_leaf)(*items)
+    return jax.tree.map(apply, *trees, is_leaf=is_node)

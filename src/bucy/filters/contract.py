@@ -1,0 +1,186 @@
+"""What a filter supplies, and what it gets in return."""
+
+import abc
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..arrays import is_traced, listing, real_array, replace_fields, to_device
+from ..data.records import Experiment, Record
+from ..errors import LimitError, ModelError, OptionError
+from ..limits import MAX_STEPS
+from ..models.base import AbstractModel
+from ..walk.api import check_backend
+from . import driver
+from .beliefs import Belief, natural_magnitude
+from .estimate import Estimate
+from .observation import Observation
+from .solvers import check_solver
+from .status import Status
+from .step import Step
+
+Time = Float[Array, ""]
+Input = Float[Array, " q"]
+
+
+def _setting(name: str, may_be_zero: bool = False) -> Any:
+    """A converter to an array, so that a new value is no new program."""
+
+    def convert(value: Any) -> Any:
+        if value is None and not may_be_zero:
+            return None
+        array = real_array(value, name, OptionError)
+        if array.shape != () or not (
+            is_traced(array) or (np.isfinite(array) and (array >= 0 if may_be_zero else array > 0))
+        ):
+            kind = "a number that is not negative" if may_be_zero else "a positive number"
+            raise OptionError(f"{name} must be {kind}, but it is {value!r}.")
+        return to_device(array)
+
+    return convert
+
+
+class AbstractFilter(eqx.Module):
+    """A filter: an initial belief, the belief's vector field, and an update.
+
+    A belief is any pytree of arrays. A subclass writes those three methods, and gets batching,
+    gradients, fitting and the compiled kernel from the driver.
+
+    Args:
+        model: The model.
+        solver: Any diffrax solver for ordinary differential equations. The default is `Tsit5`.
+        dt: The largest fixed step. With none, the steps are error-controlled.
+        backend: `"auto"` takes the compiled kernel where it can, and XLA otherwise. `"native"`
+            raises where the kernel cannot serve. `"xla"` never takes it.
+        rtol: The error allowed in a step, relative to the size of each entry of the belief. The
+            default is 1e-7 in float64 and 1e-4 in float32.
+        atol: An absolute error allowed on top of that. The default, zero, is free of units.
+        max_steps: The most steps between two consecutive times.
+        throw: Whether a failed run raises `FilterError`, or only sets `status`.
+        scheme: How `Increments` are used. `"split"` predicts and updates, and is stable at any
+            step. `"sde"` integrates the filter's own Itô equation along the observed path.
+    """
+
+    model: Any
+    _: dataclasses.KW_ONLY
+    solver: diffrax.AbstractSolver = eqx.field(static=True, default_factory=diffrax.Tsit5)
+    dt: Any = eqx.field(default=None, converter=_setting("dt"))
+    backend: Literal["auto", "native", "xla"] = eqx.field(static=True, default="auto")
+    rtol: Any = eqx.field(default=None, converter=_setting("rtol"))
+    atol: Any = eqx.field(default=0.0, converter=_setting("atol", may_be_zero=True))
+    max_steps: int = eqx.field(static=True, default=100_000)
+    throw: bool = eqx.field(static=True, default=True)
+    scheme: Literal["split", "sde"] = eqx.field(static=True, default="split")
+
+    def __check_init__(self) -> None:
+        name = type(self).__name__
+        if not isinstance(self.model, AbstractModel):
+            raise ModelError(f"{name} takes a model, such as a bucy.Model, not {self.model!r}.")
+        check_backend(self.backend)
+        check_solver(self.solver, adaptive=self.dt is None)
+        if not isinstance(self.max_steps, numbers.Integral) or self.max_steps < 1:
+            raise OptionError(f"max_steps must be a positive integer, not {self.max_steps!r}.")
+        if self.max_steps > MAX_STEPS:
+            raise LimitError(f"max_steps is {self.max_steps:,}, but the limit is {MAX_STEPS:,}.")
+        if self.scheme not in ("split", "sde"):
+            raise OptionError(f'scheme must be "split" or "sde", not {self.scheme!r}.')
+        if self.scheme == "sde" and type(self).observed_field is AbstractFilter.observed_field:
+            raise OptionError(f'{name} has no Itô equation of its own. Use scheme="split".')
+
+    @abc.abstractmethod
+    def initial(self, t: Time, u: Input) -> Belief:
+        """The belief at the start, before any observation."""
+
+    @abc.abstractmethod
+    def vector_field(self, t: Time, belief: Belief, u: Input) -> Belief:
+        """The belief's rate of change between observations."""
+
+    @abc.abstractmethod
+    def update(
+        self, t: Time, belief: Belief, u: Input, observation: Observation
+    ) -> tuple[Belief, Float[Array, ""]]:
+        """The belief after an observation, and the log density of the channels that are seen."""
+
+    def summarize(self, belief: Belief) -> dict[str, Array]:
+        """The `"mean"` and `"cov"` of the state, and anything else that an estimate should hold."""
+        if not (hasattr(belief, "mean") and hasattr(belief, "cov")):
+            raise ModelError(
+                f"The belief of {type(self).__name__} has no .mean and .cov, so the filter needs "
+                "a summarize method."
+            )
+        return {"mean": belief.mean, "cov": belief.cov}
+
+    def propagate(self, belief: Belief, step: Step) -> tuple[Belief, Float[Array, ""]]:
+        """The belief after one step, and the step's error as a multiple of the tolerance."""
+        return step.solve(self.vector_field, belief)
+
+    def observed_field(self, t: Time, belief: Belief, u: Input, observation: Observation) -> Belief:
+        """The filter's Itô equation for `scheme="sde"`, with `observation.y` for `dy / dt`."""
+        raise NotImplementedError
+
+    def magnitude(self, belief: Belief) -> Belief:
+        """The size of each entry of the belief, against which its error is measured."""
+        return natural_magnitude(belief)
+
+    def check(self, belief: Belief) -> Int[Array, ""]:
+        """A `Status`. The driver itself checks for NaN, and for a `Gaussian`'s variances."""
+        return jnp.int32(Status.OK)
+
+    def validate(self, data: Record) -> None:  # noqa: B027
+        """Raise if the record does not suit this filter."""
+
+    def advice(self, status: Status) -> str:
+        """What to try after a failure."""
+        smaller = "" if self.dt is None else "Try a smaller dt, or none, for error-controlled steps. "
+        stiff = "If the model is stiff, try solver=diffrax.Kvaerno5()."
+        sane = "Check that the model is defined, and does not blow up, at these parameters."
+        return {
+            Status.NOT_FINITE: smaller + sane,
+            Status.NOT_POSITIVE: (smaller or "Try a smaller rtol. ") + "Or try another filter.",
+            Status.MAX_STEPS: (
+                f"{stiff} Or raise max_steps, rtol or atol."
+                if self.dt is None
+                else "Raise dt or max_steps."
+            ),
+            Status.STEP_TOO_SMALL: f"{sane} {stiff}",
+            Status.IMPOSSIBLE: "Check the data there, or give the sensor some noise.",
+            Status.BAD_RECORD: "Sort the record, and check t0 and the first time of the inputs.",
+        }.get(status, "")
+
+    def __call__(self, data: Record | Experiment, *, throw: bool | None = None) -> Estimate:
+        """The state's law at each time of the record, given the observations up to that time."""
+        return driver.drive(self, data, throw=self.throw if throw is None else throw)[0]
+
+    def log_likelihood(
+        self, data: Record | Experiment, *, throw: bool | None = None
+    ) -> Float[Array, ""]:
+        """The log density of the record. A failed run that does not raise gives minus infinity."""
+        return driver.score(self, data, throw=self.throw if throw is None else throw)[0]
+
+    def backend_for(self, data: Record | Experiment) -> str:
+        """Which back end serves this record: `"native"` or `"xla"`."""
+        return eqx.filter_eval_shape(driver.drive, self, data, throw=False)[0].backend
+
+    def with_params(self, params: Mapping[str, Any]) -> Self:
+        """A copy with new values for some of the model's parameters. They may be tracers."""
+        return replace_fields(self, model=self.model.with_params(params))
+
+    def replace(self, **settings: Any) -> Self:
+        """A copy with some of the constructor's arguments replaced."""
+        fields = {field.name: field for field in dataclasses.fields(self)}  # type: ignore
+        for name, value in settings.items():
+            if name not in fields:
+                raise OptionError(f"{name!r} is no setting. The settings are: {listing(fields)}.")
+            settings[name] = fields[name].metadata.get("converter", lambda same: same)(value)
+        copy = replace_fields(self, **settings)
+        for kind in reversed(type(self).__mro__):
+            if "__check_init__" in vars(kind):
+                vars(kind)["__check_init__"](copy)
+        return copy

@@ -1,0 +1,132 @@
+"""The one driver: it takes any filter through any record."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..arrays import cast_floats, float_dtype, is_traced, listing, replace_fields
+from ..data.records import Experiment, Record, Samples, observed
+from ..data.timeline import Timeline, check_schedule
+from ..errors import DataError
+from ..walk.api import final_score, traverse
+from .beliefs import Belief, unpack
+from .estimate import Estimate
+from .events import events_of
+from .moves import Control, FilterWalk, State
+from .status import Status, raise_if
+
+if TYPE_CHECKING:
+    from .contract import AbstractFilter
+
+Start = tuple[Float[Array, ""], Belief]
+
+
+def drive(
+    flt: "AbstractFilter", data: Record | Experiment, *, start: Start | None = None, throw: bool
+) -> tuple[Estimate, Belief]:
+    """The estimate and the final belief. `start` is a time and a belief that replace the prior."""
+    if start is not None:
+        flt = replace_fields(flt, model=replace_fields(flt.model, t0=jnp.asarray(start[0], float)))
+    flt, data = _checked(flt, data)
+    estimate, belief = _estimate(flt, data, None if start is None else start[1])
+    if throw:
+        results = (estimate, belief)
+        return _unless_failed(flt, estimate.status, estimate.failed_between, results)
+    return estimate, belief
+
+
+def score(
+    flt: "AbstractFilter", data: Record | Experiment, *, throw: bool = False
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """The log-likelihood and the status. No trajectory is stored."""
+    flt, data = _checked(flt, data)
+    value, status, failed_between = _score(flt, data)
+    return _unless_failed(flt, status, failed_between, (value, status)) if throw else (value, status)
+
+
+@eqx.filter_jit
+def _estimate(flt: "AbstractFilter", data: Record, belief: Belief) -> tuple[Estimate, Belief]:
+    moves, state, control, timeline = _set_out(flt, data, belief)
+    every_stop = len(timeline.position) == len(timeline.stops.u)
+    keep = None if every_stop else timeline.position
+    outcome = traverse(moves.walk(), state, control, timeline.stops, keep=keep, backend=flt.backend)
+    extras, status = dict(outcome.reports), outcome.control.status
+    estimate = Estimate(
+        t=cast_floats(data.t),
+        mean=extras.pop("mean"),
+        cov=extras.pop("cov"),
+        log_likelihood=jnp.where(status == 0, outcome.state.log_likelihood, -jnp.inf),
+        status=status,
+        failed_between=jnp.where(status == 0, jnp.nan, outcome.control.failed_between),
+        backend=outcome.backend,
+        states=flt.model.states,
+        extras=extras,
+    )
+    return estimate, unpack(outcome.state.packed)
+
+
+@eqx.filter_jit
+def _score(flt: "AbstractFilter", data: Record) -> tuple[Array, Array, Array]:
+    moves, state, control, timeline = _set_out(flt, data, None)
+    value, end = final_score(moves.walk(), state, control, timeline.stops, backend=flt.backend)
+    return jnp.where(end.status == 0, value, -jnp.inf), end.status, end.failed_between
+
+
+def _set_out(
+    flt: "AbstractFilter", data: Record, belief: Belief
+) -> tuple[FilterWalk, State, Control, Timeline]:
+    flt, data, belief = cast_floats((flt, data, belief))
+    _check_channels(flt, data)
+    timeline = events_of(data, flt.model.t0, flt.scheme)
+    if belief is None:
+        belief = flt.initial(timeline.start, timeline.start_input)
+    belief = cast_floats(jax.tree.map(jnp.asarray, belief))
+    moves = FilterWalk(flt)
+    return moves, *moves.begin(belief, timeline.start, timeline.in_order), timeline
+
+
+def _checked(flt: "AbstractFilter", data: Any) -> tuple["AbstractFilter", Record]:
+    """The checks that need values, and so come before any tracing."""
+    if isinstance(data, Experiment):
+        flt, data = flt.with_params(data.params), data.data
+    if not isinstance(data, Record):
+        raise DataError(
+            f"A filter takes bucy.Samples(t, y) or bucy.Increments(t, dy), not {type(data).__name__}."
+        )
+    if data.t.ndim != 1 or observed(data).ndim != 2:
+        raise DataError(
+            f"The record is a batch, with observations of shape {observed(data).shape}. "
+            "Call the filter under jax.vmap."
+        )
+    check_schedule(flt.model, data.t, data.inputs)
+    flt.validate(data)
+    return flt, data
+
+
+def _check_channels(flt: "AbstractFilter", data: Record) -> None:
+    _, channels = flt.model.sizes(0 if data.inputs is None else data.inputs.u.shape[-1])
+    rows = observed(data)
+    if rows.shape[1] != channels:
+        names = "" if flt.model.outputs is None else f" ({listing(flt.model.outputs)})"
+        raise DataError(
+            f"The sensor has shape ({channels},){names}, so {'y' if isinstance(data, Samples) else 'dy'}"
+            f" must have shape ({len(rows)}, {channels}), but it has shape {rows.shape}."
+        )
+
+
+def _unless_failed(flt: "AbstractFilter", status: Array, between: Array, results: Any) -> Any:
+    if not is_traced(status) and int(status) == Status.OK:
+        return results
+    name, advice = type(flt).__name__, {code: flt.advice(code) for code in Status}
+
+    def describe(code: Any, times: Any) -> str:
+        failure, (start, end) = Status(int(code)), times
+        when = f"at t = {end:.9g}" if start == end else f"between t = {start:.9g} and t = {end:.9g}"
+        return f"{name} failed {when}: {failure.cause}. {advice[failure]}".strip()
+
+    one = raise_if(status != 0, describe, status, between)
+    tie = lambda leaf: leaf * one if leaf.dtype == float_dtype() else leaf
+    return jax.tree.map(tie, results)

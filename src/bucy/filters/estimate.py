@@ -1,0 +1,72 @@
+"""What a filter returns."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..errors import OptionError
+from ..models.base import Names, names_or_default
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Estimate(eqx.Module):
+    """The state's law at each time of a record. Under `vmap` every array gains a leading axis.
+
+    Attributes:
+        t: The times.
+        mean: The mean, with the shape (times, states). It is NaN from a failure on.
+        cov: The covariance, with the shape (times, states, states).
+        log_likelihood: The log density of the whole record, or minus infinity if the run failed.
+        status: A `Status`: zero if all went well.
+        failed_between: The two times between which the run failed, or NaN.
+        backend: Which back end ran: `"native"` or `"xla"`.
+        states: The names of the states, if the model has them.
+        extras: Whatever else the filter reports at each time. Each is also an attribute.
+    """
+
+    t: Float[Array, " times"]
+    mean: Float[Array, "times n"]
+    cov: Float[Array, "times n n"]
+    log_likelihood: Float[Array, ""]
+    status: Int[Array, ""]
+    failed_between: Float[Array, " 2"]
+    backend: str = eqx.field(static=True)
+    states: Names = eqx.field(static=True, default=None)
+    extras: dict[str, Array] = eqx.field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Any:
+        extras = self.__dict__.get("extras") or {}
+        if name not in extras:
+            raise AttributeError(f"This Estimate has no {name!r}.")
+        return extras[name]
+
+    @property
+    def std(self) -> Float[Array, "times n"]:
+        """The standard deviation of each state."""
+        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each time: `t`, each state, its `_std`, and the extras that are columns."""
+        import pandas
+
+        if self.mean.ndim != 2:
+            raise OptionError(
+                f"This estimate is a batch, with a mean of shape {self.mean.shape}. Pick one run "
+                "first: jax.tree.map(lambda array: array[0], estimate)."
+            )
+        names = names_or_default(self.states, "x", self.mean.shape[1])
+        columns = [("t", np.asarray(self.t)), *zip(names, np.asarray(self.mean).T, strict=True)]
+        columns += zip((f"{name}_std" for name in names), np.asarray(self.std).T, strict=True)
+        for name, extra in self.extras.items():
+            if extra.ndim == 1:
+                columns.append((name, np.asarray(extra)))
+            elif extra.ndim == 2:
+                columns += ((f"{name}_{i}", row) for i, row in enumerate(np.asarray(extra).T))
+        # A state may itself be called "t", so the labels are no dict's keys.
+        table = pandas.DataFrame({i: values for i, (_, values) in enumerate(columns)})
+        return table.set_axis([label for label, _ in columns], axis=1)

@@ -1,0 +1,58 @@
+"""A record as the events of a walk, for each scheme."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..data.records import Record, Samples
+from ..data.timeline import Timeline, lay_out
+from .observation import Observation
+
+
+class Reading(NamedTuple):
+    """A row of a record, with NaN where nothing is seen."""
+
+    values: Float[Array, " m"]
+    span: Float[Array, ""] | None
+    """The length of an increment, or None for a sample."""
+
+    @property
+    def seen(self) -> Array:
+        return ~jnp.isnan(self.values)
+
+    def observation(self) -> Observation:
+        y = jnp.where(self.seen, self.values, 0)
+        if self.span is None:
+            return Observation(y, self.seen, jnp.ones((), y.dtype))
+        return Observation(y * (1 / self.span), self.seen, self.span)
+
+    def log_jacobian(self) -> Array | float:
+        """What turns the log density of the observation into that of the row."""
+        if self.span is None:
+            return 0.0
+        return -self.seen.sum(dtype=self.span.dtype) * jnp.log(self.span)
+
+
+def events_of(data: Record, t0: Float[Array, ""] | None, scheme: str) -> Timeline:
+    """The stops of a run. Their `at` and `during` are readings; `position` finds `data.t`."""
+    if isinstance(data, Samples):
+        return lay_out(data.t, t0, data.inputs, Reading(data.y, None))
+    spans = jnp.diff(data.t)
+    blank, one = jnp.full_like(data.dy[:1], jnp.nan), jnp.ones_like(spans[:1])
+    if scheme == "sde":
+        # Each increment is scored at its start, and then drives the belief to its end.
+        ahead = Reading(jnp.concatenate([data.dy, blank]), jnp.concatenate([spans, one]))
+        behind = Reading(jnp.concatenate([blank, data.dy]), jnp.concatenate([one, spans]))
+        return lay_out(data.t, t0, data.inputs, ahead, behind)
+    # An update in the middle of each increment makes the splitting symmetric, so second order.
+    times = _interleave(data.t[:1], data.t[:-1] + spans / 2, data.t[1:])
+    readings = Reading(
+        _interleave(blank, data.dy, jnp.full_like(data.dy, jnp.nan)), _interleave(one, spans, spans)
+    )
+    timeline = lay_out(times, t0, data.inputs, readings)
+    return timeline._replace(position=timeline.position[::2])
+
+
+def _interleave(first: Array, odd: Array, even: Array) -> Array:
+    return jnp.concatenate([first, jnp.stack([odd, even], axis=1).reshape(-1, *odd.shape[1:])])

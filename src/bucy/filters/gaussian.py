@@ -1,0 +1,189 @@
+"""The Gaussian filters: one set of equations, and a rule for the expectations in it."""
+
+import abc
+import contextlib
+from collections.abc import Callable, Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..arrays import float_dtype
+from ..errors import ModelError
+from ..models.gaussian import Gaussian, gaussian_like
+from ..models.model import Model, UnnamedInputs, as_matrix
+from ..moments.conditioning import NoiseCov, condition, solve_seen
+from ..moments.degree import NotPolynomial, degree, degree_at_most
+from ..moments.polynomial import PolynomialRule
+from ..moments.rule import Linearization, Rule, TangentRule
+from ..moments.sigma import CubatureRule, UnscentedRule
+from .contract import AbstractFilter, Input, Time
+from .observation import Observation
+
+
+class GaussianFilter(AbstractFilter):
+    """A filter whose belief is a `Gaussian`. A subclass names the rule for its expectations."""
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise ModelError(
+                f"{type(self).__name__} takes a bucy.Model, not a {type(self.model).__name__}."
+            )
+        # Only the data tell how many inputs there are, if the model does not name them.
+        with contextlib.suppress(UnnamedInputs):
+            u = jax.ShapeDtypeStruct((len(self.model.inputs or ()),), float_dtype())
+            jax.eval_shape(lambda u: self._admit(jnp.zeros(()), u), u)
+
+    @property
+    @abc.abstractmethod
+    def rule(self) -> Rule:
+        """How expectations are taken."""
+
+    def _admit(self, t: Time, u: Input) -> None:
+        """Raise if the model is outside the method."""
+
+    def linear_drift(self, t: Time, belief: Gaussian, u: Input) -> Linearization:
+        drift = lambda x: self.model.drift_at(t, x, u)
+        return self.rule.linearize(drift, belief.mean, belief.cov)
+
+    def state_noise(self, t: Time, belief: Gaussian, u: Input) -> Float[Array, "n ..."]:
+        """The expected square of the diffusion: a diagonal or a matrix."""
+        diffusion = lambda x: self.model.diffusion_at(t, x, u)
+        return self.rule.expect_square(diffusion, belief.mean, belief.cov)
+
+    def linear_sensor(
+        self, t: Time, belief: Gaussian, u: Input
+    ) -> tuple[Linearization, Float[Array, "m m"] | None]:
+        """The sensor's affine fit, and the covariance of what that leaves out."""
+        arguments = (lambda x: self.model.sensor_at(t, x, u), belief.mean, belief.cov)
+        return self.rule.linearize(*arguments), self.rule.residual(*arguments)
+
+    def sensor_noise(self, t: Time, belief: Gaussian, u: Input) -> NoiseCov:
+        noise = lambda x: self.model.noise_at(t, x, u)
+        return self.rule.expect_square(noise, belief.mean, belief.cov)
+
+    def initial(self, t: Time, u: Input) -> Gaussian:
+        if self.model.inputs is None and u.size:
+            jax.eval_shape(lambda t, u: self._admit(t, u), t, u)
+        return self.model.initial_law()
+
+    def vector_field(self, t: Time, belief: Gaussian, u: Input) -> Gaussian:
+        drift = self.linear_drift(t, belief, u)
+        flow = drift.slope @ belief.cov
+        return gaussian_like(drift.value, flow + flow.T + as_matrix(self.state_noise(t, belief, u)))
+
+    def update(
+        self, t: Time, belief: Gaussian, u: Input, observation: Observation
+    ) -> tuple[Gaussian, Float[Array, ""]]:
+        return self.absorb(t, belief, u, observation)[:2]
+
+    def absorb(
+        self, t: Time, belief: Gaussian, u: Input, observation: Observation
+    ) -> tuple[Gaussian, Float[Array, ""], Float[Array, " m"]]:
+        """The update, and the standardised innovations too."""
+        sensor, residual = self.linear_sensor(t, belief, u)
+        noise = self.sensor_noise(t, belief, u) * (1 / observation.exposure)
+        if residual is not None:
+            noise = as_matrix(noise) + residual
+        return condition(belief, sensor, noise, observation.y, observation.seen)
+
+    def observed_field(
+        self, t: Time, belief: Gaussian, u: Input, observation: Observation
+    ) -> Gaussian:
+        sensor, _ = self.linear_sensor(t, belief, u)
+        cross = sensor.slope @ belief.cov
+        gain = solve_seen(self.sensor_noise(t, belief, u), observation.seen, cross).T
+        free = self.vector_field(t, belief, u)
+        return gaussian_like(
+            free.mean + gain @ (observation.y - sensor.value), free.cov - gain @ cross
+        )
+
+
+class ExtendedFilter(GaussianFilter):
+    """The extended Kalman filter: each function is replaced by its tangent at the mean."""
+
+    @property
+    def rule(self) -> Rule:
+        return TangentRule()
+
+
+class KalmanFilter(GaussianFilter):
+    """The exact filter for a linear model. On `Increments` it is the Kalman-Bucy filter."""
+
+    @property
+    def rule(self) -> Rule:
+        return TangentRule()
+
+    def _admit(self, t: Time, u: Input) -> None:
+        x = self.model.initial_law().mean
+        for role, function in _roles(self.model, t, u):
+            is_factor = role in ("diffusion", "noise")
+            if not degree_at_most(0 if is_factor else 1, function, x):
+                fault = "depends on the state" if is_factor else "is not linear in the state"
+                raise ModelError(
+                    f"KalmanFilter is for linear models, and this one's {role} {fault}. Use "
+                    "PolynomialFilter for a polynomial model, or ExtendedFilter for any other."
+                )
+
+
+class PolynomialFilter(GaussianFilter):
+    """Gaussian moment closure with exact expectations, for polynomials of any degree.
+
+    The degree is found from the traced functions. At degree two this is Basin's bilinear filter.
+    A noise factor may be the square root of a polynomial.
+    """
+
+    @property
+    def rule(self) -> Rule:
+        return PolynomialRule()
+
+    def _admit(self, t: Time, u: Input) -> None:
+        prior = self.model.initial_law()
+        for role, function in _roles(self.model, t, u):
+            try:
+                if role in ("drift", "sensor"):
+                    degree(function, prior.mean)
+                else:
+                    self.rule.expect_square(function, prior.mean, prior.cov)
+            except NotPolynomial as cause:
+                raise ModelError(
+                    f"PolynomialFilter needs polynomials in the state, but the {role} uses "
+                    f"{cause.operation}. CubatureFilter or ExtendedFilter will serve."
+                ) from None
+
+
+class CubatureFilter(GaussianFilter):
+    """The cubature Kalman filter: expectations from 2n points, exact to degree three."""
+
+    @property
+    def rule(self) -> Rule:
+        return CubatureRule()
+
+
+class UnscentedFilter(GaussianFilter):
+    """The unscented Kalman filter.
+
+    Args:
+        alpha: With `kappa`, it puts the points at `alpha * sqrt(n + kappa)` standard deviations.
+        beta: The extra weight of the central point in a covariance. Two suits a Gaussian.
+        kappa: See `alpha`.
+    """
+
+    alpha: float = eqx.field(static=True, default=1.0, kw_only=True)
+    beta: float = eqx.field(static=True, default=2.0, kw_only=True)
+    kappa: float = eqx.field(static=True, default=0.0, kw_only=True)
+
+    def __check_init__(self) -> None:
+        UnscentedRule(self.alpha, self.beta, self.kappa)
+
+    @property
+    def rule(self) -> Rule:
+        return UnscentedRule(self.alpha, self.beta, self.kappa)
+
+
+def _roles(model: Model, t: Time, u: Input) -> Iterator[tuple[str, Callable[[Array], Array]]]:
+    yield "drift", lambda x: model.drift_at(t, x, u)
+    yield "sensor", lambda x: model.sensor_at(t, x, u)
+    yield "diffusion", lambda x: model.diffusion_at(t, x, u)
+    yield "noise", lambda x: model.noise_at(t, x, u)

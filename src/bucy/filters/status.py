@@ -1,0 +1,107 @@
+"""How a run ended, and how a failure becomes an error."""
+
+import enum
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, Bool, Float
+
+from ..arrays import float_dtype
+from ..errors import FilterError
+
+
+class Status(enum.IntEnum):
+    """How a run ended. An estimate's `status` is an integer array of these values."""
+
+    OK = 0
+    NOT_FINITE = 1
+    NOT_POSITIVE = 2
+    MAX_STEPS = 3
+    STEP_TOO_SMALL = 4
+    IMPOSSIBLE = 5
+    BAD_RECORD = 6
+    LEFT_GRID = 7
+    DEGENERATE = 8
+
+    @property
+    def cause(self) -> str:
+        """What happened, in words."""
+        return _CAUSES[self]
+
+
+_CAUSES = {
+    Status.OK: "nothing went wrong",
+    Status.NOT_FINITE: "a value became infinite or NaN",
+    Status.NOT_POSITIVE: "a variance or a probability became negative",
+    Status.MAX_STEPS: "the solver needs more than max_steps steps",
+    Status.STEP_TOO_SMALL: "the solver's step shrank to nothing, as it does at a blow-up",
+    Status.IMPOSSIBLE: "the observation is impossible under the model",
+    Status.BAD_RECORD: "the times are out of order, or begin before the prior or the inputs",
+    Status.LEFT_GRID: "probability reached the edge of the grid",
+    Status.DEGENERATE: "the belief collapsed",
+}
+
+
+def first_failure(*statuses: Any) -> Array:
+    """The first of the statuses that is not OK."""
+    earlier = lambda a, b: jnp.where(a != 0, a, b)
+    return functools.reduce(earlier, [jnp.asarray(status, jnp.int32) for status in statuses])
+
+
+def status_if(condition: Any, status: Status) -> Array:
+    return jnp.where(condition, np.int32(status), np.int32(Status.OK))
+
+
+def raise_if(
+    failed: Bool[Array, ""], describe: Callable[..., str], *values: Any
+) -> Float[Array, ""]:
+    """Raise `FilterError(describe(*values))` if `failed`, and otherwise return one.
+
+    Multiply a result by that one, or a compiled program will drop the check. There the error
+    reaches the caller inside JAX's own runtime error.
+    """
+    arrays = jax.lax.stop_gradient([jnp.asarray(value) for value in (failed, *values)])
+    return _raise_if.bind(*arrays, describe=describe)
+
+
+def _check(failed: Any, *values: Any, describe: Callable[..., str]) -> np.ndarray:
+    failed = np.asarray(failed)
+    if not failed.any():
+        return np.ones((), float_dtype())
+    run = tuple(int(i) for i in np.argwhere(failed)[0])
+    message = describe(*(np.asarray(value)[run] for value in values))
+    if run:
+        message += (
+            f" This is run {run[0] if len(run) == 1 else run} of a batch, in which "
+            f"{failed.sum()} of {failed.size} failed. With throw=False the others are kept."
+        )
+    raise FilterError(message)
+
+
+def _compiled(failed: Array, *values: Array, describe: Callable[..., str]) -> Array:
+    one = jnp.ones((), float_dtype())
+    check = lambda *arrays: _check(*arrays, describe=describe).astype(one_type.dtype)
+    one_type = jax.ShapeDtypeStruct((), one.dtype)
+    call_host = lambda: jax.pure_callback(check, one_type, failed, *values)
+    return jax.lax.cond(failed.any(), call_host, lambda: one)
+
+
+def _batch(arrays: Sequence[Array], axes: Sequence[Any], **params: Any) -> tuple[Array, None]:
+    pairs = list(zip(arrays, axes, strict=True))
+    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
+    leading = [batching.bdim_at_front(array, axis, size) for array, axis in pairs]
+    return _raise_if.bind(*leading, **params), None
+
+
+_raise_if = Primitive("bucy_raise_if")
+_raise_if.def_impl(lambda *arrays, describe: jnp.asarray(_check(*arrays, describe=describe)))
+_raise_if.def_abstract_eval(lambda *_, describe: ShapedArray((), float_dtype()))
+batching.primitive_batchers[_raise_if] = _batch
+mlir.register_lowering(_raise_if, mlir.lower_fun(_compiled, multiple_results=False))

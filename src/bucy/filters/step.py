@@ -1,0 +1,125 @@
+"""One step of the integration, as a filter's `propagate` sees it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from ..data.timeline import Interval
+from ..errors import ModelError
+from .beliefs import Belief, natural_magnitude, pack, unpack
+from .observation import Observation
+from .solvers import Field, Forcing, Vector, is_first_order, take_step
+
+Scalar = Float[Array, ""]
+VectorField = Callable[[Scalar, Belief, Float[Array, " q"]], Belief]
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """A step from the time `start`, of the given `length`."""
+
+    start: Scalar
+    length: Scalar
+    adaptive: bool
+    """Whether an error ratio above one will have the step taken again, shorter."""
+    _interval: Interval
+    _solver: diffrax.AbstractSolver
+    _rtol: Any
+    _atol: Any
+    _magnitude: Callable[[Belief], Belief]
+    _like: PyTree
+    """The whole belief, packed."""
+    _floor: PyTree
+    """The least magnitude of each entry of that, or None."""
+
+    def input(self, t: Scalar) -> Float[Array, " q"]:
+        """The known input at a time within the step."""
+        return self._interval.input(t)
+
+    def solve(self, vector_field: VectorField, belief: Belief) -> tuple[Belief, Scalar]:
+        """Integrate `vector_field(t, belief, u)` over the step, with the filter's solver.
+
+        Returns the new belief, and its estimated error as a multiple of the tolerance.
+        """
+        value, restore = ravel_pytree(pack(belief))
+        return self._integrate(self._flat(vector_field, belief, restore), None, belief, value)
+
+    def solve_observed(
+        self, observed_field: Callable[..., Belief], belief: Belief, observation: Observation
+    ) -> tuple[Belief, Scalar]:
+        """Integrate an Itô equation that is driven by the observed path.
+
+        The path is straight within an increment, so a solver would converge to Stratonovich's
+        solution. The correction uses the path's own quadratic variation, and so it vanishes as it
+        should when the observations are smooth.
+        """
+        value, restore = ravel_pytree(pack(belief))
+
+        def given(y: Array) -> Field:
+            field = lambda t, b, u: observed_field(t, b, u, observation._replace(y=y))
+            return self._flat(field, belief, restore)
+
+        silence = jnp.zeros_like(observation.y)
+        gain = lambda s, z: jax.jacfwd(lambda y: given(y)(s, z))(silence)
+        # Euler's method makes no such error within a step, only from one step to the next.
+        span = observation.exposure - (self.length if is_first_order(self._solver) else 0)
+
+        def drift(s: Scalar, z: Vector) -> Vector:
+            push = lambda z: gain(s, z) @ observation.y
+            return given(silence)(s, z) - span / 2 * jax.jvp(push, (z,), (push(z),))[1]
+
+        return self._integrate(drift, Forcing(gain, observation.y), belief, value)
+
+    def _flat(self, vector_field: VectorField, like: Belief, restore: Callable[..., Any]) -> Field:
+        def field(s: Scalar, z: Vector) -> Vector:
+            t = self.start + s
+            rate = vector_field(t, unpack(restore(z)), self.input(t))
+            return ravel_pytree(pack(conform(rate, like, "vector field")))[0]
+
+        return field
+
+    def _integrate(
+        self, field: Field, forcing: Forcing | None, belief: Belief, value: Vector
+    ) -> tuple[Belief, Scalar]:
+        packed = pack(belief)
+        restore = ravel_pytree(packed)[1]
+        is_whole = _layout(packed) == _layout(self._like)
+        magnitude = self._magnitude if is_whole else natural_magnitude
+        size_of = lambda b: ravel_pytree(pack(magnitude(jax.lax.stop_gradient(b))))[0]
+        solved = take_step(
+            self._solver, field, forcing, value, self.length, lambda: size_of(belief), self._rtol
+        )
+        moved = unpack(restore(solved.value))
+        if not self.adaptive or solved.error is None:
+            return moved, jnp.where(solved.converged, 0, jnp.inf).astype(value.dtype)
+        before, after = size_of(belief), size_of(moved)
+        # What grows from nothing has no size yet, so judge it by what it will reach at this rate.
+        reach = (self._interval.end - self._interval.start) / self.length
+        size = jnp.where(before == 0, after * reach, jnp.maximum(before, after))
+        if is_whole:
+            size = jnp.maximum(size, ravel_pytree(self._floor)[0])
+        info = jnp.finfo(value.dtype)
+        allowed = self._rtol * size + (self._atol + info.tiny / info.eps)
+        ratio = jnp.max(jnp.abs(solved.error) / allowed, initial=0)
+        return moved, jax.lax.stop_gradient(jnp.where(solved.converged, ratio, jnp.inf))
+
+
+def conform(result: Belief, like: Belief, role: str) -> Belief:
+    """A filter's result in the dtypes of its belief, having checked its structure and shapes."""
+    if _layout(result) != _layout(like):
+        raise ModelError(
+            f"The filter's {role} must return the structure and shapes of the belief, "
+            f"{jax.tree.map(jnp.shape, like)}, but it returned {jax.tree.map(jnp.shape, result)}."
+        )
+    return jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), result, like)
+
+
+def _layout(tree: PyTree) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [jnp.shape(leaf) for leaf in leaves]

@@ -1,0 +1,148 @@
+"""Conditioning a Gaussian on a linear observation, some of whose channels may be missing."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..models.gaussian import Gaussian, gaussian_like
+from .factor import ldl
+from .rule import Cov, Linearization
+
+Channels = Float[Array, " m"]
+Seen = Bool[Array, " m"]
+NoiseCov = Float[Array, " m"] | Float[Array, "m m"]
+
+_MOST_SEQUENTIAL = 24
+"""With more channels than this, one matrix update is faster than one update for each."""
+
+
+def condition(
+    belief: Gaussian, sensor: Linearization, noise_cov: NoiseCov, y: Channels, seen: Seen
+) -> tuple[Gaussian, Float[Array, ""], Channels]:
+    """The posterior, the log density of the seen channels, and their standardised innovations.
+
+    `noise_cov` is a diagonal or a matrix, and may be singular. So may the belief.
+    """
+    if seen.size > _MOST_SEQUENTIAL:
+        return _condition_at_once(belief, sensor, noise_cov, y, seen)
+    variances, (slope, residual) = _decorrelate(noise_cov, seen, sensor.slope, y - sensor.value)
+
+    def absorb(carry: tuple[Array, Cov], channel: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        shift, cov = carry
+        row, surprise, variance, is_seen = channel
+        cross = cov @ row
+        innovation, spread = surprise - row @ shift, row @ cross + variance
+        used = is_seen & (spread != 0)
+        inverse = 1 / jnp.where(used, spread, 1)
+        gain = cross * jnp.where(used, inverse, 0)
+        cov = _shrink(cov, row, gain, cross, jnp.where(used, variance * inverse, 1))
+        return (shift + gain * innovation, cov), (innovation, spread)
+
+    start = (jnp.zeros_like(belief.mean), belief.cov)
+    (shift, cov), (innovations, spreads) = jax.lax.scan(
+        absorb, start, (slope, residual, variances, seen)
+    )
+    used = seen & (spreads != 0)
+    standardised = jnp.where(used, innovations, 0) * jax.lax.rsqrt(jnp.where(used, spreads, 1))
+    density = _independent_log_density(innovations, spreads, seen)
+    return gaussian_like(belief.mean + shift, cov), density, standardised
+
+
+def log_density(residual: Channels, noise_cov: NoiseCov, seen: Seen) -> Float[Array, ""]:
+    """The log density of the seen channels of `residual` under N(0, noise_cov)."""
+    variances, (residual,) = _decorrelate(noise_cov, seen, residual)
+    return _independent_log_density(residual, variances, seen)
+
+
+def solve_seen(noise_cov: NoiseCov, seen: Seen, rhs: Float[Array, "m *k"]) -> Float[Array, "m *k"]:
+    """`inv(noise_cov) @ rhs` over the seen channels, and zero at the others."""
+    if noise_cov.ndim == 1:
+        weights = jnp.where(seen, 1 / jnp.where(seen, noise_cov, 1), 0)
+        return _by_row(weights, rhs) * rhs
+    lower, pivots = ldl(_mask(noise_cov, seen))
+    halfway = _solve_unit(lower, _drop_unseen(rhs, seen)) / _by_row(pivots, rhs)
+    return _solve_unit(lower, halfway, transpose=True)
+
+
+def _independent_log_density(residual: Channels, variances: Channels, seen: Seen) -> Array:
+    """A channel with no variance adds nothing if it is as predicted, and is otherwise impossible."""
+    used = seen & (variances != 0)
+    safe = jnp.where(used, variances, 1)
+    terms = residual * residual * (1 / safe) + math.log(2 * math.pi)
+    total = jnp.sum(jnp.where(used, terms, 0)) + jnp.sum(jnp.log(safe))
+    return jnp.where(jnp.any(seen & ~used & (residual != 0)), -jnp.inf, -0.5 * total)
+
+
+def _shrink(cov: Cov, row: Array, gain: Array, cross: Array, kept: Array) -> Cov:
+    """`cov - gain crossᵀ`, where `cross = cov @ row`, and `kept` is the noise's share of the spread.
+
+    Under a vague prior that difference cancels. But the result times `row` is `kept * cross`, so
+    the entries of the state that dominates the channel are solved from that identity instead.
+    """
+    n = row.size
+    plain = cov - jnp.outer(gain, cross)
+    plain = jnp.where(np.tri(n, dtype=bool), plain.T, plain)
+    touched = row != 0
+    dominant = (jnp.arange(n) == jnp.argmax(row * row * jnp.diagonal(cov))) & touched & (kept < 0.5)
+    # For a sensor that reads one state, the choice is a constant, and the kernel folds it away.
+    pivot = jnp.where(touched.sum() == 1, touched, dominant)
+    lead = jnp.where(pivot.any(), jnp.where(pivot, row, 0).sum(), 1)
+    ratios = jnp.where(pivot, 0, row) / lead
+    along = kept * (jnp.where(pivot[None, :], cov, 0).sum(axis=1) + cov @ ratios)
+    column = along - plain @ ratios
+    column = jnp.where(pivot, along - column @ ratios, column)
+    return jnp.where(
+        pivot[:, None], column[None, :], jnp.where(pivot[None, :], column[:, None], plain)
+    )
+
+
+def _condition_at_once(
+    belief: Gaussian, sensor: Linearization, noise_cov: NoiseCov, y: Channels, seen: Seen
+) -> tuple[Gaussian, Float[Array, ""], Channels]:
+    noise = _mask(jnp.diag(noise_cov) if noise_cov.ndim == 1 else noise_cov, seen)
+    slope, residual = _drop_unseen(sensor.slope, seen), _drop_unseen(y - sensor.value, seen)
+    cross = slope @ belief.cov
+    root = jnp.linalg.cholesky(cross @ slope.T + noise)
+    whiten = jax.scipy.linalg.solve_triangular(root, jnp.eye(seen.size), lower=True)
+    gain = (whiten @ cross).T @ whiten
+    standardised = whiten @ residual
+    # Joseph's form, as a correction of the plain difference.
+    plain = belief.cov - gain @ cross
+    cov = plain + (gain @ noise - plain @ slope.T) @ gain.T
+    density = log_density(standardised, jnp.ones_like(y), seen) - jnp.log(jnp.diag(root)).sum()
+    return gaussian_like(belief.mean + gain @ residual, (cov + cov.T) / 2), density, standardised
+
+
+def _decorrelate(noise_cov: NoiseCov, seen: Seen, *rows: Array) -> tuple[Channels, list[Array]]:
+    """The variances and the rows in a basis where the seen channels' noises are independent."""
+    if noise_cov.ndim == 1:
+        return noise_cov, list(rows)
+    lower, pivots = ldl(_mask(noise_cov, seen))
+    return pivots, [_solve_unit(lower, _drop_unseen(array, seen)) for array in rows]
+
+
+def _mask(noise_cov: Float[Array, "m m"], seen: Seen) -> Float[Array, "m m"]:
+    return jnp.where(jnp.outer(seen, seen), noise_cov, jnp.eye(seen.size, dtype=noise_cov.dtype))
+
+
+def _drop_unseen(rows: Array, seen: Seen) -> Array:
+    return jnp.where(_by_row(seen, rows), rows, 0)
+
+
+def _by_row(values: Array, like: Array) -> Array:
+    return values.reshape(-1, *(1,) * (like.ndim - 1))
+
+
+def _solve_unit(lower: Float[Array, "m m"], rhs: Array, transpose: bool = False) -> Array:
+    solved = jax.lax.linalg.triangular_solve(
+        lower,
+        rhs.reshape(len(rhs), -1),
+        left_side=True,
+        lower=True,
+        transpose_a=transpose,
+        unit_diagonal=True,
+    )
+    return solved.reshape(rhs.shape)
