@@ -105,8 +105,10 @@ def test_a_message_names_the_option_that_settles_it(case):
         (workbook(data=ROWS)[:900], "damaged workbook"),
         ("t,a,b\n0,(0.5),2", 'row 2, column "a".*negative.*-0.5'),
         ("t,a,b\n0,1,0.5-", 'row 2, column "b".*negative.*-0.5'),
+        ("t,a,b\n0,50%,2", 'row 2, column "a".*unit belongs'),
+        ('"t" "a" "b"\n"1" 0 1 2', "row 2.*first column has no title"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_refusals(content, message):
     with pytest.raises(bucy.DataError, match=message):

@@ -28,6 +28,7 @@ def times(cells, model=MODEL, title="time", **options):
         (["2024-01", "2024-02"], 31 * 24),
         (["09:15", "10:45"], 1.5),
         (["00:00:00", "25:00:04.5"], 25.00125),
+        (["0 days 00:00:00", "1 day, 1:30:00"], 25.5),
     ],
 )
 def test_dates_and_clock_times(cells, hours):
@@ -43,6 +44,7 @@ def test_dates_and_clock_times(cells, hours):
         (["13/02/24", "14/02/24"], "day_first", {True: 1440}),
         (["23:50", "09:50"], "past_midnight", {True: 600, False: 840}),
         (["00:00", "01:30"], "time_format", {"%H:%M": 90, "%M:%S": 1.5}),
+        (["1:30", "7:00"], "time_format", {"%H:%M": 330, "%M:%S": 5.5}),
     ],
 )
 def test_what_is_unclear_is_asked(cells, option, answers):
@@ -95,6 +97,35 @@ def test_a_date_column_beside_a_clock_column():
     body = "\n2024-01-01 23:00 1\n2024-01-03 01:00 2"
     assert read("Date Time a" + body, MODEL, time_unit="h").t.tolist() == [0, 26]
     assert read("Tag Uhr a" + body, MODEL, time=("Tag", "Uhr"), time_unit="h").t.tolist() == [0, 26]
+
+
+@pytest.mark.parametrize(
+    ("unit", "seconds"), [("mm:ss", 50), ("min", 50), ("hh:mm", 3000), ("h", 3000)]
+)
+def test_the_title_says_what_a_clock_s_parts_are(unit, seconds):
+    assert times(["10:10", "11:00"], title=f"Time ({unit})", time_unit="s") == [0, seconds]
+    assert times([unit, "10:10", "11:00"], time_unit="s") == [0, seconds]
+
+
+@pytest.mark.parametrize(
+    ("title", "days"), [("Datum", ("13.01.2024", "14.01.2024")), ("Day", ("1", "2"))]
+)
+@pytest.mark.parametrize("options", [{}, {"time": "Time"}], ids=["found", "named"])
+def test_days_under_another_title_are_not_ignored(title, days, options):
+    table = f"{title};Time;a\n{{}};09:00;1\n{{}};10:00;2"
+    hours = lambda days, **more: read(table.format(*days), MODEL, time_unit="h", **more).t
+    with pytest.raises(bucy.DataError, match=rf'row 3.*time=\("{title}", "Time"\)'):
+        hours(days, **options)
+    assert np.diff(hours(days, time=(title, "Time"))) == 25
+    assert np.diff(hours(days, past_midnight=False, **options)) == 1
+    assert np.diff(hours(days[:1] * 2, **options)) == 1
+
+
+def test_a_date_written_once_for_its_day():
+    table = "Date,Time,a\n2024-01-01,09:00,1\n,10:00,1\n{},08:00,1"
+    assert read(table.format("2024-01-02"), MODEL, time_unit="h").t.tolist() == [0, 1, 23]
+    with pytest.raises(bucy.DataError, match="row 4.*no date"):
+        read(table.format(""), MODEL, time_unit="h")
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,11 @@ from ..errors import DataError, ModelError, OptionError
 from ..models.base import AbstractModel, names_or_default
 from ..models.parameters import check_names
 from .reading.assembly import check_restarts, group_rows, input_schedule, make_record, own_values
-from .reading.headers import DATE, SPLIT, TIME, Key, Request
+from .reading.headers import CALENDAR, DATE, SPLIT, TIME, Key, Request
 from .reading.layout import find_table
 from .reading.numbers import NumberReader
 from .reading.sources import open_grids
-from .reading.times import TimeOptions, read_times
+from .reading.times import TimeOptions, check_one_day, read_times
 from .records import Experiment, Inputs
 
 Title = str | int
@@ -115,6 +115,7 @@ def read_table(
     when = table.columns[TIME]
     numbers = NumberReader([when, *found.values()], table.delimiter, decimal, _several(missing))
     groups = {"": np.arange(when.rows.size)} if split is None else group_rows(table.columns[SPLIT])
+    check_one_day(when, table.columns.get(CALENDAR), list(groups.values()), clock)
     times = read_times(when, table.columns.get(DATE), list(groups.values()), numbers, clock)
     read = {name: (column, numbers.read(column)) for name, column in found.items()}
     y = np.full((when.rows.size, len(outputs)), np.nan)

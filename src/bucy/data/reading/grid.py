@@ -35,6 +35,11 @@ class Column:
     unit: str = ""
     """What a row of units says."""
 
+    @property
+    def name(self) -> str:
+        """The title as it was written, and not as a message shows it."""
+        return str(json.loads(self.title))
+
     def error(self, index: Any, complaint: str) -> DataError:
         return DataError(f"{self.source}, row {self.rows[index]}, column {self.title}: {complaint}")
 

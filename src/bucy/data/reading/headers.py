@@ -38,6 +38,8 @@ _LONGEST_TITLE = 300
 Key = tuple[str, str]
 """A wanted column's role ("time", "date", "split" or "value") and, for a value, its name."""
 TIME, DATE, SPLIT = ("time", ""), ("date", ""), ("split", "")
+CALENDAR = ("calendar", "")
+"""A column that was not asked for, but that may hold the days of the clock times."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +100,10 @@ def split_unit(title: str) -> tuple[str, str]:
 
 def seconds_in(unit: str) -> float | None:
     return SECONDS.get(unit.strip("()[]. ").casefold())
+
+
+def counts_days(title: str) -> bool:
+    return any(seconds_in(part) == SECONDS["day"] for part in split_unit(title))
 
 
 def _folded(title: str) -> str:

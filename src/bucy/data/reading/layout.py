@@ -11,8 +11,19 @@ import numpy as np
 from ...arrays import listing
 from ...errors import DataError
 from .grid import Column, Grid, Row, quoted, text_of
-from .headers import TIME, Key, Match, Request, match_header, seconds_in
+from .headers import (
+    CALENDAR,
+    DATE,
+    TIME,
+    Key,
+    Match,
+    Request,
+    counts_days,
+    match_header,
+    seconds_in,
+)
 from .numbers import is_blank, is_number
+from .stamps import kind_of
 from .text import SPACES, WIDE_SPACES
 
 _SPACED = (SPACES, WIDE_SPACES)
@@ -21,6 +32,7 @@ _ROWS_PER_BLOCK = 4096
 _COMMENT_MARKS = ("#", "%", "//")
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[ADVB]|[A-Z/0]+[!?]|#+)", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+−]?[.,]?\d")
+_CLOCK_UNIT = re.compile(r"[(\[]?[hm]+(:[ms]+)+[)\]]?", re.IGNORECASE)
 _DIGIT = re.compile(r"\d")
 
 
@@ -32,6 +44,7 @@ class Header:
     match: Match
     fits: bool = False
     """Whether the first row of data is as wide."""
+    calendar: int | None = None
 
 
 @dataclasses.dataclass
@@ -93,11 +106,13 @@ def _find_header(grid: Grid, request: Request, skip_rows: Collection[int]) -> He
     for number, cells in rows:
         if best and best.match.complaint is None and _is_data(cells, best.match):
             best.fits = grid.delimiter is None or len(cells) == len(best.match.titles)
+            best.calendar = _find_calendar(cells, best.match)
             break
         if by_number:
             match = match_header([""] * len(cells), request)
             if _is_data(cells, match) and number >= 0:
-                return Header(grid, None, match, max(match.places.values()) < len(cells))
+                fits = max(match.places.values()) < len(cells)
+                return Header(grid, None, match, fits, _find_calendar(cells, match))
             best = Header(grid, number, dataclasses.replace(match, complaint="no row has data."))
         elif best is None or not all(is_number(cell) or is_blank(cell) for cell in cells):
             header = Header(grid, number, match_header(_uncommented(cells, grid), request))
@@ -109,6 +124,16 @@ def _find_header(grid: Grid, request: Request, skip_rows: Collection[int]) -> He
             if rank > best_rank:
                 best, best_rank = header, rank
     return best
+
+
+def _find_calendar(cells: Sequence[Any], match: Match) -> int | None:
+    """Beside a clock time in the first row of data, an unused column of dates or days."""
+    if DATE in match.places or kind_of(cells[match.places[TIME]]) != "clock time":
+        return None
+    for place, (cell, title) in enumerate(zip(cells, match.titles, strict=False)):
+        if place not in match.places.values() and (kind_of(cell) == "date" or counts_days(title)):
+            return place
+    return None
 
 
 def _is_commented(cells: Sequence[Any]) -> bool:
@@ -141,7 +166,8 @@ class _Body:
         self.header, self.grid, self.request, self.comment = header, header.grid, request, comment
         self.places, self.titles = header.match.places, header.match.titles
         self.values = [place for key, place in self.places.items() if key[0] == "value"]
-        self.reach = max(self.places.values()) + 1
+        self.kept = self.places | ({} if header.calendar is None else {CALENDAR: header.calendar})
+        self.reach = max(self.kept.values()) + 1
         self.restarts: dict[int, int] = {}
         self.time_unit = ""
 
@@ -151,7 +177,7 @@ class _Body:
         rows, numbers, blocks = self._data_rows(skip_rows), [], []
         while block := list(itertools.islice(rows, _ROWS_PER_BLOCK)):
             numbers.append(np.array([number for number, _ in block]))
-            cells = (row[place] for _, row in block for place in self.places.values())
+            cells = (row[place] for _, row in block for place in self.kept.values())
             flat = np.fromiter(cells, object) if kind is object else np.array(list(cells), kind)
             blocks.append(flat.reshape(len(block), -1))
         if not blocks:
@@ -159,7 +185,7 @@ class _Body:
         cells, numbers = np.concatenate(blocks), np.concatenate(numbers)
         columns = {
             key: Column(self.grid.name, self._title(place), cells[:, i], numbers, self.time_unit)
-            for i, (key, place) in enumerate(self.places.items())
+            for i, (key, place) in enumerate(self.kept.items())
         }
         return Table(columns, self.grid.delimiter, self.restarts)
 
@@ -180,7 +206,7 @@ class _Body:
             if not _is_time(padded[self.places[TIME]]) and self._is_note(number, padded, count):
                 continue
             if self.grid.delimiter is not None:
-                padded = self._aligned(number, cells)
+                padded = self._aligned(number, cells, count == 0)
             count += 1
             yield number, padded
 
@@ -203,7 +229,8 @@ class _Body:
     def _is_note(self, number: int, cells: Sequence[Any], count: int) -> bool:
         """Whether a row with no time holds only units, a remark, or the header again."""
         values, time = [cells[place] for place in self.values], text_of(cells[self.places[TIME]])
-        if any(map(is_number, values)) and (count or not seconds_in(time)):
+        is_unit = seconds_in(time) or _CLOCK_UNIT.fullmatch(time)
+        if any(map(is_number, values)) and (count or not is_unit):
             return False
         if self.header.row is None:
             return count == 0 or not any(_DIGIT.search(text_of(value)) for value in values)
@@ -222,7 +249,7 @@ class _Body:
         alone = sum(bool(text_of(cell)) for cell in cells) == 1
         return alone or not any(_DIGIT.search(text_of(value)) for value in values)
 
-    def _aligned(self, number: int, cells: Sequence[str]) -> Sequence[str]:
+    def _aligned(self, number: int, cells: Sequence[str], is_first: bool) -> Sequence[str]:
         """The row's cells, if each is surely under its own title."""
         width = len(self.titles)
         if len(cells) == width and width >= self.reach and "#" not in cells[-1]:
@@ -236,6 +263,8 @@ class _Body:
         spaced = self.grid.delimiter in _SPACED
         if any(cell.strip() for cell in cells[width:]):
             cause = "Is a cell split, by a delimiter within it? Put it in quotation marks"
+            if is_first and len(cells) == width + 1:
+                cause = f"If the first column has no title, as R writes it, give it one. {cause}"
         elif len(cells) < (max(width, self.reach) if spaced else self.reach):
             cause = "Is the row cut short? Write NA for each missing value"
         else:

@@ -32,6 +32,7 @@ _FORMS = {
 _TO_PYTHON = {mark: str.maketrans(f"{mark}dD", ".ee", f"{other} '") for mark, other in (".,", ",.")}
 _SIMPLE = re.compile(r"[+-]?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?", re.ASCII)
 _ACCOUNTING = re.compile(r"\(([\d.,][^()]*)\)|([\d.,].*)-")
+_WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d ?(?![eE]$)([%°]|[^\W\d])[^\d\s]{0,10}")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -174,6 +175,9 @@ class NumberReader:
                 f"{quoted(text)} may be a negative number, as accounts write them. If so, write "
                 f"it as -{inner[1] or inner[2]}, or save the column in a plain number format.",
             )
+        if _WITH_UNIT.fullmatch(plain):
+            complaint = "is not a plain number. A unit belongs in the column's title"
+            raise self._refusal(column, index, role, complaint)
         complaint = f' with decimal="{mark}"' if is_number(text) else ""
         raise self._refusal(column, index, role, f"is not a number{complaint}")
 

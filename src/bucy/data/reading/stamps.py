@@ -16,7 +16,9 @@ _CLOCK = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _DATE_AND_CLOCK = re.compile(r"(.*?\d)(?:T|,? )(\d{1,2}:\d\d.*)")
+_DAYS_AND_CLOCK = re.compile(r"(\d{1,6}) days?,? (\d\d?:\d\d:\d\d(?:\.\d+)?)", re.ASCII)
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", re.ASCII)
+_WAKING_HOURS = range(6, 24)
 _CLEAR_DATES = (
     *("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"),
     *("%Y %b %d", "%b %Y", "%B %Y"),
@@ -44,6 +46,8 @@ def parse_stamp(cell: Any, day_first: bool | None, time_format: str | None) -> S
     if clock := _CLOCK.fullmatch(text):
         nanoseconds = None if clock[6] else _clock(clock, time_format == "%M:%S")
         return None if nanoseconds is None else Stamp("clock time", nanoseconds)
+    if (span := _DAYS_AND_CLOCK.fullmatch(text)) and (rest := parse_stamp(span[2], None, None)):
+        return Stamp("duration", int(span[1]) * DAY + rest.nanoseconds)
     parts = _DATE_AND_CLOCK.fullmatch(text)
     date, clock = (parts[1], _CLOCK.fullmatch(parts[2])) if parts else (text, None)
     day = _day(date, day_first)
@@ -54,6 +58,12 @@ def parse_stamp(cell: Any, day_first: bool | None, time_format: str | None) -> S
         return Stamp("date", day * DAY + time)
     offset = (int(clock[8] or 0) * 60 + int(clock[9] or 0)) * (-60 if clock[7] == "-" else 60)
     return Stamp("date with a time zone", day * DAY + time - offset * SECOND)
+
+
+def kind_of(cell: Any) -> str | None:
+    """A stamp's kind, whichever of its day and its month comes first."""
+    stamp = parse_stamp(cell, True, None) or parse_stamp(cell, False, None)
+    return stamp.kind if stamp else None
 
 
 def settle_day_first(column: Column) -> bool | None:
@@ -95,7 +105,7 @@ def check_two_part_clocks(column: Column) -> None:
     """Raise if times such as 00:30 look as much like a stopwatch's as a clock's."""
     for index, cell in enumerate(column.cells):
         clock = _CLOCK.fullmatch(cell.strip()) if isinstance(cell, str) else None
-        if clock and not any(clock.group(3, 4, 5)) and not 0 < int(clock[1]) < 24:
+        if clock and not any(clock.group(3, 4, 5)) and int(clock[1]) not in _WAKING_HOURS:
             raise column.error(
                 index,
                 f"{column.shown(index)} may be hours and minutes, or minutes and seconds. Pass "

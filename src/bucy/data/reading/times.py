@@ -1,16 +1,29 @@
 """A table's time column, in the model's unit."""
 
 import dataclasses
-import json
+import re
 from typing import Any
 
 import numpy as np
 
 from ...errors import OptionError
 from .grid import Column, quoted, text_of
-from .headers import seconds_in, split_unit
+from .headers import counts_days, seconds_in, split_unit
 from .numbers import NumberReader, is_blank, is_number
-from .stamps import DAY, SECOND, Stamp, check_two_part_clocks, parse_stamp, settle_day_first
+from .stamps import (
+    DAY,
+    SECOND,
+    Stamp,
+    check_two_part_clocks,
+    kind_of,
+    parse_stamp,
+    settle_day_first,
+)
+
+_CLOCK_UNITS = {
+    "%M:%S": re.compile(r"(m+|min)(:(s+|sec))?|mins|minutes", re.IGNORECASE),
+    "%H:%M": re.compile(r"(h+|hr)(:(m+|min))?|hrs|hours", re.IGNORECASE),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,8 +84,26 @@ def read_times(
     return [_from_stamps(column, stamps, rows, options) for rows in groups]
 
 
+def check_one_day(
+    time: Column, calendar: Column | None, groups: list[np.ndarray], options: TimeOptions
+) -> None:
+    """Raise if clock times would be taken for one day's, though another column says otherwise."""
+    if calendar is None or options.past_midnight is not None:
+        return
+    for rows in groups:
+        written = [row for row in rows if not is_blank(calendar.cells[row])]
+        for row in written:
+            if text_of(calendar.cells[row]) != text_of(calendar.cells[written[0]]):
+                raise calendar.error(
+                    row,
+                    f"{calendar.shown(row)} may be the day of the clock time {time.shown(row)}. "
+                    f"Pass time=({calendar.title}, {time.title}) if so, or past_midnight=False if "
+                    "all the times are on one day.",
+                )
+
+
 def _from_numbers(column: Column, t: np.ndarray, options: TimeOptions) -> np.ndarray:
-    name, unit = split_unit(str(json.loads(column.title)))
+    name, unit = split_unit(column.name)
     if name.casefold() == "date" and not options.is_chosen:
         raise column.error(
             0,
@@ -104,21 +135,49 @@ def _from_numbers(column: Column, t: np.ndarray, options: TimeOptions) -> np.nda
 def _stamps(
     column: Column, dates: Column | None, options: TimeOptions
 ) -> tuple[list[Stamp], bool | None]:
-    stamps, day_first = _parsed(column, options.day_first, options.time_format)
+    time_format = options.time_format or _format_in_title(column)
+    stamps, day_first = _parsed(column, options.day_first, time_format)
     if stamps[0].kind != "clock time":
         return stamps, day_first
     if dates is None:
-        if options.time_format is None:
+        if time_format is None:
             check_two_part_clocks(column)
         return stamps, day_first
-    days, day_first = _parsed(dates, options.day_first, None)
-    if days[0].kind != "date":
-        raise dates.error(0, f"{dates.shown(0)} is not a plain date.")
+    days, day_first = _days(_filled_down(dates, stamps), options.day_first)
     joined = (
-        Stamp("date", day.nanoseconds // DAY * DAY + clock.nanoseconds)
+        Stamp(day.kind, day.nanoseconds // DAY * DAY + clock.nanoseconds)
         for day, clock in zip(days, stamps, strict=True)
     )
     return list(joined), day_first
+
+
+def _format_in_title(column: Column) -> str | None:
+    """What the two parts of 10:30 are, if a unit such as mm:ss says."""
+    unit = (split_unit(column.name)[1] or column.unit).strip("()[] ")
+    if kind_of(column.cells[0]) != "clock time":
+        return None
+    return next((form for form, units in _CLOCK_UNITS.items() if units.fullmatch(unit)), None)
+
+
+def _filled_down(dates: Column, clocks: list[Stamp]) -> Column:
+    """Merged cells, and people, write a date once for all the rows of its day."""
+    cells = dates.cells.copy()
+    for row in range(1, len(cells)):
+        if not text_of(cells[row]):
+            if clocks[row].nanoseconds < clocks[row - 1].nanoseconds:
+                raise dates.error(row, "the clock goes back, and no date is given. Fill it in.")
+            cells[row] = cells[row - 1]
+    return dataclasses.replace(dates, cells=cells)
+
+
+def _days(dates: Column, day_first: bool | None) -> tuple[list[Stamp], bool | None]:
+    texts = [text_of(cell) for cell in dates.cells]
+    if counts_days(dates.name) and all(re.fullmatch("[0-9]{1,4}", text) for text in texts):
+        return [Stamp("duration", int(text) * DAY) for text in texts], day_first
+    days, day_first = _parsed(dates, day_first, None)
+    if days[0].kind != "date":
+        raise dates.error(0, f"{dates.shown(0)} is not a plain date.")
+    return days, day_first
 
 
 def _parsed(
