@@ -148,7 +148,7 @@ class PolynomialFilter(GaussianFilter):
                     self.rule.expect_square(function, prior.mean, prior.cov)
             except NotPolynomial as cause:
                 raise ModelError(
-                    f"PolynomialFilter needs polynomials in the state, but the {role} uses "
+                    f"{type(self).__name__} needs polynomials in the state, but the {role} uses "
                     f"{cause.operation}. CubatureFilter or ExtendedFilter will serve."
                 ) from None
 
