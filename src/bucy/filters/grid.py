@@ -20,7 +20,8 @@ from .lattice import Lattice, overlap
 from .observation import Observation
 from .regimes import regimes_of
 from .status import Status
-from .weighing import log_weight, require_noise
+from .step import Step
+from .weighing import log_weight, require_explicit, require_noise, solver_slack
 
 _DEFAULT_POINTS = {1: 201, 2: 81}
 _FEWEST_POINTS = 9
@@ -87,11 +88,12 @@ class GridFilter(AbstractFilter):
     points: Any = eqx.field(default=None, converter=_points, static=True)
     edge_tolerance: float = eqx.field(default=1e-3, static=True)
     keep_density: bool = eqx.field(default=False, static=True)
-    solver: Any = eqx.field(default_factory=diffrax.Bosh3, kw_only=True)
+    solver: Any = eqx.field(default_factory=diffrax.Bosh3, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         if not (isinstance(self.edge_tolerance, numbers.Real) and self.edge_tolerance > 0):
             raise OptionError(f"edge_tolerance must be above 0, not {self.edge_tolerance!r}.")
+        require_explicit(self)
         models = regimes_of(self.model).models
         for model in models:
             require_noise(model, self)
@@ -122,12 +124,11 @@ class GridFilter(AbstractFilter):
         return Density(self._flow(t, belief.mass, u), zero, zero, zero)
 
     def magnitude(self, belief: Density) -> Density:
-        # The solver need be no more exact than the differences in space.
-        peak = jnp.broadcast_to(100 * belief.mass.max(), belief.mass.shape)
+        peak = jnp.broadcast_to(solver_slack(100) * belief.mass.max(), belief.mass.shape)
         one = jnp.ones_like(belief.escaped)
         return Density(peak, one, one, one)
 
-    def propagate(self, belief: Density, step: Any) -> tuple[Density, Array]:
+    def propagate(self, belief: Density, step: Step) -> tuple[Density, Array]:
         moved, error = step.solve(self.vector_field, belief)
         kept = moved.mass.sum()
         mass = _without_dust(moved.mass)

@@ -4,19 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float
 
 from ..errors import ModelError, OptionError
 from ..models.gaussian import Gaussian, gaussian_like
+from ..models.kick import depends_on
 from ..models.model import Input, State, Time, as_matrix, square
 from ..moments.degree import Polynomial
-from ..moments.polynomial import PolynomialRule
-from ..moments.rule import Linearization, Rule
-from .gaussian import GaussianFilter
+from ..moments.rule import Linearization
+from .gaussian import PolynomialFilter
 
 
-class LiftedFilter(GaussianFilter):
+class LiftedFilter(PolynomialFilter):
     """Makes the reading `z = sensor(x)` a state of its own, so that the sensor becomes linear.
 
     Itô's formula gives the equation of z, and the pair (z, x) is then taken to be Gaussian.
@@ -35,13 +34,8 @@ class LiftedFilter(GaussianFilter):
         if not isinstance(self.prior, Gaussian | None):
             raise OptionError(f"prior must be a bucy.Gaussian over (z, x), not {self.prior!r}.")
 
-    @property
-    def rule(self) -> Rule:
-        return PolynomialRule()
-
     def initial(self, t: Time, u: Input) -> Gaussian:
-        law = self.model.initial_law()
-        self._refuse_inputs(t, law.mean, u)
+        law = super().initial(t, u)
         sensor = lambda x: self.model.sensor_at(t, x, u)
         if self.prior is not None:
             n, m = self.model.sizes(u.size)
@@ -96,9 +90,10 @@ class LiftedFilter(GaussianFilter):
     def _sensor(self, t: Time, x: State, u: Input) -> Float[Array, " m"]:
         return Polynomial(lambda x: self.model.sensor_at(t, x, u), x)(x)
 
-    def _refuse_inputs(self, t: Time, x: State, u: Input) -> None:
-        program = jax.make_jaxpr(lambda t, x, u: self.model.sensor_at(t, x, u))(t, x, u)
-        if u.size and dce_jaxpr(program.jaxpr, [True])[1][-1]:
+    def _admit(self, t: Time, u: Input) -> None:
+        super()._admit(t, u)
+        x = self.model.initial_law().mean
+        if u.size and depends_on(lambda u: self.model.sensor_at(t, x, u), u):
             raise ModelError(
                 "LiftedFilter needs the sensor's rate of change, so the sensor may not read the "
                 "inputs u, which can jump. PolynomialFilter has no such limit."

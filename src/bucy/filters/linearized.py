@@ -11,7 +11,7 @@ from ..errors import OptionError
 from ..models.parameters import finite_array
 from ..moments.polynomial import PolynomialRule
 from ..moments.rule import Cov, Function, Linearization, Mean, Rule, tangent_at
-from .gaussian import GaussianFilter
+from .gaussian import GaussianFilter, PolynomialFilter
 
 
 class _FixedTangentRule(Rule):
@@ -43,6 +43,9 @@ def _point(point: Any) -> Float[Array, "..."] | None:
 class _AboutPoint(GaussianFilter):
     point: Any = eqx.field(default=None, converter=_point)
 
+    def __check_init__(self) -> None:
+        self._centre()
+
     def _centre(self) -> Mean:
         mean = self.model.initial_law().mean
         if self.point is None:
@@ -67,7 +70,7 @@ class LinearizedFilter(_AboutPoint):
         return _FixedTangentRule(self._centre())
 
 
-class MixedFilter(_AboutPoint):
+class MixedFilter(_AboutPoint, PolynomialFilter):
     """The mean of `PolynomialFilter` with the covariance of `LinearizedFilter`: Basin's (8), (13).
 
     The covariance and the gain do not depend on the observed values.

@@ -9,6 +9,7 @@ from ..arrays import float_dtype
 from ..errors import ModelError
 from ..models.base import AbstractModel
 from ..models.model import Model
+from ..models.switching import SwitchingModel
 
 
 class Regimes(NamedTuple):
@@ -22,8 +23,6 @@ class Regimes(NamedTuple):
 def regimes_of(model: AbstractModel) -> Regimes:
     if isinstance(model, Model):
         return Regimes((model,), jnp.ones(1, float_dtype()), None)
-    from ..models.switching import SwitchingModel
-
     if not isinstance(model, SwitchingModel):
         raise ModelError(
             f"A {type(model).__name__} has no continuous state to put on a grid. "

@@ -1,12 +1,13 @@
-"""The likelihood of one state, by which the grid and particle filters weigh their points."""
+"""What the grid and particle filters share: both weigh many points by their likelihood."""
 
 from typing import Any
 
+import diffrax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import is_traced
-from ..errors import ModelError
+from ..arrays import float_dtype, is_traced
+from ..errors import ModelError, OptionError
 from ..models.model import Input, Model, State, Time, square
 from ..moments.conditioning import log_density
 from .observation import Observation
@@ -31,3 +32,16 @@ def require_noise(model: Model, flt: Any) -> None:
             f"{type(flt).__name__} needs noise on every channel of the sensor, but the model's "
             "noise is zero or singular."
         )
+
+
+def require_explicit(flt: Any) -> None:
+    if isinstance(getattr(flt.solver, "solver", flt.solver), diffrax.AbstractImplicitSolver):
+        raise OptionError(
+            f"{type(flt).__name__} needs an explicit solver. An implicit one would form a dense "
+            "Jacobian over all of its points."
+        )
+
+
+def solver_slack(in_float64: float) -> float:
+    """How far to relax the default tolerance, which in float64 is far below these filters' error."""
+    return in_float64 if float_dtype() == np.float64 else 1
