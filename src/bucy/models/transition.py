@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 LOG_ZERO = -1e30
 """The logarithm of an impossible event. It is finite, so that no difference of two is NaN."""
 
-_TERMS = 14
+_TERMS = 12
 _TAYLOR_REACH = 0.25
 
 
@@ -17,16 +17,8 @@ def safe_log(probability: Array) -> Array:
     return jnp.where(impossible, LOG_ZERO, jnp.log(jnp.where(impossible, 1, probability)))
 
 
-def normalize(log_weights: Array) -> tuple[Array, Array]:
-    """Log probabilities along the first axis, and the logarithm of the weights' sum."""
-    peak = jax.lax.stop_gradient(log_weights.max(axis=0))
-    shifted = log_weights - peak
-    rest = jnp.log(jnp.exp(shifted).sum(axis=0))
-    return jnp.maximum(shifted - rest, LOG_ZERO), jnp.maximum(peak + rest, LOG_ZERO)
-
-
 def transition(
-    generator: Float[Array, "k k"], length: Float[Array, ""], squarings: int = 32
+    generator: Float[Array, "k k"], length: Float[Array, ""], squarings: int = 20
 ) -> Float[Array, "k k"]:
     """`expm(generator * length)`, with no negative entry and no loop of unknown length.
 

@@ -1,0 +1,1 @@
+"""Filters for models whose mode is a Markov chain."""

@@ -1,0 +1,119 @@
+"""The differential equations of each mode's probability, mean and covariance."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...models.gaussian import Gaussian, gaussian_like
+from ...models.model import as_matrix
+from ..contract import Input, Time
+from ..observation import Observation
+from ..status import Status
+from ..step import Step
+from . import odds
+from .bank import FilterBank, Mixture, mix, moments_about, outer
+
+# A variance this far below zero, as a share of the terms that cancel in it, is taken for error.
+_CANCELLATION = 0.01
+
+
+class SwitchingMomentFilter(FilterBank):
+    """Browne's A2, for any number of modes and states: the modes mix continuously.
+
+    For linear modes its prediction has the exact probabilities, means and covariances, over a gap
+    of any length. `scheme="sde"` integrates the paper's own equations on `Increments`. Those go
+    unstable at a long step, which the default scheme does not.
+
+    The estimate has `probabilities` and `log_probabilities`, with the shape (times, modes).
+
+    Args:
+        model: A `SwitchingModel`.
+        base: The Gaussian filter for each mode, as for `IMMFilter`.
+    """
+
+    def initial(self, t: Time, u: Input) -> Mixture:
+        belief = super().initial(t, u)
+        return belief._replace(working=jnp.zeros_like(belief.laws.mean))
+
+    def vector_field(self, t: Time, belief: Mixture, u: Input) -> Mixture:
+        return self._with_jumps(belief, self._own_rates(t, belief.laws, u))
+
+    def observed_field(
+        self, t: Time, belief: Mixture, u: Input, observation: Observation
+    ) -> Mixture:
+        laws = belief.laws
+        own = self._each(laws, lambda flt, law: flt.observed_field(t, law, u, observation))
+        readings = self._each(laws, lambda flt, law: flt.linear_sensor(t, law, u)[0].value)
+        noises = self._each(laws, lambda flt, law: as_matrix(flt.sensor_noise(t, law, u)))
+        rates = self._with_jumps(belief, own)
+        evidence = odds.evidence(belief.logs, readings, list(noises), observation)
+        return rates._replace(logs=rates.logs + evidence)
+
+    def propagate(self, belief: Mixture, step: Step) -> tuple[Mixture, Float[Array, ""]]:
+        """A step in moments that are weighted by the probabilities.
+
+        The equations of `vector_field` divide by each probability, so they are as stiff as the
+        least likely mode is unlikely. These are not. Within the step, the places of the belief
+        hold: each mode's weight; an anchor near its mean, with the weighted second moment about
+        that; and the weighted first moment. The unit of weight is the mode's probability at the
+        step's end, which is known exactly, so nothing underflows.
+        """
+        generator = self.model.generator_matrix()
+        logs, origins = odds.jump(belief.logs, generator, step.length)
+        unit, anchors = jax.lax.stop_gradient((logs, mix(origins, belief.laws)))
+        coupling = odds.inflows(generator, unit, unit)
+
+        def field(t: Time, moments: Mixture, u: Input) -> Mixture:
+            weights, laws = moments.logs, _unweighted(moments, anchors)
+            own, flows = self._own_rates(t, laws, u), weights[:, None] * coupling
+            first, second = moments_about(moments.laws.mean, flows, laws)
+            # The anchor keeps pace with a mode that holds its weight, and then nothing cancels.
+            pace = weights[:, None] * own.mean
+            lag = outer(own.mean - pace, moments.working)
+            second += weights[:, None, None] * own.cov + lag + lag.mT
+            first += weights[:, None] * (own.mean - pace)
+            return Mixture(flows.sum(axis=0), gaussian_like(pace, second), first)
+
+        weights = jnp.exp(belief.logs - unit)
+        first, second = moments_about(anchors.mean, jnp.diag(weights), belief.laws)
+        start = Mixture(weights, gaussian_like(anchors.mean, second), first)
+        end, ratio = step.solve(field, start)
+        # Each weight should end at one. Far from it, a fixed step has gone unstable.
+        logs = jnp.where(jnp.exp(unit) @ jnp.abs(end.logs - 1) < 0.25, logs, jnp.nan)
+        return belief._replace(logs=logs, laws=_unweighted(end, anchors)), ratio
+
+    def magnitude(self, belief: Mixture) -> Mixture:
+        size = super().magnitude(belief)
+        # Modes that agree on a state have a spread in it that is only rounding.
+        grain = jnp.finfo(size.logs.dtype).eps * outer(size.laws.mean, size.laws.mean)
+        laws = gaussian_like(size.laws.mean, size.laws.cov + grain)
+        return size._replace(laws=laws, working=size.laws.mean)
+
+    def advice(self, status: Status) -> str:
+        if status in (Status.NOT_FINITE, Status.NOT_POSITIVE, Status.STEP_TOO_SMALL):
+            if self.scheme == "sde":
+                return f"{odds.UNSTABLE}, or IMMFilter, which is stable at any step."
+            if self.dt is not None:
+                return f"{super().advice(status)} IMMFilter's mixing is stable at any step."
+        return super().advice(status)
+
+    def _with_jumps(self, belief: Mixture, own: Gaussian) -> Mixture:
+        """The rates of change `own`, plus those that jumps between the modes cause."""
+        flows = odds.inflows(self.model.generator_matrix(), belief.logs, belief.logs)
+        first, second = moments_about(belief.laws.mean, flows, belief.laws)
+        growth = flows.sum(axis=0)
+        cov = own.cov + second - growth[:, None, None] * belief.laws.cov
+        return Mixture(growth, gaussian_like(own.mean + first, cov), jnp.zeros_like(first))
+
+
+def _unweighted(moments: Mixture, otherwise: Gaussian) -> Gaussian:
+    """The laws that weighted moments stand for. A mode with no weight yet has no law of its own."""
+    eps = jnp.finfo(moments.logs.dtype).eps
+    present = moments.logs > eps
+    scale = jnp.where(present, 1 / jnp.where(present, moments.logs, 1), 0)
+    offsets, second = scale[:, None] * moments.working, scale[:, None, None] * moments.laws.cov
+    mean, cov = moments.laws.mean + offsets, second - outer(offsets, offsets)
+    slack = _CANCELLATION * outer(offsets, offsets) + eps * eps * outer(mean, mean)
+    is_error = jnp.eye(mean.shape[1], dtype=bool) & (cov < 0) & (cov >= -slack)
+    cov = jnp.where(is_error, 0, cov)
+    return gaussian_like(mean, jnp.where(present[:, None, None], cov, otherwise.cov))

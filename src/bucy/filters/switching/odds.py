@@ -1,0 +1,89 @@
+"""The modes' probabilities, held as logarithms so that none underflows."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...models.model import as_matrix
+from ...models.transition import LOG_ZERO, safe_log, transition
+from ...moments.conditioning import NoiseCov, solve_seen
+from ..observation import Observation
+
+Logs = Float[Array, " k"]
+Matrix = Float[Array, "k k"]
+
+UNSTABLE = (
+    'The equations of scheme="sde" go unstable at a long step, and need every mode to be possible '
+    'and to have the same sensor noise. Use a smaller dt, or scheme="split"'
+)
+
+# Sums of LOG_ZERO and ordinary logarithms stay below this.
+_IMPOSSIBLE = LOG_ZERO / 2
+
+
+class Normalized(NamedTuple):
+    logs: Array
+    probabilities: Array
+    log_total: Array
+
+
+def normalize(log_weights: Array) -> Normalized:
+    """Weights, given as logarithms, scaled to sum to one along the first axis."""
+    peak = jax.lax.stop_gradient(log_weights.max(axis=0))
+    weights = jnp.exp(log_weights - peak)
+    total = weights.sum(axis=0)
+    rest = jnp.log(total)
+    return Normalized(floored(log_weights - peak - rest), weights * (1 / total), floored(peak + rest))
+
+
+def floored(logs: Array) -> Array:
+    return jnp.where(logs < _IMPOSSIBLE, LOG_ZERO, logs)
+
+
+def unfloored(logs: Array) -> Array:
+    return jnp.where(logs < _IMPOSSIBLE, -jnp.inf, logs)
+
+
+def jump(logs: Logs, generator: Matrix, length: Float[Array, ""]) -> tuple[Logs, Matrix]:
+    """The probabilities after a time, and in column j the law of where mode j came from."""
+    paths = normalize(logs[:, None] + safe_log(transition(generator, length)))
+    return paths.log_total, paths.probabilities
+
+
+def weigh(logs: Logs, log_densities: Logs) -> tuple[Logs, Float[Array, ""]]:
+    """Bayes' rule: the probabilities after an observation, and its log density."""
+    posterior = normalize(logs + floored(log_densities))
+    return posterior.logs, unfloored(posterior.log_total)
+
+
+def inflows(generator: Matrix, sources: Logs, targets: Logs) -> Matrix:
+    """Row i, column j: the rate of jumps from i to j, times `exp(sources[i] - targets[j])`."""
+    linked = (generator != 0) & ~jnp.eye(len(sources), dtype=bool)
+    return generator * jnp.exp(jnp.where(linked, sources[:, None] - targets, 0))
+
+
+def evidence(
+    logs: Logs, readings: Float[Array, "k m"], noises: list[NoiseCov], observation: Observation
+) -> Logs:
+    """The rate at which a continuous observation changes each logarithm: Wonham's equation.
+
+    An unbroken path shows its noise level at once, so this is NaN unless all modes share one.
+    """
+    average = normalize(logs).probabilities @ readings
+    weighted = solve_seen(noises[0], observation.seen, (readings - average).T).T
+    rates = (weighted * (observation.y - (readings + average) / 2)).sum(axis=1)
+    return jnp.where(all_alike([as_matrix(noise) for noise in noises]), rates, jnp.nan)
+
+
+def all_alike(arrays: list[Array]) -> Array:
+    """Whether no entry differs from the first array's by more than rounding. NaN does not."""
+    stack = jax.lax.stop_gradient(jnp.stack(arrays))
+    slack = 64 * jnp.finfo(stack.dtype).eps * jnp.abs(stack[0])
+    return ~(jnp.abs(stack - stack[0]) > slack).any()
+
+
+def summary(logs: Logs) -> dict[str, Array]:
+    law = normalize(logs)
+    return {"probabilities": law.probabilities, "log_probabilities": unfloored(law.logs)}

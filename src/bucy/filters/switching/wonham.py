@@ -1,0 +1,120 @@
+"""The exact filter and smoother of a Markov chain that is seen through noise."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...arrays import cast_floats, replace_fields
+from ...data.records import Experiment, Record
+from ...data.timeline import Stop
+from ...errors import ModelError
+from ...models.chain import MarkovChain
+from ...models.model import Model, State, square
+from ...models.transition import safe_log, transition
+from ..contract import AbstractFilter, Input, Time
+from ..estimate import Estimate
+from ..events import events_of
+from ..observation import Observation
+from ..status import Status
+from ..step import Step
+from ..weighing import log_weight
+from . import odds
+from .odds import Logs
+
+
+class WonhamFilter(AbstractFilter):
+    """The exact filter for a `MarkovChain`. `smooth` takes it too.
+
+    The chain moves by its transition matrix, so the default scheme needs no solver. The estimate
+    has `probabilities` and `log_probabilities`, with the shape (times, modes). Its `mean` and
+    `cov` are those of the mode's indicator.
+
+    Args:
+        model: A `MarkovChain`.
+    """
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.model, MarkovChain):
+            raise ModelError(
+                f"WonhamFilter takes a MarkovChain, not a {type(self.model).__name__}. For modes "
+                "with a continuous state, use IMMFilter."
+            )
+
+    def initial(self, t: Time, u: Input) -> Logs:
+        return safe_log(self.model.initial_probabilities())
+
+    def vector_field(self, t: Time, belief: Logs, u: Input) -> Logs:
+        return odds.inflows(self.model.generator_matrix(), belief, belief).sum(axis=0)
+
+    def propagate(self, belief: Logs, step: Step) -> tuple[Logs, Float[Array, ""]]:
+        logs, _ = odds.jump(belief, self.model.generator_matrix(), step.length)
+        return logs, jnp.zeros_like(step.length)
+
+    def update(
+        self, t: Time, belief: Logs, u: Input, observation: Observation
+    ) -> tuple[Logs, Float[Array, ""]]:
+        # Only an integrated equation lets the sum of the probabilities stray from one.
+        logs = odds.normalize(belief).logs if self.scheme == "sde" else belief
+        return odds.weigh(logs, self._log_densities(t, u, observation))
+
+    def observed_field(self, t: Time, belief: Logs, u: Input, observation: Observation) -> Logs:
+        readings = jnp.stack([model.sensor_at(t, x, u) for model, x in self._modes()])
+        noises = [square(model.noise_at(t, x, u)) for model, x in self._modes()]
+        return self.vector_field(t, belief, u) + odds.evidence(belief, readings, noises, observation)
+
+    def magnitude(self, belief: Logs) -> Logs:
+        return jnp.ones_like(belief)
+
+    def summarize(self, belief: Logs) -> dict[str, Array]:
+        summary = odds.summary(belief)
+        p = summary["probabilities"]
+        own = jnp.eye(p.size, dtype=bool)
+        # The others' sum is accurate where 1 - p is not.
+        across = jnp.where(own, 0, jnp.outer(p, p))
+        return {"mean": p, "cov": jnp.diag(across.sum(axis=1)) - across, **summary}
+
+    def advice(self, status: Status) -> str:
+        if self.scheme == "sde" and status in (Status.NOT_FINITE, Status.STEP_TOO_SMALL):
+            return odds.UNSTABLE + "."
+        return super().advice(status)
+
+    def smoothed(self, data: Record | Experiment, *, throw: bool | None = None) -> Estimate:
+        """The modes' probabilities at each time, given the whole record."""
+        if isinstance(data, Experiment):
+            return self.with_params(data.params).smoothed(data.data, throw=throw)
+        return _smoothed(self, data, self(data, throw=throw))
+
+    def _modes(self) -> list[tuple[Model, State]]:
+        models = [self.model.mode(mode) for mode in self.model.modes]
+        return [(model, model.initial_law().mean) for model in models]
+
+    def _log_densities(self, t: Time, u: Input, observation: Observation) -> Logs:
+        return jnp.stack([log_weight(model, t, x, u, observation) for model, x in self._modes()])
+
+
+@eqx.filter_jit
+def _smoothed(flt: WonhamFilter, data: Record, filtered: Estimate) -> Estimate:
+    """The filtered probabilities, times the likelihood of all that is seen later."""
+    flt, data = cast_floats((flt, data))
+    timeline, generator = events_of(data, flt.model.t0, "split"), flt.model.generator_matrix()
+
+    def log_passage(stop: Stop) -> odds.Matrix:
+        """Row j, column i: from mode i at the stop before, to mode j and what is seen here."""
+        reading, (start, end, *_) = stop.at, stop.interval
+        if reading.span is not None:
+            reading = reading._replace(span=jnp.where(reading.seen.any(), reading.span, 1))
+        seen = odds.floored(flt._log_densities(end, stop.u, reading.observation()))
+        moves = safe_log(transition(generator, end - start, squarings=64))
+        return moves.T + odds.normalize(seen).logs[:, None]
+
+    def look_back(later: Logs, passage: odds.Matrix) -> tuple[Logs, Logs]:
+        earlier = odds.normalize(passage + later[:, None]).log_total
+        return odds.floored(earlier - earlier.max()), later
+
+    passages = jax.vmap(log_passage)(timeline.stops)
+    _, later = jax.lax.scan(look_back, jnp.zeros_like(generator[0]), passages, reverse=True)
+    ok = filtered.status == 0
+    logs = jnp.where(ok, odds.floored(filtered.log_probabilities) + later[timeline.position], 0)
+    extras = jax.tree.map(lambda rows: jnp.where(ok, rows, jnp.nan), jax.vmap(flt.summarize)(logs))
+    return replace_fields(filtered, mean=extras.pop("mean"), cov=extras.pop("cov"), extras=extras)
