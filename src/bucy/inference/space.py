@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from ..arrays import listing
+from ..arrays import float_dtype, listing
 from ..errors import ModelError, OptionError
 from ..models.base import AbstractModel
 from ..models.parameters import Parameter, check_names
@@ -33,10 +33,7 @@ class Entry(NamedTuple):
 
 
 class Space(eqx.Module):
-    """The map from `z` to the parameters: `value = constrain(z * scale)`.
-
-    A *position* is `z * scale` arranged as a dict of pytrees, in the parameters' own shapes.
-    """
+    """The map from `z` to the parameters: `value = constrain(z * scale)`."""
 
     parameters: tuple[Parameter, ...]
     scale: Vector
@@ -60,6 +57,15 @@ class Space(eqx.Module):
     @property
     def labels(self) -> list[str]:
         return [entry.label for entry in self.entries()]
+
+    @property
+    def is_constrained(self) -> Bool[np.ndarray, " free"]:
+        flags = [math.isfinite(p.lower) or math.isfinite(p.upper) for p in self.parameters]
+        return np.repeat(flags, [count(p) for p in self.parameters])
+
+    def sizes(self, z: Vector) -> Vector:
+        """The change of each entry of `z` that is about as large as the parameter itself."""
+        return np.where(self.is_constrained, 1.0, np.maximum(np.abs(z), 1.0))
 
     def entries(self, rows: Mapping[str, Sequence[str]] | None = None) -> list[Entry]:
         """What each entry of `z` is. `rows` labels the first axis of some parameters."""
@@ -101,15 +107,17 @@ class Space(eqx.Module):
 
     def parameters_at(self, z: Any) -> dict[str, Parameter]:
         """What `with_params` takes. `z` may be a tracer."""
-        found = {}
-        for name, parameter, part in self._parts():
-            values = parameter.constrain(z[part] * self.scale[part])
-            leaves = iter(jax.tree.leaves(unflatten(values, parameter)))
-            found[name] = jax.tree.map(
-                lambda leaf, leaves=leaves: next(leaves) if eqx.is_inexact_array(leaf) else leaf,
-                parameter,
-            )
-        return found
+        return {
+            name: refill(parameter, parameter.constrain(z[part] * self.scale[part]))
+            for name, parameter, part in self._parts()
+        }
+
+    def parameters_on_host(self, z: Vector) -> dict[str, Parameter]:
+        """As `parameters_at`, in NumPy arrays of the type in force."""
+        return jax.tree.map(
+            lambda leaf: np.asarray(leaf, float_dtype() if eqx.is_inexact_array(leaf) else None),
+            self.parameters_at(z),
+        )
 
     def natural(self, z: Vector) -> Vector:
         """Each entry on its natural scale."""
@@ -160,7 +168,7 @@ def as_names(names: Any, role: str) -> tuple[str, ...]:
 
 
 def fitted_part(tree: PyTree) -> PyTree:
-    return eqx.filter(tree, eqx.is_inexact_array_like if _is_number(tree) else eqx.is_inexact_array)
+    return eqx.filter(tree, eqx.is_inexact_array)
 
 
 def count(tree: PyTree) -> int:
@@ -181,8 +189,22 @@ def unflatten(flat: Any, like: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, pieces)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, float)
+def refill(tree: PyTree, flat: Any) -> PyTree:
+    """The tree with its fitted numbers replaced."""
+    leaves = iter(jax.tree.leaves(unflatten(flat, tree)))
+    return jax.tree.map(lambda leaf: next(leaves) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def plain(tree: PyTree) -> PyTree:
+    """For a person: floats and NumPy arrays. A network stays one that can be called."""
+    is_network = lambda node: isinstance(node, eqx.Module)
+
+    def convert(node: Any) -> Any:
+        if is_network(node):
+            return jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, node)
+        return (np.array(node) if node.ndim else node.item()) if eqx.is_array(node) else node
+
+    return jax.tree.map(convert, tree, is_leaf=is_network)
 
 
 def _sizes(parameter: Parameter) -> Iterator[Vector]:

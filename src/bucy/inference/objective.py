@@ -1,0 +1,169 @@
+"""The log-likelihood of some experiments, and the log prior, as functions of `z`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from ..analysis.mesh import spread
+from ..arrays import is_traced, listing
+from ..data.records import Experiment
+from ..data.timeline import check_schedule
+from ..errors import DataError, OptionError
+from ..filters.contract import AbstractFilter
+from ..filters.driver import score
+from ..models.parameters import Parameter, check_names
+from .experiments import (
+    Stack,
+    as_experiments,
+    blaming,
+    count_observations,
+    experiment_names,
+    own_values,
+    stack_experiments,
+    stack_on_host,
+)
+from .priors import checked_priors, log_prior
+from .space import Entry, Space, Vector, as_names, choose_free
+
+
+class Objective(eqx.Module):
+    """All that the compiled cost depends on. Only its shapes and functions decide the compile."""
+
+    flt: AbstractFilter
+    space: Space
+    stacks: tuple[Stack, ...]
+    priors: dict[str, Any]
+    per_experiment: tuple[str, ...] = eqx.field(static=True)
+
+    def cost(self, z: Float[Array, " free"], mesh: Mesh | None = None) -> Float[Array, ""]:
+        return -self.log_likelihood(z, mesh) - self.log_prior(z)
+
+    def log_likelihood(self, z: Any, mesh: Mesh | None = None) -> Float[Array, ""]:
+        """Minus infinity if the filter fails on any experiment."""
+        shared = self.space.parameters_at(z)
+        own = {name: shared.pop(name) for name in self.per_experiment}
+        flt = self.flt.with_params(shared)
+        return sum((_scores(flt, own, stack, mesh).sum() for stack in self.stacks), jnp.zeros(()))
+
+    def log_prior(self, z: Any) -> Float[Array, ""]:
+        total, parameters = jnp.zeros(()), self.space.parameters_at(z)
+        for name, prior in self.priors.items():
+            term = lambda parameter, prior=prior: log_prior(prior, parameter.value)
+            term = jax.vmap(term) if name in self.per_experiment else term
+            total += jnp.sum(term(parameters[name]))
+        return total
+
+
+class Problem(NamedTuple):
+    """An objective, with what is needed to speak of it."""
+
+    objective: Objective
+    experiments: list[Experiment]
+    known: list[dict[str, Parameter]]
+
+    @property
+    def names(self) -> list[str]:
+        return experiment_names(self.experiments)
+
+    @property
+    def entries(self) -> list[Entry]:
+        objective = self.objective
+        return objective.space.entries(dict.fromkeys(objective.per_experiment, self.names))
+
+    def params_at(self, z: Vector) -> dict[str, Any]:
+        """Every parameter's value, but for those that each experiment gives itself."""
+        objective = self.objective
+        parameters = objective.flt.model.parameters | objective.space.parameters_on_host(z)
+        return {
+            name: parameter.value
+            for name, parameter in parameters.items()
+            if not all(name in known for known in self.known)
+        }
+
+    def filters_at(self, parameters: dict[str, Parameter]) -> list[AbstractFilter]:
+        """The filter, first with the shared values alone, and then for each experiment."""
+        shared = dict(parameters)
+        own = {name: jax.device_get(shared.pop(name)) for name in self.objective.per_experiment}
+        flt = self.objective.flt.with_params(jax.device_put(shared))
+        return [flt] + [
+            flt.with_params(known | jax.device_put(_row(own, index)))
+            for index, known in enumerate(self.known)
+        ]
+
+
+def pose(flt: Any, data: Any, free: Any, per_experiment: Any, priors: Any) -> Problem:
+    """Check the arguments that `fit` and `log_density` share."""
+    if not isinstance(flt, AbstractFilter):
+        raise OptionError(
+            "The first argument must be a filter, such as bucy.ExtendedFilter(model), not "
+            f"{type(flt).__name__}."
+        )
+    if is_traced(flt):
+        raise OptionError("The filter holds tracers. Build it outside jax.jit, vmap and grad.")
+    model, experiments = flt.model, as_experiments(data)
+    per_experiment = as_names(per_experiment or (), "per_experiment")
+    check_names(per_experiment, model.parameters)
+    per_experiment = choose_free(model, per_experiment)
+    given, names = [], experiment_names(experiments)
+    for index, experiment in enumerate(experiments):
+        with blaming(names, index):
+            check_schedule(model, experiment.data.t, experiment.data.inputs)
+            given.append(own_values(model, experiment, per_experiment))
+    if not count_observations(experiments):
+        raise DataError("There is nothing to fit to: every observation is missing.")
+
+    known = [{n: v for n, v in values.items() if n not in per_experiment} for values in given]
+    chosen = _fitted_names(model, free, per_experiment, known)
+    parameters = model.parameters
+    priors = checked_priors(priors, {name: parameters[name] for name in chosen})
+    for name in per_experiment:
+        rows = [values.get(name, parameters[name]) for values in given]
+        parameters[name] = jax.device_put(stack_on_host(rows))
+    stacks = stack_experiments([each.data for each in experiments], known)
+    objective = Objective(flt, Space.of(parameters, chosen), stacks, priors, per_experiment)
+    return Problem(objective, experiments, known)
+
+
+def _fitted_names(
+    model: Any, free: Any, per_experiment: Sequence[str], known: Sequence[dict[str, Parameter]]
+) -> tuple[str, ...]:
+    wanted = choose_free(model, free)
+    everywhere = [name for name in wanted if all(name in values for values in known)]
+    if everywhere and free is not None:
+        raise OptionError(
+            f"free names {listing(map(repr, everywhere))}, but every experiment gives its own "
+            "value. Leave it out of free, or list it in per_experiment to start from those values."
+        )
+    chosen = choose_free(model, [*(n for n in wanted if n not in everywhere), *per_experiment])
+    if not chosen:
+        raise OptionError(
+            "There is nothing to fit: no parameter is free. The model's parameters are: "
+            f"{listing(model.parameters)}."
+        )
+    return chosen
+
+
+def _scores(
+    flt: AbstractFilter, own: dict[str, Parameter], stack: Stack, mesh: Mesh | None
+) -> Float[Array, " experiments"]:
+    def one(shared: Any, member: Stack) -> Array:
+        flt, own = shared
+        values = _row(own, member.index)
+        for name, (value, is_given) in member.known.items():
+            choose = lambda given, other, is_given=is_given: jnp.where(is_given, given, other)
+            values[name] = jax.tree.map(choose, value, flt.model.parameters[name])
+        return score(flt.with_params(values), member.data)[0]
+
+    if stack.index.size == 1:
+        return one((flt, own), _row(stack, 0))[None]
+    batched = lambda shared, members: jax.vmap(lambda member: one(shared, member))(members)
+    return spread(batched, mesh)((flt, own), stack)
+
+
+def _row(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
