@@ -1,0 +1,172 @@
+"""Bounds on the least mean square error of any filter, for one state observed continuously."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..data.records import Inputs
+from ..filters.gains import correction_rate
+from ..filters.hypotheses import check_cone, count_inputs, refuse_if, require_scalar
+from ..filters.slopes import Coefficients, Cone, Scalar, is_steady, make_cone
+from ..models.model import Input, Model, Time
+from .riccati import Equation, Times, checked_schedule, riccati, riccati_rate, solve, start_of
+
+
+class MSEBounds(eqx.Module):
+    """A bracket on the optimal filter's mean square error, with one value per time.
+
+    Attributes:
+        t: The times.
+        lower: l(t). No filter does better.
+        upper: u(t). `BoundOptimalFilter` does at least as well.
+        nominal: r(t), the Kalman-Bucy variance for the middle of each range of slopes.
+    """
+
+    t: Float[Array, " times"]
+    lower: Float[Array, " times"]
+    upper: Float[Array, " times"]
+    nominal: Float[Array, " times"]
+    kind: ClassVar[str] = "increments"
+
+
+def mse_bounds(
+    model: Model,
+    t: Any,
+    drift_slope: Any = None,
+    sensor_slope: Any = None,
+    *,
+    over: Any = None,
+    inputs: Inputs | None = None,
+) -> MSEBounds:
+    """Saydy and Blankenship's bounds on the best possible error, under continuous observation.
+
+    They are in closed form if no coefficient depends on the time or the inputs. They can be
+    differentiated and batched, in the model and in the slopes.
+
+    Args:
+        model: A model with one state, one output and additive noise.
+        t: Times, in order. The prior holds at the model's `t0`, or else at the first.
+        drift_slope: `(low, high)`, between which the drift's slope in `x` stays. Each is a number,
+            or a function of `t` or of `(t, p)`; or one such function returns the pair. A linear
+            drift needs none.
+        sensor_slope: The same for the sensor. It must not change sign.
+        over: `(x_low, x_high)`, a range in which the state stays. Slopes that are not given are
+            found over it, and those that are given are checked over it.
+        inputs: The known inputs, if the model takes any.
+
+    Raises:
+        ModelError: If a hypothesis of the theory fails. The message says which.
+    """
+    cone = make_cone(drift_slope, sensor_slope, over)
+    t, inputs, one = checked_problem(model, cone, t, inputs, "mse_bounds")
+    equation, n_inputs = _Riccatis(model, cone), count_inputs(inputs)
+    if is_steady(equation.coefficients, n_inputs):
+        values = _in_closed_form(equation, t, n_inputs)
+    else:
+        values = solve(equation, model.t0, t, inputs)
+    return MSEBounds(t, *(one * values.T))
+
+
+def gilman_rhodes_bound(
+    model: Model,
+    t: Any,
+    drift_slope: Any = None,
+    sensor_slope: Any = None,
+    *,
+    over: Any = None,
+    inputs: Inputs | None = None,
+) -> Float[Array, " times"]:
+    """Gilman and Rhodes's lower bound on the best possible error. It takes what `mse_bounds` does.
+
+    It is a share of the nominal variance that only falls with time, so it is the weaker bound on
+    any long run.
+    """
+    cone = make_cone(drift_slope, sensor_slope, over)
+    t, inputs, one = checked_problem(model, cone, t, inputs, "gilman_rhodes_bound")
+    nominal, _, divergence = solve(_GilmanRhodes(model, cone), model.t0, t, inputs).T
+    return one * nominal * _share(divergence)
+
+
+def checked_problem(
+    model: Model, cone: Cone, t: Any, inputs: Any, who: str
+) -> tuple[Times, Inputs | None, Any]:
+    """The times and inputs, and a 1 by which to multiply a result so that traced checks are kept."""
+    t, inputs = checked_schedule(model, t, inputs, who)
+    n_inputs = count_inputs(inputs)
+    require_scalar(model, n_inputs, who)
+    for role in ("drift", "sensor"):
+        cone.require(role, model, n_inputs)
+    ordered = jnp.all(jnp.diff(t, prepend=start_of(model, t)) >= 0)
+    one = refuse_if(~ordered, lambda: f"{who}: times must be in order, and none before t0.")
+    return t, inputs, one * check_cone(model, cone, t, inputs, who, lower=True)
+
+
+def _per_state_noise(c: Coefficients, value: Scalar) -> Scalar:
+    """`value / σ²`. The checks allow σ = 0 only for a linear drift, where the value is 0 too."""
+    return value / jnp.where(c.state_noise > 0, c.state_noise, 1)
+
+
+class _Riccatis(Equation):
+    """l, u and r: equations (10), (9) and (50)."""
+
+    model: Model
+    cone: Cone
+
+    def coefficients(self, t: Time, u: Input) -> tuple[Array, Array, Array]:
+        c = self.cone.at(self.model, t, u)
+        slopes = jnp.stack([c.drift_low, c.drift_high, (c.drift_low + c.drift_high) / 2])
+        gains = jnp.stack([c.sensor_high, c.sensor_low, (c.sensor_low + c.sensor_high) / 2])
+        from_drift = _per_state_noise(c, (c.drift_high - c.drift_low) ** 2)
+        return c.state_noise, slopes, (gains**2 / c.sensor_noise).at[0].add(from_drift)
+
+    def initial(self) -> Array:
+        return jnp.full(3, self.model.initial_law().cov[0, 0])
+
+    def rate(self, t: Time, value: Array, u: Input) -> Array:
+        return riccati_rate(value, *self.coefficients(t, u))
+
+
+@eqx.filter_jit
+def _in_closed_form(equation: _Riccatis, t: Times, n_inputs: int) -> Float[Array, "times 3"]:
+    coefficients = equation.coefficients(t[0], jnp.zeros(n_inputs, t.dtype))
+    at = lambda elapsed: riccati(equation.initial(), *coefficients, elapsed)
+    return jax.vmap(at)(t - start_of(equation.model, t))
+
+
+class _GilmanRhodes(Equation):
+    """r, q and d: equations (50), (49) and (48)."""
+
+    model: Model
+    cone: Cone
+
+    def initial(self) -> Array:
+        return jnp.full(3, self.model.initial_law().cov[0, 0]).at[2].set(0)
+
+    def rate(self, t: Time, value: Array, u: Input) -> Array:
+        c, (nominal, error, _) = self.cone.at(self.model, t, u), value
+        drift, sensor = (c.drift_low + c.drift_high) / 2, (c.sensor_low + c.sensor_high) / 2
+        gain = sensor * nominal / c.sensor_noise
+        doubt = _per_state_noise(c, (c.drift_high - drift) ** 2)
+        doubt += (c.sensor_high - sensor) ** 2 / c.sensor_noise
+        return jnp.stack(
+            [
+                riccati_rate(nominal, c.state_noise, drift, sensor**2 / c.sensor_noise),
+                c.state_noise + 2 * c.drift_high * error + correction_rate(c, gain, error),
+                doubt * error,
+            ]
+        )
+
+
+@jax.jit
+def _share(divergence: Array) -> Array:
+    """1 - s, where `(1 - s) exp(s) = exp(-d)`: that is, `-W₀(-exp(-1 - d))`."""
+    positive = divergence > 1e-12
+    d = jnp.where(positive, divergence, 1)
+    # In y = -log(1 - s) the equation is convex, so Newton's method falls straight to the root.
+    y = d + jnp.sqrt(2 * d)
+    for _ in range(6):
+        y = y + (y + jnp.expm1(-y) - d) / jnp.expm1(-y)
+    return jnp.where(positive, jnp.exp(-y), 1)

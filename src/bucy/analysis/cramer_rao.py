@@ -1,0 +1,218 @@
+"""The posterior Cramér-Rao bound, for any number of states."""
+
+import numbers
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .. import limits
+from ..data.records import Inputs
+from ..errors import LimitError, OptionError
+from ..filters.hypotheses import count_inputs, refuse_if, require_additive
+from ..filters.slopes import is_additive
+from ..models.gaussian import Gaussian, gaussian_like
+from ..models.model import Input, Model, Time, as_matrix, square
+from .riccati import Equation, Mesh, Times, checked_schedule, make_mesh, solve
+from .simulation import simulate
+
+Matrix = Float[Array, "n n"]
+
+_GROUPS = 16
+
+
+class CramerRaoBound(eqx.Module):
+    """A matrix that the error covariance of every filter exceeds.
+
+    Attributes:
+        t: The times.
+        cov: The bound, of shape (times, states, states).
+        lower: Its diagonal, a lower bound on each state's mean square error: (times, states).
+        stderr: The Monte Carlo standard error of `lower`.
+        kind: The kind of observation for which it holds.
+    """
+
+    t: Float[Array, " times"]
+    cov: Float[Array, "times n n"]
+    lower: Float[Array, "times n"]
+    stderr: Float[Array, "times n"]
+    kind: str = eqx.field(static=True)
+
+
+def cramer_rao_bound(
+    model: Model,
+    t: Any,
+    *,
+    key: PRNGKeyArray,
+    runs: int = 1024,
+    kind: Literal["increments", "samples"] = "increments",
+    inputs: Inputs | None = None,
+    steps: int = 256,
+) -> CramerRaoBound:
+    """The posterior Cramér-Rao bound on the error of any filter, from simulated paths.
+
+    It solves `P' = A P + P Aᵀ + Q - P S P`. A is the mean of the drift's Jacobian F over the
+    paths, and S the mean of `(F - A)ᵀ Q⁻¹ (F - A) + Hᵀ R⁻¹ H`. For samples, the last term acts at
+    the times `t` alone. For a linear model it is the Kalman filter's covariance.
+
+    Args:
+        model: A model whose diffusion is free of the state, and reaches every direction in which
+            the drift is nonlinear. Only for samples may the sensor's noise depend on the state.
+        t: Times, in order.
+        key: The random key of the paths.
+        runs: The number of paths.
+        kind: `"increments"` for continuous observation, as in `mse_bounds`, or `"samples"`.
+        inputs: The known inputs, if the model takes any.
+        steps: A and S are tabulated at this many times beside `t`, and joined by straight lines.
+    """
+    if kind not in ("increments", "samples"):
+        raise OptionError(f'kind must be "increments" or "samples", not {kind!r}.')
+    for name, value, least in (("runs", runs, _GROUPS), ("steps", steps, 1)):
+        if not (isinstance(value, numbers.Integral) and value >= least):
+            raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    t, inputs = checked_schedule(model, t, inputs, "cramer_rao_bound")
+    roles = ("diffusion",) if kind == "samples" else ("diffusion", "noise")
+    require_additive(model, count_inputs(inputs), "cramer_rao_bound", roles)
+    nodes = t.size + steps if inputs is None else 2 * (t.size + steps + inputs.t.size)
+    if runs * nodes > limits.MAX_TIMES:
+        raise LimitError(
+            f"{runs:,} paths of {nodes:,} times are more than the limit of {limits.MAX_TIMES:,} "
+            "times in all. Use fewer runs, steps or times."
+        )
+    mesh, table, unreached, noiseless = _tabulate(model, t, inputs, key, int(runs), int(steps))
+    one = refuse_if(noiseless.any(), _no_noise, mesh.t[jnp.argmax(noiseless)])
+    one *= refuse_if(unreached.any(), _no_diffusion, mesh.t[jnp.argmax(unreached)])
+    one *= refuse_if(~jnp.isfinite(table).all(), _no_slope)
+    cov, stderr = _solve_groups(_Information(model, kind == "samples"), t, mesh, table)
+    cov = one * cov
+    return CramerRaoBound(t, cov, jnp.diagonal(cov, axis1=1, axis2=2), stderr, kind)
+
+
+def _no_noise(t: Any) -> str:
+    return f"cramer_rao_bound needs noise on every channel, but at t = {t:.6g} one has none."
+
+
+def _no_diffusion(t: Any) -> str:
+    return (
+        "cramer_rao_bound needs diffusion in every direction in which the drift is nonlinear, but "
+        f"at t = {t:.6g} one has none. The information is then infinite, and the bound says nothing."
+    )
+
+
+def _no_slope() -> str:
+    return "cramer_rao_bound needs finite slopes of the drift and the sensor along every path."
+
+
+class _Terms(NamedTuple):
+    slope: Matrix
+    from_drift: Matrix
+    from_sensor: Matrix
+
+
+@eqx.filter_jit
+def _tabulate(
+    model: Model, t: Times, inputs: Inputs | None, key: PRNGKeyArray, runs: int, steps: int
+) -> tuple[Mesh, Float[Array, "groups+1 nodes 3 n n"], Array, Array]:
+    """The terms averaged over all the paths, and then over each group of them."""
+    mesh = make_mesh(model, t, inputs, steps)
+    path = lambda key: simulate(model, mesh.t, key=key, inputs=inputs).x
+    paths = jax.vmap(path, out_axes=1)(jax.random.split(key, runs))
+    members = jax.nn.one_hot(jnp.arange(runs) % _GROUPS, _GROUPS, dtype=t.dtype, axis=0)
+    members = jnp.concatenate([jnp.ones_like(members[:1]), members])
+    weights = members / members.sum(axis=1, keepdims=True)
+
+    def at(node: tuple[Time, Array, Input]) -> tuple[Array, Array, Array]:
+        t, x, u = node
+        slopes = jax.vmap(jax.jacfwd(lambda x: model.drift_at(t, x, u)))(x)
+        from_drift, unreached = _drift_information(
+            as_matrix(model.diffusion_at(t, x[0], u)), slopes
+        )
+        from_sensor, noiseless = jax.vmap(lambda x: _sensor_information(model, t, x, u))(x)
+        terms = jnp.stack(_Terms(slopes, from_drift, from_sensor), axis=1)
+        return jnp.tensordot(weights, terms, 1), unreached, noiseless.any()
+
+    table, unreached, noiseless = jax.lax.map(at, (mesh.t, paths, mesh.u))
+    return mesh, jnp.swapaxes(table, 0, 1), unreached, noiseless
+
+
+def _drift_information(
+    factor: Array, slopes: Float[Array, "runs n n"]
+) -> tuple[Float[Array, "runs n n"], Bool[Array, ""]]:
+    """`(F - A)ᵀ Q⁻¹ (F - A)` for each path, and whether F varies where Q is zero."""
+    # Measuring from one path keeps a slope that does not vary at exactly zero.
+    gaps = slopes - slopes[:1]
+    gaps = gaps - gaps.mean(axis=0, keepdims=True)
+    # Rows of unit length make the rank independent of the states' units.
+    lengths = jax.lax.stop_gradient(jnp.linalg.norm(factor, axis=1, keepdims=True))
+    scale = 1 / jnp.where(lengths > 0, lengths, 1)
+    factor, gaps = scale * factor, scale[None] * gaps
+    forcing = jnp.linalg.pinv(factor) @ gaps
+    missed = abs(factor @ forcing - gaps).max(axis=0)
+    rounding = jnp.finfo(gaps.dtype).eps ** 0.5 * (scale * abs(slopes).max(axis=0))
+    allowed = jnp.where(
+        lengths > 0, (rounding * (lengths > 0)).max(axis=0, keepdims=True), rounding
+    )
+    return jnp.swapaxes(forcing, 1, 2) @ forcing, (missed > allowed).any()
+
+
+def _sensor_information(model: Model, t: Time, x: Array, u: Input) -> tuple[Matrix, Array]:
+    """The Fisher information of one reading, and whether its noise is singular."""
+    noise = lambda x: square(model.noise_at(t, x, u))
+    slope, cov = jax.jacfwd(lambda x: model.sensor_at(t, x, u))(x), noise(x)
+    if cov.ndim == 1:
+        divide, singular = (lambda rows: rows / cov[:, None]), (cov == 0).any()
+    else:
+        root = jnp.linalg.cholesky(cov)
+        divide = lambda rows: jax.scipy.linalg.cho_solve((root, True), rows)
+        floor = 8 * jnp.finfo(cov.dtype).eps * jnp.diagonal(cov)
+        singular = ~(jnp.diagonal(root) ** 2 > floor).all()
+    information = slope.T @ divide(slope)
+    if not is_additive("noise", model, u.size):
+        changes = jax.vmap(divide, in_axes=2)(jax.jacfwd(lambda x: as_matrix(noise(x)))(x))
+        information += jnp.einsum("iab,jba->ij", changes, changes) / 2
+    return information, singular
+
+
+class _Information(Equation):
+    """`u` is the model's inputs, then the flattened `_Terms`."""
+
+    model: Model
+    sampled: bool = eqx.field(static=True)
+
+    def initial(self) -> Gaussian:
+        prior = self.model.initial_law()
+        return gaussian_like(jnp.zeros_like(prior.mean), prior.cov)
+
+    def rate(self, t: Time, value: Gaussian, u: Input) -> Gaussian:
+        u, terms = self._split(value, u)
+        information = terms.from_drift if self.sampled else terms.from_drift + terms.from_sensor
+        noise = as_matrix(square(self.model.diffusion_at(t, self.model.initial_law().mean, u)))
+        half = (terms.slope - value.cov @ information / 2) @ value.cov
+        return gaussian_like(value.mean, half + half.T + noise)
+
+    def jump(self, value: Gaussian, u: Input) -> Gaussian:
+        if not self.sampled:
+            return value
+        information = self._split(value, u)[1].from_sensor
+        identity = jnp.eye(value.mean.size, dtype=value.cov.dtype)
+        cov = jnp.linalg.solve(identity + value.cov @ information, value.cov)
+        return gaussian_like(value.mean, (cov + cov.T) / 2)
+
+    def _split(self, value: Gaussian, u: Input) -> tuple[Input, _Terms]:
+        count = u.size - 3 * value.cov.size
+        return u[:count], _Terms(*u[count:].reshape(3, *value.cov.shape))
+
+
+@eqx.filter_jit
+def _solve_groups(
+    equation: _Information, t: Times, mesh: Mesh, table: Array
+) -> tuple[Array, Array]:
+    def one(terms: Array) -> Array:
+        columns = jnp.concatenate([mesh.u, terms.reshape(mesh.t.size, -1)], axis=1)
+        return solve(equation, equation.model.t0, t, mesh.table(columns), equation.sampled).cov
+
+    covs = jax.vmap(one)(table)
+    variances = jax.lax.stop_gradient(jnp.diagonal(covs[1:], axis1=2, axis2=3))
+    return covs[0], variances.std(axis=0, ddof=1) / _GROUPS**0.5

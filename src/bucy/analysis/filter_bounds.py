@@ -1,0 +1,132 @@
+"""Upper bounds on the mean square error of Saydy and Blankenship's own filters."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..data.records import Inputs
+from ..errors import OptionError
+from ..filters.gains import GainFilter, LinearGainFilter, correction_rate
+from ..filters.hypotheses import check_cone, count_inputs, refuse_if, require_scalar
+from ..filters.nominal import NominalKalmanFilter
+from ..filters.slopes import Scalar, as_range, make_cone, number, safe_root, scalar_function
+from ..models.model import Input, Time
+from .marginal import expectations
+from .riccati import Equation, checked_schedule, riccati_rate, solve
+
+
+def error_bound(
+    flt: GainFilter | NominalKalmanFilter,
+    t: Any,
+    *,
+    inputs: Inputs | None = None,
+    epsilon: Any = None,
+    over: Any = None,
+    points: int = 201,
+) -> Float[Array, " times"]:
+    """An upper bound on one filter's own mean square error, under continuous observation.
+
+    It is u(t) for `BoundOptimalFilter`, Saydy and Blankenship's (43) for `ConstantGainFilter`,
+    (44) for `LinearGainFilter`, and (23) for `NominalKalmanFilter`. The last two need the mean
+    square of what the filter ignores, which is found on a grid.
+
+    Args:
+        flt: One of those four filters.
+        t: Times, in order.
+        inputs: The known inputs, if the model takes any.
+        epsilon: The ε of (23). Any positive number gives a bound, and the default is the best at
+            each time.
+        over: The range of the grid. The default is found from simulated paths.
+        points: The nodes of the grid.
+    """
+    if not isinstance(flt, GainFilter | NominalKalmanFilter):
+        raise OptionError(
+            "error_bound takes a BoundOptimalFilter, a ConstantGainFilter, a LinearGainFilter or a "
+            f"NominalKalmanFilter, not {type(flt).__name__}. monte_carlo measures any filter."
+        )
+    model, over = flt.model, as_range(over)
+    t, inputs = checked_schedule(model, t, inputs, "error_bound")
+    n_inputs = count_inputs(inputs)
+    require_scalar(model, n_inputs, "error_bound")
+    if isinstance(flt, NominalKalmanFilter):
+        one = 1.0
+        if epsilon is not None:
+            epsilon = number(epsilon, "epsilon")
+            one = refuse_if(epsilon <= 0, "epsilon must be above 0, not {}.".format, epsilon)
+        equation = _NominalBound(flt, epsilon)
+        table = expectations(equation.ignored, model, t, inputs, over, points)
+        return one * solve(equation, model.t0, t, table)[:, 1]
+    if epsilon is not None:
+        raise OptionError("epsilon belongs to the bound of a NominalKalmanFilter alone.")
+    flt.cone.require("sensor", model, n_inputs)
+    one = check_cone(model, flt.cone, t, inputs, "error_bound")
+    if isinstance(flt, LinearGainFilter):
+        equation = _LinearGainBound(flt)
+        inputs = expectations(equation.ignored, model, t, inputs, over, points)
+    else:
+        flt.cone.require("drift", model, n_inputs)
+        equation = _GainBound(flt)
+    return one * solve(equation, model.t0, t, inputs)
+
+
+class _GainBound(Equation):
+    flt: GainFilter
+
+    def initial(self) -> Scalar:
+        return self.flt.model.initial_law().cov[0, 0]
+
+    def rate(self, t: Time, value: Scalar, u: Input) -> Scalar:
+        c = self.flt.cone.at(self.flt.model, t, u)
+        correction = correction_rate(c, self.flt.gain(c, value), value)
+        return c.state_noise + 2 * c.drift_high * value + correction
+
+
+class _LinearGainBound(_GainBound):
+    """After the model's inputs, `u` has the expectation of `ignored`."""
+
+    def ignored(self, t: Time, x: Scalar, u: Input) -> Array:
+        return self.flt.model.drift_at(t, x[None], u) ** 2
+
+    def rate(self, t: Time, value: Scalar, u: Input) -> Scalar:
+        c = self.flt.coefficients(t, self.flt.model.initial_law(), u[:-1])
+        correction = correction_rate(c, self.flt.gain(c, value), value)
+        return c.state_noise + 2 * safe_root(u[-1] * value) + correction
+
+
+class _NominalBound(Equation):
+    """r and q. After the model's inputs, `u` has the three expectations of `ignored`."""
+
+    flt: NominalKalmanFilter
+    epsilon: Scalar | None
+
+    def ignored(self, t: Time, x: Scalar, u: Input) -> Array:
+        drift, sensor = (
+            scalar_function(role, self.flt.model, t, u)(x) - self.flt.linear_part(role, t, x, u)[0]
+            for role in ("drift", "sensor")
+        )
+        return jnp.stack([drift**2, drift * sensor, sensor**2])
+
+    def initial(self) -> Array:
+        return jnp.full(2, self.flt.model.initial_law().cov[0, 0])
+
+    def rate(self, t: Time, value: Array, u: Input) -> Array:
+        (nominal, bound), model, moments = value, self.flt.model, u[-3:]
+        x = model.initial_law().mean[0]
+        c = make_cone(None, None, None).at(model, t, u[:-3], near=x)
+        drift, sensor = (
+            self.flt.linear_part(role, t, x, u[:-3])[1] for role in ("drift", "sensor")
+        )
+        gain = sensor * nominal / c.sensor_noise
+        push = moments[0] - 2 * gain * moments[1] + gain**2 * moments[2]
+        if self.epsilon is None:
+            forcing = 2 * safe_root(push * bound)
+        else:
+            forcing = self.epsilon * bound + push / self.epsilon
+        noise = c.state_noise + gain**2 * c.sensor_noise
+        return jnp.stack(
+            [
+                riccati_rate(nominal, c.state_noise, drift, sensor**2 / c.sensor_noise),
+                noise + 2 * (drift - gain * sensor) * bound + forcing,
+            ]
+        )

@@ -1,0 +1,54 @@
+"""Expectations under the law that a single state has when nothing is observed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..data.records import Inputs, Samples
+from ..filters.grid import GridFilter
+from ..filters.slopes import Scalar
+from ..models.model import Input, Model, Time
+from .riccati import Times, make_mesh, start_of
+from .simulation import simulate
+
+_STEPS = 256
+_SCOUTS = 128
+
+
+def expectations(
+    function: Callable[[Time, Scalar, Input], Float[Array, " k"]],
+    model: Model,
+    t: Times,
+    inputs: Inputs | None,
+    over: Any,
+    points: int,
+) -> Inputs:
+    """A table over the run: the model's inputs, then the expectations of `function(t, x, u)`.
+
+    The law is found on a grid, so there is no sampling error. Without `over`, a few simulated
+    paths show where to put the grid.
+    """
+    mesh = make_mesh(model, t, inputs, _STEPS)
+    if over is None:
+        scouted = jnp.linspace(start_of(model, t), t[-1], 65)
+        over = _scout(*jax.lax.stop_gradient((model, scouted, inputs)))
+    grid = GridFilter(model, bounds=over, points=points, keep_density=True)
+    density = grid(Samples(mesh.t, jnp.full_like(mesh.t, jnp.nan), inputs)).density
+
+    def expect(time: Time, u: Input, density: Array) -> Array:
+        return density @ jax.vmap(lambda x: function(time, x, u))(grid.axes[0]) / density.sum()
+
+    return mesh.table(jnp.concatenate([mesh.u, jax.vmap(expect)(mesh.t, mesh.u, density)], axis=1))
+
+
+@eqx.filter_jit
+def _scout(model: Model, t: Times, inputs: Inputs | None) -> Float[Array, " 2"]:
+    keys = jax.random.split(jax.random.key(0), _SCOUTS)
+    x = jax.vmap(lambda key: simulate(model, t, key=key, inputs=inputs).x[:, 0])(keys)
+    margin = 2.5 * x.std(axis=0).max() + 0.05 * (x.max() - x.min())
+    margin = jnp.where(margin > 0, margin, 1)
+    return jnp.stack([x.min() - margin, x.max() + margin])

@@ -1,0 +1,192 @@
+"""The exact filter of Beneš (1981)."""
+
+import numbers
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .. import limits
+from ..arrays import float_dtype, is_traced, replace_fields
+from ..errors import LimitError, ModelError, OptionError
+from ..models.gaussian import Gaussian, gaussian_like
+from ..models.model import Input, Model, Time, UnnamedInputs, square
+from ..moments.conditioning import condition
+from ..moments.rule import Linearization, tangent_at
+from .benes_drift import BenesDrift, Form, Weighed, mix, standard_nodes
+from .contract import AbstractFilter
+from .hypotheses import require_additive
+from .observation import Observation
+from .slopes import is_linear, is_steady, safe_root
+from .status import Status
+
+_CONDITION = (
+    "BenesFilter needs a diffusion σ above zero, and a drift f for which σ² f' + f² is a quadratic "
+    "in x, such as σ² k tanh(k x). "
+)
+
+
+class BenesFilter(AbstractFilter):
+    """The exact filter for a drift f such that `σ² f' + f²` is a quadratic in the one state.
+
+    The mean, variance and likelihood are in closed form for `f = σ² k tanh(k (x - x₁))` from a
+    known start. Any other such drift, or a prior of some width, adds a quadrature, and a run fails
+    if that is not resolved. From a known start the density is proportional to
+    `exp(∫f / σ² - (x - mu)² / (2 theta))`, and the estimate has `mu` and `theta`.
+
+    Args:
+        model: A model with one state, a linear sensor, additive noise, and a drift and a diffusion
+            that depend on neither the time nor the inputs.
+        nodes: Points of each quadrature: an odd number.
+    """
+
+    nodes: int = eqx.field(default=65, static=True)
+    _form: Form = eqx.field(default="general", static=True, init=False, repr=False)
+    _known_start: bool = eqx.field(default=False, static=True, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._form, self._known_start = _classify(self.model)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.nodes, numbers.Integral) and self.nodes >= 17 and self.nodes % 2):
+            raise OptionError(f"nodes must be an odd number of at least 17, not {self.nodes!r}.")
+        if self.nodes**2 > limits.MAX_GRID_POINTS:
+            raise LimitError(
+                f"nodes² is {self.nodes**2:,}, and the limit is {limits.MAX_GRID_POINTS:,}."
+            )
+
+    def replace(self, **settings: Any) -> Self:
+        """A copy with some of the constructor's arguments replaced."""
+        copy = super().replace(**settings)
+        if "model" not in settings:
+            return copy
+        form, known_start = _classify(copy.model)
+        return replace_fields(copy, _form=form, _known_start=known_start)
+
+    def initial(self, t: Time, u: Input) -> Gaussian:
+        """The belief is the Kalman filter's for the drift's line.
+
+        Unless the start is known, it has a second entry: the start, standardised by the prior.
+        """
+        prior = self.model.initial_law()
+        if self._known_start:
+            return prior
+        loading = jnp.stack([safe_root(prior.cov[0, 0]), jnp.ones_like(t)])
+        return gaussian_like(jnp.append(prior.mean, 0), jnp.outer(loading, loading))
+
+    def vector_field(self, t: Time, belief: Gaussian, u: Input) -> Gaussian:
+        drift = self._drift()
+        value, slope = drift.line()
+        first = np.eye(belief.mean.size, dtype=belief.mean.dtype)[0]
+        stretch = slope * first[:, None] * belief.cov
+        return gaussian_like(
+            first * (value + slope * (belief.mean[0] - drift.centre)),
+            stretch + stretch.T + drift.noise * np.diag(first),
+        )
+
+    def update(
+        self, t: Time, belief: Gaussian, u: Input, observation: Observation
+    ) -> tuple[Gaussian, Array]:
+        x = belief.mean[:1]
+        value, slope = tangent_at(lambda x: self.model.sensor_at(t, x, u), x)
+        sensor = Linearization(value, jnp.pad(slope, ((0, 0), (0, belief.mean.size - 1))))
+        noise = square(self.model.noise_at(t, x, u)) / observation.exposure
+        after, log_density, _ = condition(belief, sensor, noise, observation.y, observation.seen)
+        gain = self._law(after, belief).log_mass - self._law(belief, belief).log_mass
+        return after, log_density + gain
+
+    def summarize(self, belief: Gaussian) -> dict[str, Array]:
+        law = self._law(belief, belief)
+        summary = {"mean": law.mean[None], "cov": law.variance[None, None]}
+        if self._known_start:
+            drift, mean, variance = self._drift(), belief.mean[0], belief.cov[0, 0]
+            value, slope = drift.line()
+            theta = variance / (1 + slope * variance / drift.noise)
+            shift = theta * (value + slope * (mean - drift.centre)) / drift.noise
+            # With no diffusion, which only a linear drift may have, the state is known.
+            summary["mu"] = jnp.where(variance > 0, mean - shift, mean)
+            summary["theta"] = jnp.where(variance > 0, theta, 0)
+        return summary
+
+    def check(self, belief: Gaussian) -> Int[Array, ""]:
+        status = jnp.where(self._law(belief, belief).doubt > 1, Status.DEGENERATE, Status.OK)
+        if self._form != "linear":
+            # Parameters may have changed since the filter was made.
+            outside = _outside(self.model, self._form) | self._drift().misfits(belief.mean[0])
+            status = jnp.where(outside, Status.IMPOSSIBLE, status)
+        return status.astype(jnp.int32)
+
+    def advice(self, status: Status) -> str:
+        usual = super().advice(status)
+        return {
+            Status.DEGENERATE: "The quadrature does not resolve the density. Raise nodes.",
+            Status.IMPOSSIBLE: f"{_CONDITION}If new parameters changed its kind, make the filter "
+            f"again. Otherwise: {usual}",
+        }.get(status, usual)
+
+    def _drift(self) -> BenesDrift:
+        return _drift_of(self.model, self._form)
+
+    def _law(self, belief: Gaussian, reference: Gaussian) -> Weighed:
+        """The true law of the state. Its mass is up to a constant that `reference` fixes."""
+        drift, anchor = self._drift(), reference.mean[0]
+        if self._known_start or self._form == "linear":
+            law = drift.tilt(belief.mean[:1], belief.cov[0, 0], anchor, self.nodes)
+            return jax.tree.map(lambda leaf: leaf[0], law)
+        prior_spread = safe_root(self.model.initial_law().cov[0, 0])
+        spread, nodes = safe_root(belief.cov[1, 1]), standard_nodes(self.nodes, anchor.dtype)
+        loading = belief.cov[0, 1] / jnp.where(spread > 0, spread, 1)
+        rest = jnp.maximum(belief.cov[0, 0] - loading**2, 0)
+        given_start = drift.tilt(belief.mean[0] + loading * nodes, rest, anchor, self.nodes)
+        starts = drift.centre + prior_spread * (belief.mean[1] + spread * nodes)
+        heights = drift.height(starts, drift.centre + prior_spread * reference.mean[1])
+        return mix(given_start._replace(log_mass=given_start.log_mass - heights))
+
+
+def _classify(model: Model) -> tuple[Form, bool]:
+    """The drift's form, and whether the start is known. Traced numbers allow no short cut."""
+    n_inputs = len(getattr(model, "inputs", None) or ())
+    try:
+        require_additive(model, n_inputs, "BenesFilter")
+    except UnnamedInputs:
+        raise ModelError("BenesFilter needs the model to name its inputs.") from None
+    x = model.initial_law().mean
+    if x.size != 1:
+        raise ModelError(f"BenesFilter needs a model with one state, but this one has {x.size}.")
+    if not is_linear("sensor", model, n_inputs):
+        raise ModelError("BenesFilter needs a sensor that is linear in the state.")
+    if not is_steady(lambda t, u: (model.drift_at(t, x, u), model.diffusion_at(t, x, u)), n_inputs):
+        raise ModelError(
+            "BenesFilter needs a drift and a diffusion that depend on neither time nor inputs."
+        )
+    prior = model.prior
+    known = (
+        isinstance(prior, Gaussian) and not is_traced(prior.cov) and not np.any(prior.cov.tolist())
+    )
+    if is_linear("drift", model, n_inputs):
+        return "linear", known
+    with jax.ensure_compile_time_eval():
+        outside = _outside(model, "tanh")
+        if not is_traced(outside) and not outside:
+            return "tanh", known
+        outside = _outside(model, "general")
+        if not is_traced(outside) and outside:
+            raise ModelError(f"{_CONDITION}This model's is not.")
+    return "general", known
+
+
+def _drift_of(model: Model, form: Form) -> BenesDrift:
+    zero = jnp.zeros((), float_dtype())
+    return BenesDrift.of(model, zero, jnp.zeros(len(model.inputs or ()), zero.dtype), form)
+
+
+@eqx.filter_jit
+def _outside(model: Model, form: Form) -> Bool[Array, ""]:
+    """Whether the drift fails the condition."""
+    drift = _drift_of(jax.lax.stop_gradient(model), form)
+    probes = drift.probes(jnp.sqrt(model.initial_law().cov[0, 0]))
+    sound = (drift.noise > 0) & jnp.isfinite(sum(drift.quadratic()))
+    return jax.vmap(drift.misfits)(probes).any() | ~sound

@@ -1,0 +1,62 @@
+"""The "KF" of Saydy and Blankenship, which ignores a weak nonlinearity."""
+
+from typing import Any
+
+import equinox as eqx
+
+from ..arrays import Boxed
+from ..models.gaussian import Gaussian
+from ..models.model import Input, Time
+from ..moments.rule import Linearization, Rule, TangentRule
+from .gaussian import GaussianFilter
+from .hypotheses import require_scalar
+from .slopes import Scalar, number, number_at, scalar_function, slope_of
+
+
+def as_nominal_slope(given: Any) -> Boxed | None:
+    if given is None or isinstance(given, Boxed):
+        return given
+    return Boxed(given if callable(given) else number(given, "A nominal slope"))
+
+
+class NominalKalmanFilter(GaussianFilter):
+    """The Kalman filter of a weakly nonlinear model's linear part, run on the model's own data.
+
+    The linear part of the drift is `drift(about) + drift_slope (x - about)`, and likewise for the
+    sensor. The estimate's `cov` is the nominal variance r(t), which is no bound on the error.
+
+    Args:
+        model: A model with one state, one output and additive noise.
+        drift_slope: A number, or a function of `t` or of `(t, p)`. The default is the drift's own
+            slope at `about`.
+        sensor_slope: The same for the sensor.
+        about: The state at which the linear part is exact.
+    """
+
+    drift_slope: Any = eqx.field(default=None, converter=as_nominal_slope)
+    sensor_slope: Any = eqx.field(default=None, converter=as_nominal_slope)
+    about: Any = eqx.field(default=0.0, converter=lambda x: number(x, "about"))
+
+    @property
+    def rule(self) -> Rule:
+        return TangentRule()
+
+    def _admit(self, t: Time, u: Input) -> None:
+        require_scalar(self.model, u.size, type(self).__name__)
+
+    def linear_part(self, role: str, t: Time, x: Scalar, u: Input) -> tuple[Scalar, Scalar]:
+        """The value at `x` and the slope of the linear part of the "drift" or the "sensor"."""
+        given, about = getattr(self, f"{role}_slope"), self.about.astype(x.dtype)
+        if given is None:
+            slope = slope_of(role, self.model, t, u)(about)
+        else:
+            slope = number_at(given.open(), f"{role}_slope", t, self.model)
+        return scalar_function(role, self.model, t, u)(about) + slope * (x - about), slope
+
+    def linear_drift(self, t: Time, belief: Gaussian, u: Input) -> Linearization:
+        value, slope = self.linear_part("drift", t, belief.mean[0], u)
+        return Linearization(value[None], slope[None, None])
+
+    def linear_sensor(self, t: Time, belief: Gaussian, u: Input) -> tuple[Linearization, None]:
+        value, slope = self.linear_part("sensor", t, belief.mean[0], u)
+        return Linearization(value[None], slope[None, None]), None
