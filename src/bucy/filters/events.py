@@ -38,7 +38,9 @@ def events_of(data: Record, t0: Float[Array, ""] | None, scheme: str) -> Timelin
     """The stops of a run. Their `at` and `during` are readings; `position` finds `data.t`."""
     if isinstance(data, Samples):
         return lay_out(data.t, t0, data.inputs, Reading(data.y, None))
-    spans = jnp.diff(data.t)
+    gaps = jnp.diff(data.t)
+    # A record is padded with empty increments of no length, which must not be divided by.
+    spans = jnp.where((gaps == 0) & jnp.isnan(data.dy).all(axis=1), 1, gaps)
     blank, one = jnp.full_like(data.dy[:1], jnp.nan), jnp.ones_like(spans[:1])
     if scheme == "sde":
         # Each increment is scored at its start, and then drives the belief to its end.
@@ -46,7 +48,7 @@ def events_of(data: Record, t0: Float[Array, ""] | None, scheme: str) -> Timelin
         behind = Reading(jnp.concatenate([blank, data.dy]), jnp.concatenate([one, spans]))
         return lay_out(data.t, t0, data.inputs, ahead, behind)
     # An update in the middle of each increment makes the splitting symmetric, so second order.
-    times = _interleave(data.t[:1], data.t[:-1] + spans / 2, data.t[1:])
+    times = _interleave(data.t[:1], data.t[:-1] + gaps / 2, data.t[1:])
     readings = Reading(
         _interleave(blank, data.dy, jnp.full_like(data.dy, jnp.nan)), _interleave(one, spans, spans)
     )
