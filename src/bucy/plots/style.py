@@ -3,10 +3,12 @@
 import contextlib
 import io
 import math
-from collections.abc import Iterator, Sequence
+import numbers
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..errors import LimitError
+from ..arrays import listing
+from ..errors import LimitError, OptionError
 from ..limits import MAX_PANELS
 
 if TYPE_CHECKING:
@@ -104,6 +106,19 @@ def literal(name: Any) -> str:
     """A user's name as text that Matplotlib neither typesets nor hides."""
     text = str(name).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
+
+
+def chosen(wanted: Any, names: Sequence[str], role: str) -> list[int]:
+    """The positions of a choice among the names, given by name or by position."""
+    if wanted is None:
+        return list(range(len(names)))
+    items = (
+        list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+    )
+    places = {name: i for i, name in enumerate(names)} | {i: i for i in range(len(names))}
+    if not items or not all(isinstance(i, str | numbers.Integral) and i in places for i in items):
+        raise OptionError(f"{role} is {wanted!r}, but the {role} are: {listing(names)}.")
+    return [places[item] for item in items]
 
 
 class _Picture:

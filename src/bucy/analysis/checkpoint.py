@@ -1,0 +1,117 @@
+"""A study's sums on disk, so that it can go on after being killed."""
+
+import hashlib
+import numbers
+import pathlib
+import zipfile
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..arrays import float_dtype
+from ..data.output import FilePath, atomic_path, check_writable
+from ..errors import DataError
+from .chunks import Job
+from .mesh import is_first_process
+from .tally import Tally
+
+FORMAT_VERSION = 1
+PROBE_RUNS = 4
+
+
+class Checkpoint:
+    """A file that belongs to one study.
+
+    Numbers can be compared, but a model's functions cannot. So the file also holds the sums of the
+    first few runs, the probe, and a study must reproduce those to go on from it.
+    """
+
+    def __init__(self, path: FilePath, job: Job):
+        check_writable(path)
+        self.path, self.digest = pathlib.Path(path).expanduser(), _digest(job)
+        self.stored = self._read() if self.path.exists() else None
+        self.probe: list[np.ndarray] = []
+        if self.stored is not None and str(self.stored["digest"]) != self.digest:
+            raise self._foreign("its filters, parameters, times, key or settings differ")
+
+    def resume(self, probe: Tally, runs: int) -> tuple[int, Tally | None]:
+        """How many runs are done, and their tally."""
+        self.probe, structure = jax.tree.flatten(probe)
+        stored, done, tally = self.stored, 0, None
+        if stored is not None:
+            count = len(self.probe)
+            labels = [f"{part}_{i}" for part in ("probe", "tally") for i in range(count)]
+            if set(labels) != set(stored) - {"format_version", "digest", "done"} or not all(
+                _agree(stored[f"probe_{i}"], leaf) for i, leaf in enumerate(self.probe)
+            ):
+                raise self._foreign("the same runs now give other results, so a function changed")
+            done = int(stored["done"])
+            tally = jax.tree.unflatten(structure, [stored[label] for label in labels[count:]])
+        if done > runs:
+            raise DataError(
+                f"{self.path} holds {done:,} runs, and only {runs:,} are asked for. A study can be "
+                "extended, but not cut short."
+            )
+        self._check_shared(done)
+        return done, tally
+
+    def save(self, done: int, tally: Tally) -> None:
+        if not is_first_process():
+            return
+        arrays: dict[str, Any] = {f"probe_{i}": leaf for i, leaf in enumerate(self.probe)}
+        arrays |= {f"tally_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(tally))}
+        with atomic_path(self.path) as draft, draft.open("wb") as file:
+            np.savez(file, format_version=FORMAT_VERSION, digest=self.digest, done=done, **arrays)
+
+    def _read(self) -> dict[str, np.ndarray]:
+        try:
+            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                stored = dict(archive)
+            version = int(stored["format_version"])
+            if version == FORMAT_VERSION:
+                int(stored["done"]), str(stored["digest"])
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as cause:
+            raise DataError(
+                f"{self.path} is damaged, or is no checkpoint of a study. Remove it, or give "
+                "another path."
+            ) from cause
+        if version != FORMAT_VERSION:
+            raise DataError(
+                f"{self.path} has format version {version}, and this bucy reads {FORMAT_VERSION}."
+            )
+        return stored
+
+    def _foreign(self, reason: str) -> DataError:
+        return DataError(
+            f"{self.path} is the checkpoint of another study: {reason}. Remove it, or give another "
+            "path."
+        )
+
+    def _check_shared(self, done: int) -> None:
+        if jax.process_count() > 1:
+            from jax.experimental.multihost_utils import process_allgather
+
+            if (process_allgather(np.int32(done)) != done).any():
+                raise DataError(f"{self.path} must be one file, which every process can read.")
+
+
+def _digest(job: Job) -> str:
+    kinds = [type(flt).__name__ for flt in job.filters]
+    digest = hashlib.sha256(repr((job.names, kinds, job.scenario.equation.continuous)).encode())
+    for leaf in jax.tree.leaves(job):
+        if eqx.is_array(leaf) or isinstance(leaf, numbers.Real):
+            is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
+                leaf.dtype, jax.dtypes.prng_key
+            )
+            array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)  # type: ignore
+            digest.update(repr((array.dtype, array.shape)).encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def _agree(stored: np.ndarray, fresh: np.ndarray) -> bool:
+    """To within what another device, back end or chunk size can change."""
+    slack = 1e-6 if float_dtype() == np.float64 else 1e-2
+    size = np.abs(fresh[np.isfinite(fresh)]).max(initial=0)
+    return stored.shape == fresh.shape and np.allclose(stored, fresh, slack, slack * size, True)

@@ -1,0 +1,130 @@
+"""One chunk of a study: its runs simulated, filtered and summed, all on the devices."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Int, PyTree, UInt32
+
+from ..arrays import float_dtype, listing, replace_fields
+from ..errors import LimitError, ModelError, OptionError
+from ..filters.contract import AbstractFilter
+from ..filters.driver import drive
+from ..filters.estimate import Estimate
+from ..limits import MAX_CHUNK_BYTES
+from ..models.draws import checked_key
+from .mesh import spread
+from .scenario import Scenario
+from .simulation import Simulation, run_scenario
+from .tally import Outcome, Tally, tally
+
+Measure = Callable[[Simulation, dict[str, Estimate]], Mapping[str, Any]]
+
+# The most runs and bytes in a chunk. A CPU wants one that stays in its cache.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = (1024, 2**27), (65_536, 2**31)
+
+
+class Job(NamedTuple):
+    """Everything that decides a study, but for how many runs it has."""
+
+    scenario: Scenario
+    names: tuple[str, ...]
+    filters: tuple[AbstractFilter, ...]
+    key_data: UInt32[Array, " words"]
+    key_kind: Any
+    track_loss: tuple[float, int]
+    measure: Measure | None
+
+    def key_of(self, run: Any) -> Array:
+        return jax.random.fold_in(jax.random.wrap_key_data(self.key_data, impl=self.key_kind), run)
+
+
+def tally_chunk(job: Job, index: Int[Array, " runs"], wanted: Bool[Array, " runs"]) -> Tally:
+    """The sums over the runs with these numbers."""
+
+    def one(run: Array) -> tuple[Array, Array, list[Outcome], dict[str, Array]]:
+        truth, estimates, _ = _run(job, run)
+        outcomes = [_outcome(name, truth, estimate) for name, estimate in estimates.items()]
+        return truth.x, truth.status == 0, outcomes, _measured(job.measure, truth, estimates)
+
+    return tally(*jax.vmap(one)(index), index, wanted, job.track_loss)
+
+
+@eqx.filter_jit
+def tally_on_devices(job: Job, index: Array, wanted: Array, mesh: Mesh | None) -> Tally:
+    """A tally for each device, from a row of `index` and `wanted` for each."""
+
+    def on_device(job: Job, rows: tuple[Array, Array]) -> Tally:
+        return jax.tree.map(lambda leaf: leaf[None], tally_chunk(job, rows[0][0], rows[1][0]))
+
+    return spread(on_device, mesh)(job, (index, wanted))
+
+
+@eqx.filter_jit
+def survey(job: Job) -> tuple[tuple[str, ...], int]:
+    """Each filter's back end, and the bytes that one run needs. Nothing is computed."""
+    truth, estimates, beliefs = jax.eval_shape(lambda: _run(job, 0))
+    size = lambda tree: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+    # Sums need a few copies of each estimate, and a solver needs one of the belief per stage.
+    needed = 4 * size((truth, estimates)) + 16 * size(beliefs)
+    return tuple(estimates[name].backend for name in job.names), needed
+
+
+def chunk_size(chunk: int | None, runs: int, run_bytes: int) -> int:
+    """The runs on one device at a time. A power of two lets studies share a compiled program."""
+    if chunk is None:
+        most, budget = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+        fitting = 2 ** (max(budget // run_bytes, 1).bit_length() - 1)
+        chunk = min(most, fitting, 2 ** (runs - 1).bit_length())
+    else:
+        chunk = min(chunk, runs)
+    if chunk * run_bytes > MAX_CHUNK_BYTES:
+        raise LimitError(
+            f"A chunk of {chunk:,} runs needs about {chunk * run_bytes / 2**30:,.0f} GiB, and the "
+            f"limit is {MAX_CHUNK_BYTES / 2**30:.0f}. Use a smaller chunk, or fewer times."
+        )
+    return chunk
+
+
+def _run(job: Job, run: Any) -> tuple[Simulation, dict[str, Estimate], list[PyTree]]:
+    truth = run_scenario(job.scenario, job.key_of(run))
+    results = [drive(_reseeded(flt, run), truth.data, throw=False) for flt in job.filters]
+    estimates, beliefs = zip(*results, strict=True)
+    return truth, dict(zip(job.names, estimates, strict=True)), list(beliefs)
+
+
+def _reseeded(flt: AbstractFilter, run: Any) -> AbstractFilter:
+    """With one key for all runs, a random filter's own error would not average out."""
+    key = getattr(flt, "key", None)
+    if not eqx.is_array(key):
+        return flt
+    fresh = jax.random.fold_in(checked_key(key), run)
+    return replace_fields(flt, key=jax.random.key_data(fresh) if key.ndim else fresh)  # type: ignore
+
+
+def _outcome(name: str, truth: Simulation, estimate: Estimate) -> Outcome:
+    """The estimate of the true model's states. A filter's model may name further ones."""
+    mean, cov, ours, theirs = estimate.mean, estimate.cov, truth.states, estimate.states
+    if ours and theirs and ours != theirs and set(ours) <= set(theirs):
+        chosen = np.array([theirs.index(state) for state in ours])
+        mean, cov = mean[:, chosen], cov[:, chosen][:, :, chosen]
+    if mean.shape != truth.x.shape:
+        raise ModelError(
+            f"The filter {name!r} estimates {mean.shape[1]} states, but the true model has "
+            f"{truth.x.shape[1]}. They are matched by name if the filter's "
+            f"({listing(theirs or ())}) include the true model's ({listing(ours or ())})."
+        )
+    return Outcome(mean, cov, estimate.status == 0)
+
+
+def _measured(
+    measure: Measure | None, truth: Simulation, estimates: dict[str, Estimate]
+) -> dict[str, Array]:
+    values = {} if measure is None else measure(truth, estimates)
+    if not isinstance(values, Mapping) or not all(isinstance(label, str) for label in values):
+        raise OptionError("measure(truth, estimates) must return a dict of labels and arrays.")
+    return {label: jnp.asarray(value, float_dtype()) for label, value in values.items()}

@@ -1,0 +1,166 @@
+"""What a study keeps of its runs: sums that can be merged, so that no run need be stored."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ..limits import MAX_RUNS
+from ..moments.factor import ldl
+
+Runs = Bool[Array, " runs"]
+
+
+class Sums(NamedTuple):
+    """A quantity over some runs. Centred squares lose no digits to a large mean."""
+
+    runs: Any
+    total: Any
+    squares: Any
+
+    @classmethod
+    def of(cls, values: Float[Array, "runs ..."], kept: Bool[Array, "runs ..."]) -> "Sums":
+        kept = kept.reshape(kept.shape + (1,) * (values.ndim - kept.ndim))
+        runs, total = kept.sum(axis=0, dtype=jnp.int32), jnp.where(kept, values, 0).sum(axis=0)
+        centred = jnp.where(kept, values - total / jnp.maximum(runs, 1), 0)
+        return cls(runs, total, (centred**2).sum(axis=0))
+
+    def merge(self, other: "Sums") -> "Sums":
+        """By the formula of Chan, Golub and LeVeque."""
+        runs = self.runs + other.runs
+        with np.errstate(all="ignore"):
+            between = (self.mean - other.mean) ** 2 * (self.runs * other.runs / runs)
+        squares = self.squares + other.squares + np.where(self.runs * other.runs > 0, between, 0)
+        return Sums(runs, self.total + other.total, squares)
+
+    @property
+    def mean(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.total / self.runs)
+
+    @property
+    def stderr(self) -> np.ndarray:
+        """Infinite where one run, or an infinite mean, leaves the spread unknown."""
+        with np.errstate(all="ignore"):
+            stderr = np.sqrt(self.squares / (self.runs * (self.runs - 1)))
+        return np.where(np.isnan(self.mean), np.nan, np.where(np.isnan(stderr), np.inf, stderr))
+
+
+class Incidents(NamedTuple):
+    """The runs in which something happened."""
+
+    runs: Any
+    first: Any
+
+    @classmethod
+    def of(cls, happened: Runs, index: Array) -> "Incidents":
+        return cls(happened.sum(dtype=jnp.int32), jnp.where(happened, index, MAX_RUNS).min())
+
+    def merge(self, other: "Incidents") -> "Incidents":
+        return Incidents(self.runs + other.runs, np.minimum(self.first, other.first))
+
+
+class Errors(NamedTuple):
+    """One filter's share of a tally."""
+
+    error: Sums
+    squared: Sums
+    variance: Sums
+    nees: Sums
+    diverged: Incidents
+    lost: Incidents
+
+
+class Tally(NamedTuple):
+    filters: tuple[Errors, ...]
+    averages: Sums
+    """Each filter's squared error, averaged over time: the shape is (filters, states)."""
+    differences: Sums
+    """Those averages, subtracted run by run: (filters, filters, states)."""
+    measured: dict[str, Sums]
+    failed: Incidents
+
+
+class Outcome(NamedTuple):
+    """One filter on a batch of runs."""
+
+    mean: Float[Array, "runs times n"]
+    cov: Float[Array, "runs times n n"]
+    fine: Runs
+
+
+def tally(
+    x: Float[Array, "runs times n"],
+    simulated: Runs,
+    outcomes: list[Outcome],
+    measured: Mapping[str, Array],
+    index: Array,
+    wanted: Runs,
+    track_loss: tuple[float, int],
+) -> Tally:
+    """The sums over the runs that are `wanted`. The others only fill the batch."""
+    counted = wanted & simulated
+    scored = [_score(x, outcome, index, counted, track_loss) for outcome in outcomes]
+    filters, averages, kept = zip(*scored, strict=True)
+    averages, kept = jnp.stack(averages, axis=1), jnp.stack(kept, axis=1)
+    finite = lambda values: jnp.isfinite(values).reshape(len(values), -1).all(axis=1)
+    return Tally(
+        filters,
+        Sums.of(averages, kept),
+        Sums.of(averages[:, :, None] - averages[:, None], kept[:, :, None] & kept[:, None]),
+        {label: Sums.of(values, counted & finite(values)) for label, values in measured.items()},
+        Incidents.of(wanted & ~simulated, index),
+    )
+
+
+def merged(earlier: Tally | None, later: PyTree) -> Tally:
+    """Two tallies as one, in float64 on the host."""
+    later = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), later)
+    if earlier is None:
+        return later
+    is_part = lambda node: isinstance(node, Sums | Incidents)
+    return jax.tree.map(lambda a, b: a.merge(b), earlier, later, is_leaf=is_part)
+
+
+def _score(
+    x: Array, outcome: Outcome, index: Array, counted: Runs, track_loss: tuple[float, int]
+) -> tuple[Errors, Array, Runs]:
+    error = outcome.mean - x
+    squared, variance = error**2, jnp.diagonal(outcome.cov, axis1=-2, axis2=-1)
+    average = squared.mean(axis=1)
+    # An error whose square cannot be squared and summed has diverged, though it is finite.
+    bounded = (average < 1e-4 * jnp.sqrt(jnp.finfo(x.dtype).max) / x.shape[1]).all(axis=1)
+    kept = counted & outcome.fine & bounded
+    # A filter that claims certainty is allowed its solver's error, and no more.
+    limit = jnp.where(variance > 0, track_loss[0] ** 2 * variance, (1e-4 * x) ** 2)
+    astray = squared > limit
+    wrongly_certain = (astray & ~(variance > 0)).any(axis=-1)
+    nees = jnp.where(wrongly_certain, jnp.inf, _normalised(error, outcome.cov))
+    lost = counted & (~kept | _persists(astray, track_loss[1]))
+    sums = (Sums.of(values, kept) for values in (error, squared, variance, nees))
+    incidents = (Incidents.of(happened, index) for happened in (counted & ~kept, lost))
+    return Errors(*sums, *incidents), average, kept  # type: ignore
+
+
+def _normalised(error: Float[Array, "runs times n"], cov: Array) -> Float[Array, "runs times"]:
+    """`error @ inv(cov) @ error`, over the directions in which `cov` is not singular."""
+    if error.shape[-1] == 1:
+        return jnp.where(cov[..., 0, 0] > 0, error[..., 0] ** 2 / cov[..., 0, 0], 0)
+
+    def last_pivot(error: Array, cov: Array) -> Array:
+        corner = jnp.zeros((1, 1), cov.dtype)
+        return ldl(jnp.block([[cov, error[:, None]], [error[None], corner]]))[1][-1]
+
+    return -jax.vmap(jax.vmap(last_pivot))(error, cov)
+
+
+def _persists(flags: Bool[Array, "runs times n"], length: int) -> Runs:
+    """Whether any state is flagged at `length` times running."""
+    held = 1
+    while held < length and flags.shape[1]:
+        shift = min(held, length - held)
+        flags, held = flags[:, shift:] & flags[:, :-shift], held + shift
+    return flags.any(axis=(1, 2))

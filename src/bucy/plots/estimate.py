@@ -1,0 +1,146 @@
+"""An estimate with its band, the truth and the data."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..analysis.simulation import Simulation
+from ..arrays import real_array
+from ..data.records import Experiment, Record, Samples
+from ..errors import OptionError
+from ..filters.estimate import Estimate
+from ..models.base import AbstractModel, names_or_default
+from ..models.model import whole_state
+from .style import COLORS, DATA, TRUTH, chosen, label_time, legend, line, literal, panels, styled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Series = tuple[np.ndarray, np.ndarray]
+
+
+def plot_estimate(
+    estimate: Estimate | Mapping[str, Estimate],
+    *,
+    truth: Any = None,
+    data: Record | Experiment | None = None,
+    model: AbstractModel | None = None,
+    states: Sequence[str | int] | str | None = None,
+    level: float | None = 0.95,
+) -> "Figure":
+    """A panel for each state: its mean in a band, over the truth and the data.
+
+    An output is drawn in the panel of the state of the same name, or else in a panel of its own.
+    Increments are drawn as `dy / dt`.
+
+    Args:
+        estimate: An estimate, or a dict of names and estimates to compare.
+        truth: A `Simulation`, or the true states at the estimate's times.
+        data: A record.
+        model: The model, for the names of its outputs. A `Simulation` has them too.
+        states: The names or positions of the states to draw. The default is all of them.
+        level: The probability within the band of a Gaussian, or None for no band.
+    """
+    estimates = _checked_estimates(estimate)
+    first = next(iter(estimates.values()))
+    count = first.mean.shape[1]
+    names = names_or_default(first.states or getattr(model, "states", None), "x", count)
+    indices = chosen(states, names, "states")
+    if level is not None and not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise OptionError(f"level must be a probability such as 0.95, or None, not {level!r}.")
+    true = None if truth is None else _truth(truth, first)
+    beside, apart = ({}, {}) if data is None else _outputs(data, names, model, truth)
+    apart = apart if states is None else {}
+
+    with styled():
+        figure, axes = panels(len(indices) + len(apart))
+        for panel, index in zip(axes, indices, strict=False):
+            for position, (label, each) in enumerate(estimates.items()):
+                _draw_estimate(panel, each, index, literal(label), position, level)
+            if level is not None:
+                shade = COLORS[0] if len(estimates) == 1 else "0.3"
+                label = f"{100 * level:g}% band"
+                panel.fill_between([], [], color=shade, alpha=0.2, linewidth=0, label=label)
+            if true is not None:
+                panel.plot(true[0], true[1][:, index], label="truth", zorder=2.5, **TRUTH)
+            if names[index] in beside:
+                _draw_data(panel, beside[names[index]], data)
+            panel.set_ylabel(literal(names[index]))
+        for panel, (name, series) in zip(axes[len(indices) :], apart.items(), strict=True):
+            _draw_data(panel, series, data)
+            panel.set_ylabel(literal(name))
+        label_time(axes)
+        figure.align_ylabels()
+        legend(figure)
+    return figure
+
+
+def _draw_estimate(
+    panel: "Axes", estimate: Estimate, index: int, label: str, position: int, level: float | None
+) -> None:
+    t, mean, look = np.asarray(estimate.t), np.asarray(estimate.mean)[:, index], line(position)
+    if int(estimate.status) != 0:
+        label += " (failed)"
+    if level is not None:
+        reach = NormalDist().inv_cdf((1 + level) / 2) * np.asarray(estimate.std)[:, index]
+        fill: dict[str, Any] = {"color": look["color"], "alpha": 0.2, "linewidth": 0}
+        panel.fill_between(t, mean - reach, mean + reach, **fill)
+    panel.plot(t, mean, label=label, marker="o" if t.size == 1 else None, zorder=3, **look)
+
+
+def _draw_data(panel: "Axes", series: Series, data: Any) -> None:
+    sampled = isinstance(getattr(data, "data", data), Samples)
+    limits = panel.get_ylim() if panel.has_data() and not sampled else None
+    size = float(np.clip(30 / np.sqrt(len(series[0])), 1.5, 4))
+    label = "data" if sampled else "data, dy/dt"
+    panel.plot(*series, label=label, markersize=size, zorder=0.9, **DATA)
+    if limits is not None:
+        # The noise in dy/dt grows without bound as dt shrinks, and would flatten the estimate.
+        panel.set_ylim(limits)
+
+
+def _checked_estimates(estimate: Any) -> dict[str, Estimate]:
+    estimates = dict(estimate) if isinstance(estimate, Mapping) else {"estimate": estimate}
+    if not estimates or not all(isinstance(each, Estimate) for each in estimates.values()):
+        raise OptionError("estimate must be what a filter returns, or a dict of names and those.")
+    shapes = [each.mean.shape for each in estimates.values()]
+    if any(len(shape) != 2 for shape in shapes) or len({shape[1] for shape in shapes}) > 1:
+        raise OptionError(
+            f"Each estimate must be one run, of the same states, but the means have shapes {shapes}."
+        )
+    return estimates
+
+
+def _truth(truth: Any, estimate: Estimate) -> Series:
+    t, x = (truth.t, truth.x) if isinstance(truth, Simulation) else (estimate.t, truth)
+    x = real_array(x, "truth", OptionError)
+    wanted = (np.shape(t)[-1], estimate.mean.shape[1])
+    if x.shape != wanted and (*x.shape, 1) != wanted:
+        raise OptionError(f"truth must have shape {wanted}, but it has shape {x.shape}.")
+    return np.asarray(t), x.reshape(wanted)
+
+
+def _outputs(
+    data: Any, states: tuple[str, ...], model: Any, truth: Any
+) -> tuple[dict[str, Series], dict[str, Series]]:
+    """The channels that read a state directly, and the others, by name."""
+    data = data.data if isinstance(data, Experiment) else data
+    if not isinstance(data, Record) or data.t.ndim != 1:
+        raise OptionError("data must be one record: bucy.Samples or bucy.Increments.")
+    t = np.asarray(data.t)
+    if isinstance(data, Samples):
+        y = np.asarray(data.y)
+    else:
+        t, y = (t[1:] + t[:-1]) / 2, np.asarray(data.dy) / np.diff(t)[:, None]
+    names = getattr(truth if model is None else model, "outputs", None)
+    if names is None and getattr(model, "sensor", None) is whole_state:
+        names = states
+    if names is not None and len(names) != y.shape[1]:
+        raise OptionError(f"The model has {len(names)} outputs, but the data have {y.shape[1]}.")
+    series = dict(zip(names_or_default(names, "y", y.shape[1]), ((t, c) for c in y.T), strict=True))
+    beside = {name: each for name, each in series.items() if name in states}
+    return beside, {name: each for name, each in series.items() if name not in states}
