@@ -32,7 +32,9 @@ class IMMFilter(FilterBank):
         return super().initial(t, u)._replace(working=t)
 
     def vector_field(self, t: Time, belief: Mixture, u: Input) -> Mixture:
-        return jax.tree.map(jnp.zeros_like, belief)._replace(laws=self._own_rates(t, belief.laws, u))
+        return jax.tree.map(jnp.zeros_like, belief)._replace(
+            laws=self._own_rates(t, belief.laws, u)
+        )
 
     def propagate(self, belief: Mixture, step: Step) -> tuple[Mixture, Float[Array, ""]]:
         # Mixing at each error-controlled step would make the answer depend on the controller.

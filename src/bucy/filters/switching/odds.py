@@ -35,7 +35,9 @@ def normalize(log_weights: Array) -> Normalized:
     weights = jnp.exp(log_weights - peak)
     total = weights.sum(axis=0)
     rest = jnp.log(total)
-    return Normalized(floored(log_weights - peak - rest), weights * (1 / total), floored(peak + rest))
+    return Normalized(
+        floored(log_weights - peak - rest), weights * (1 / total), floored(peak + rest)
+    )
 
 
 def floored(logs: Array) -> Array:

@@ -61,7 +61,9 @@ class WonhamFilter(AbstractFilter):
     def observed_field(self, t: Time, belief: Logs, u: Input, observation: Observation) -> Logs:
         readings = jnp.stack([model.sensor_at(t, x, u) for model, x in self._modes()])
         noises = [square(model.noise_at(t, x, u)) for model, x in self._modes()]
-        return self.vector_field(t, belief, u) + odds.evidence(belief, readings, noises, observation)
+        return self.vector_field(t, belief, u) + odds.evidence(
+            belief, readings, noises, observation
+        )
 
     def magnitude(self, belief: Logs) -> Logs:
         return jnp.ones_like(belief)
