@@ -36,7 +36,9 @@ GRID = bucy.GridFilter(MODEL, bounds=(-4, 4), points=161, keep_density=True, bac
 
 def exact(y=Y, **changes):
     p = {name: float(value) for name, value in MODEL.params.items()} | changes
-    return kalman(T, y, A=-p["a"], b=p["b"], G=p["g"], C=1.0, D=p["sd"], mean=p["mean"], cov=p["var"])
+    return kalman(
+        T, y, A=-p["a"], b=p["b"], G=p["g"], C=1.0, D=p["sd"], mean=p["mean"], cov=p["var"]
+    )
 
 
 def error(estimate, reference):
@@ -142,7 +144,9 @@ def test_multiplicative_noise_has_its_ito_meaning_in_float32(float32):
     estimate = flt(bucy.Samples([0.0, 1.0], [np.nan, np.nan]))
     assert estimate.mean.dtype == jnp.float32
     assert estimate.mean[-1, 0] == pytest.approx(np.exp(0.2), rel=2e-4)
-    assert estimate.cov[-1, 0, 0] == pytest.approx(np.exp(0.4) * (1.01 * np.exp(0.04) - 1), rel=2e-3)
+    assert estimate.cov[-1, 0, 0] == pytest.approx(
+        np.exp(0.4) * (1.01 * np.exp(0.04) - 1), rel=2e-3
+    )
 
 
 @pytest.mark.slow

@@ -44,7 +44,9 @@ def test_itos_formula_in_two_dimensions_with_a_varying_sensor():
     rng = np.random.default_rng(0)
     a, g, root, a1 = rng.normal(size=(4, 2, 2))
     a2, mean, cov = rng.normal(size=(2, 2, 2)), np.array([0.4, -0.3]), root @ root.T
-    sensor = bucy.polynomial(lambda t, u, p: jnp.stack([t, t**2]), a1, lambda t, u, p: a2 * jnp.cos(t))
+    sensor = bucy.polynomial(
+        lambda t, u, p: jnp.stack([t, t**2]), a1, lambda t, u, p: a2 * jnp.cos(t)
+    )
     model = bucy.Model(bucy.polynomial(None, a), g, sensor, 1.0, bucy.Gaussian(mean, cov))
 
     def lift(shift):

@@ -33,7 +33,9 @@ def test_long_gaps_match_the_kalman_filter(params):
     estimate, reference = FILTER.with_params(params)(bucy.Samples(T, Y)), exact(**params)
     noise = 4 / np.sqrt(estimate.ess[:, None])
     assert (abs(estimate.mean - reference.mean) <= noise * reference.cov[:, 0] ** 0.5 + 1e-12).all()
-    assert (abs(estimate.cov - reference.cov)[:, 0] <= 1.5 * noise * reference.cov[:, 0] + 1e-12).all()
+    assert (
+        abs(estimate.cov - reference.cov)[:, 0] <= 1.5 * noise * reference.cov[:, 0] + 1e-12
+    ).all()
     assert estimate.log_likelihood == pytest.approx(reference.log_likelihood, abs=0.1)
 
 

@@ -26,7 +26,9 @@ def test_an_unsymmetric_tensor_gives_basins_equations_with_its_symmetric_part():
     m, root = np.array([0.3, -0.5, 0.8]), random_tensors(1, 3, 3, 1)[1]
     belief, cov = bucy.Gaussian(m, root @ root.T), root @ root.T
     model = bucy.Model(bucy.polynomial(a0, a1, a2), 0.5, noise=1.0, prior=belief)
-    rate = eqx.filter_jit(bucy.PolynomialFilter(model).vector_field)(jnp.zeros(()), belief, jnp.zeros(0))
+    rate = eqx.filter_jit(bucy.PolynomialFilter(model).vector_field)(
+        jnp.zeros(()), belief, jnp.zeros(0)
+    )
     half = (a1 + (a2 + a2.transpose(0, 2, 1)) @ m) @ cov
     np.testing.assert_allclose(rate.mean, a0 + a1 @ m + a2 @ m @ m + np.tensordot(a2, cov))
     np.testing.assert_allclose(rate.cov, half + half.T + 0.25 * np.eye(3))

@@ -5,7 +5,7 @@ from typing import Any
 import diffrax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ..analysis.montecarlo import monte_carlo
 from ..analysis.simulation import Simulation, simulate
@@ -38,10 +38,20 @@ def basin_sinusoid(**settings: Any) -> tuple[Simulation, dict[str, Estimate]]:
 
 
 def basin_study(key: PRNGKeyArray, runs: int = 1000, **options: Any) -> Study:
-    """The same four filters under white noise, up to t = 5. `options` are for `monte_carlo`."""
+    """The same four filters under white noise, up to t = 5.
+
+    For each, `measured` holds the square error averaged over the times and the states. `options`
+    are for `monte_carlo`.
+    """
     model, t, steps = _reactor(), np.linspace(0, 5, 1001), _steps_of(_STEP)
-    filters, options = _filters(model, **steps), steps | options
-    return monte_carlo(filters, model, t, runs=runs, key=key, kind="increments", x0=_EMPTY, **options)
+    filters, options = _filters(model, **steps), steps | {"measure": _square_errors} | options
+    return monte_carlo(
+        filters, model, t, runs=runs, key=key, kind="increments", x0=_EMPTY, **options
+    )
+
+
+def _square_errors(truth: Simulation, estimates: dict[str, Estimate]) -> dict[str, Array]:
+    return {name: jnp.mean((each.mean - truth.x) ** 2) for name, each in estimates.items()}
 
 
 def _reactor() -> Model:

@@ -51,7 +51,9 @@ def _bounds(bounds: Any) -> Float[Array, "n 2"] | None:
             f"bounds must be (low, high), or one such pair per state, but has shape {bounds.shape}."
         )
     if not is_traced(bounds) and not (np.isfinite(bounds).all() and (np.diff(bounds) > 0).all()):
-        raise OptionError(f"bounds must be finite, with low < high, but they are {bounds.tolist()}.")
+        raise OptionError(
+            f"bounds must be finite, with low < high, but they are {bounds.tolist()}."
+        )
     return to_device(bounds.reshape(-1, 2))
 
 
@@ -203,7 +205,9 @@ class GridFilter(AbstractFilter):
 
     def _flow(self, t: Time, mass: Array, u: Input) -> Array:
         lattice, rates = self._lattice(), regimes_of(self.model).rates
-        flow = jnp.stack([lattice.flow(mass[j], *c) for j, c in enumerate(self._coefficients(t, u))])
+        flow = jnp.stack(
+            [lattice.flow(mass[j], *c) for j, c in enumerate(self._coefficients(t, u))]
+        )
         return flow if rates is None else flow + jnp.tensordot(rates.T, mass, 1)
 
     def _stiffness(self, t: Time, u: Input) -> Float[Array, ""]:
@@ -224,7 +228,9 @@ class GridFilter(AbstractFilter):
         points = self.points or (_DEFAULT_POINTS[n],)
         for name, given in (("bounds", bounds), ("points", points)):
             if len(given) not in (1, n):
-                raise OptionError(f"{name} is given for {len(given)} states, but the model has {n}.")
+                raise OptionError(
+                    f"{name} is given for {len(given)} states, but the model has {n}."
+                )
         shape = points * (n // len(points))
         low, high = jnp.broadcast_to(bounds, (n, 2)).astype(priors[0].mean.dtype).T
         return Lattice(low, (high - low) / (np.array(shape, low.dtype) - 1), shape)

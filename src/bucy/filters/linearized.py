@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import to_device
 from ..errors import OptionError
+from ..models.model import Model
 from ..models.parameters import finite_array
 from ..moments.polynomial import PolynomialRule
 from ..moments.rule import Cov, Function, Linearization, Mean, Rule, tangent_at
@@ -44,7 +45,8 @@ class _AboutPoint(GaussianFilter):
     point: Any = eqx.field(default=None, converter=_point)
 
     def __check_init__(self) -> None:
-        self._centre()
+        if isinstance(self.model, Model):
+            self._centre()
 
     def _centre(self) -> Mean:
         mean = self.model.initial_law().mean

@@ -63,7 +63,9 @@ class ParticleFilter(AbstractFilter):
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, Model):
-            raise ModelError(f"ParticleFilter takes a bucy.Model, not a {type(self.model).__name__}.")
+            raise ModelError(
+                f"ParticleFilter takes a bucy.Model, not a {type(self.model).__name__}."
+            )
         if not isinstance(self.particles, numbers.Integral) or self.particles < 2:
             raise OptionError(f"particles must be a whole number above 1, not {self.particles!r}.")
         if self.particles > limits.MAX_PARTICLES:
@@ -97,7 +99,9 @@ class ParticleFilter(AbstractFilter):
     def propagate(self, belief: Cloud, step: Step) -> tuple[Cloud, Array]:
         draws = self._draws(belief.steps)
         # Resampling waits until now, so that an estimate comes from the weighted particles.
-        is_uneven = -logsumexp(2 * belief.log_weights) < jnp.log(self.resample_below * self.particles)
+        is_uneven = -logsumexp(2 * belief.log_weights) < jnp.log(
+            self.resample_below * self.particles
+        )
         drawn = lambda x, log_weights: resample(x, log_weights, draws.uniforms(1)[0])
         x, log_weights = jax.lax.cond(is_uneven, drawn, lambda *same: same, *belief[:2])
         cloud = Cloud(x, log_weights, belief.ess, jnp.zeros_like(belief.ess))
@@ -159,7 +163,9 @@ class ParticleFilter(AbstractFilter):
             signs = jnp.sign(draws.after(count).uniforms(count) - 0.5).reshape(normals.shape)
         return jax.vmap(lambda x, *noise: kick(factor, x, step.length, *noise))(x, normals, signs)
 
-    def _reshaping(self, step: Step, start: Array, early: Array, kicked: Array, end: Array) -> Array:
+    def _reshaping(
+        self, step: Step, start: Array, early: Array, kicked: Array, end: Array
+    ) -> Array:
         """The variance that lumping the step's noise misplaces, as a share of the cloud's.
 
         It is a mean over the particles, so rejecting a step hardly selects among the draws.

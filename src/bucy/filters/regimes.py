@@ -25,8 +25,8 @@ def regimes_of(model: AbstractModel) -> Regimes:
         return Regimes((model,), jnp.ones(1, float_dtype()), None)
     if not isinstance(model, SwitchingModel):
         raise ModelError(
-            f"A {type(model).__name__} has no continuous state to put on a grid. "
-            "WonhamFilter is exact for a bare Markov chain."
+            "The filter takes a model with a continuous state, a Model or a SwitchingModel, not a "
+            f"{type(model).__name__}. For a bare Markov chain, WonhamFilter is exact."
         )
     models = tuple(model.mode(j) for j in range(len(model.modes)))
     return Regimes(models, model.initial_probabilities(), model.generator_matrix())
