@@ -35,3 +35,6 @@ MAX_RUNS = 2**31 - 1
 
 MAX_CHUNK_BYTES = 2**33
 """The arrays that one chunk of a Monte Carlo study holds on a device."""
+
+MAX_REHEARSED = 500_000_000
+"""Numbers held at once to find an experiment's expected information."""

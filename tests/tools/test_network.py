@@ -127,3 +127,33 @@ def test_bad_options_are_refused(options, complaint):
     arguments = {"reactions": ["A -> B, k"], "params": {"k": 1.0}, "prior": {"A": 1}} | options
     with pytest.raises(ModelError, match=complaint):
         bucy.reaction_network(**arguments)
+
+
+def test_birth_and_death_match_their_closed_forms(backend):
+    t = np.array([0.3, 1.0, 4.0])
+    model = bucy.reaction_network(
+        ["X -> 2 X, birth", "X -> 0, death", "0 -> Y, arrival", "Y -> 0, death"],
+        {"birth": 0.9, "death": 0.6, "arrival": 12.0},
+        {"X": 50},
+        size=1,
+        t0=0.0,
+    )
+    estimate = bucy.PolynomialFilter(model, backend=backend)(
+        bucy.Samples(t, np.full((3, 2), np.nan))
+    )
+    growth, poisson = np.exp(0.3 * t), 20 * (1 - np.exp(-0.6 * t))
+    variance = 50 * 1.5 / 0.3 * growth * (growth - 1)
+    np.testing.assert_allclose(estimate.mean.T, [50 * growth, poisson], rtol=1e-6)
+    np.testing.assert_allclose(estimate.std.T**2, [variance, poisson], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_simulated_birth_and_death_match_too():
+    model = bucy.reaction_network(
+        ["0 -> X, birth", "X -> 0, death"], {"birth": 60.0, "death": 0.6}, {}, size=1, t0=0.0
+    )
+    draw = lambda key: bucy.simulate(model, [1.0], key=key).x[0, 0]
+    x = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 4000))
+    poisson = 100 * (1 - np.exp(-0.6))
+    assert abs(x.mean() - poisson) < 4 * (poisson / 4000) ** 0.5
+    assert abs(x.var() / poisson - 1) < 4 * (2 / 4000) ** 0.5

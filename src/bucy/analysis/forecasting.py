@@ -1,0 +1,54 @@
+"""The state's law at times after the end of a record."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..arrays import replace_fields
+from ..data.records import Experiment, Inputs, Record
+from ..data.timeline import input_at
+from ..filters.contract import AbstractFilter
+from ..filters.driver import drive
+from ..filters.estimate import Estimate
+from .online import Online
+
+
+def forecast(
+    flt: AbstractFilter,
+    data: Record | Experiment,
+    t: Any,
+    inputs: Inputs | None = None,
+    *,
+    throw: bool | None = None,
+) -> Estimate:
+    """Filter the record, and carry the belief on to the times `t`, with no more observations.
+
+    Args:
+        flt: Any filter.
+        data: The record.
+        t: One time or several, none before the record's last.
+        inputs: The future inputs. Until their first time, the input at the record's end holds.
+            By default the record's own inputs go on.
+        throw: Whether a failed run raises, or only sets `status`. The default is the filter's.
+    """
+    online = Online(flt)
+    throw = flt.throw if throw is None else throw
+    if isinstance(data, Experiment):
+        flt, data = flt.with_params(data.params), data.data
+    past, belief = drive(flt, data, throw=throw)
+    u = None if data.inputs is None else input_at(data.inputs, past.t[-1:])[0]
+    online = replace_fields(
+        online, filter=flt, t=past.t[-1], u=u, belief=belief, log_likelihood=past.log_likelihood
+    )
+    ahead = online._forecast(t, data.inputs if inputs is None else inputs, throw)
+    if throw:
+        return ahead
+    failed = past.status != 0
+    blank = lambda x: jnp.where(failed, jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.floating) else x
+    return replace_fields(
+        ahead,
+        **jax.tree.map(blank, {"mean": ahead.mean, "cov": ahead.cov, "extras": ahead.extras}),
+        status=jnp.where(failed, past.status, ahead.status),
+        failed_between=jnp.where(failed, past.failed_between, ahead.failed_between),
+    )

@@ -1,0 +1,215 @@
+"""Filtering one observation at a time, with a state that can be saved and resumed."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import cast_floats, float_dtype, is_traced, real_array, replace_fields, to_device
+from ..data.output import FilePath
+from ..data.records import Inputs, Record, Samples, checked_inputs, checked_times
+from ..data.stored import read_stored, write_stored
+from ..data.timeline import input_at
+from ..errors import BucyError, DataError, OptionError
+from ..filters.beliefs import Belief
+from ..filters.contract import AbstractFilter
+from ..filters.driver import drive
+from ..filters.estimate import Estimate
+
+FORMAT, VERSION = "bucy-online", 1
+
+
+class Online(eqx.Module):
+    """A filter part of the way through a record. It never changes: each step returns a new one.
+
+    A step that fails raises `FilterError`, and the state from before it is still good.
+
+    Args:
+        flt: Any filter.
+        u: The inputs from the model's `t0` until the first update, if that comes later.
+
+    Attributes:
+        t: The time reached, or None before the first update.
+        u: The inputs in force.
+        belief: The filter's belief.
+        log_likelihood: The log density of everything seen so far.
+    """
+
+    filter: AbstractFilter
+    t: Float[Array, ""] | None
+    u: Float[Array, " q"] | None
+    belief: Belief
+    log_likelihood: Float[Array, ""]
+
+    def __init__(self, flt: AbstractFilter, u: Any = None):
+        if not isinstance(flt, AbstractFilter):
+            raise OptionError(f"The first argument must be a filter, not a {type(flt).__name__}.")
+        self.filter, self.t, self.belief = flt, None, None
+        self.u = None if u is None else Inputs([0.0], _row(u, "u")).u[0]
+        self.log_likelihood = to_device(0.0)
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        return self.summary["mean"]
+
+    @property
+    def cov(self) -> Float[Array, "n n"]:
+        return self.summary["cov"]
+
+    @property
+    def summary(self) -> dict[str, Array]:
+        """The `"mean"`, the `"cov"`, and whatever else the filter reports."""
+        self._need_start("an estimate")
+        return _summarize(self.filter, self.belief)
+
+    def update(self, t: Any, y: Any, u: Any = None) -> Self:
+        """Move on to the time `t`, and take in the sample `y`. NaN is a missing value.
+
+        `u` holds from `t` on. Without it, the inputs stay as they were.
+        """
+        t = real_array(t, "t", DataError)
+        if t.shape != ():
+            raise DataError(f"update takes one time, but t has shape {t.shape}. Use extend.")
+        inputs = None if u is None else Inputs(t[None], _row(u, "u"))
+        return self.extend(Samples(t[None], _row(y, "y"), inputs))
+
+    def extend(self, data: Record) -> Self:
+        """Take in a further piece of the record: `Samples` or `Increments`."""
+        if not isinstance(data, Record):
+            raise DataError(f"extend takes Samples or Increments, not {type(data).__name__}.")
+        data = self._continued(data)
+        estimate, belief = self._drive(data, throw=True)
+        t, u, total = _reached(data, self.log_likelihood, estimate.log_likelihood)
+        return replace_fields(self, t=t, u=u, belief=belief, log_likelihood=total)
+
+    def forecast(self, t: Any, inputs: Inputs | None = None) -> Estimate:
+        """The state's law at the later times `t`. The inputs hold until `inputs` begin."""
+        return self._forecast(t, inputs, throw=True)
+
+    def save(self, path: FilePath) -> None:
+        """Write the state as versioned JSON, with every digit. The model is not saved."""
+        self._need_start("anything to save")
+        content = _identity(self.filter) | {
+            "t": np.asarray(self.t).tolist(),
+            "u": None if self.u is None else np.asarray(self.u).tolist(),
+            "log_likelihood": np.asarray(self.log_likelihood).tolist(),
+            "belief": [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(self.belief)],
+        }
+        write_stored(path, FORMAT, VERSION, content)
+
+    @classmethod
+    def load(cls, path: FilePath, flt: AbstractFilter) -> Self:
+        """Resume from a saved state. `flt` is the same kind of filter; its values may be new."""
+        fresh = cls(flt)
+        stored = read_stored(path, FORMAT, VERSION, "a saved filter state")
+        for name, value in _identity(flt).items():
+            if stored.get(name) != value:
+                raise DataError(
+                    f"{path} was saved with the {name} {stored.get(name)}, not {value}."
+                )
+        try:
+            return replace_fields(fresh, **_restored(stored, flt))
+        except BucyError:
+            raise
+        except (LookupError, OverflowError, TypeError, ValueError) as cause:
+            raise DataError(f"{path} is damaged, or is of another model: {cause}.") from None
+
+    def _forecast(self, t: Any, inputs: Inputs | None, throw: bool) -> Estimate:
+        t = checked_times(real_array(t, "t", DataError).reshape(np.shape(t) or 1), "forecast")
+        given = self.u if checked_inputs(inputs) is None else inputs.u  # type: ignore
+        channels = self.filter.model.sizes(0 if given is None else given.shape[-1])[1]
+        blank = self._continued(Samples(t, np.full((t.size, channels), np.nan), inputs))
+        estimate = self._drive(blank, throw)[0]
+        total = estimate.log_likelihood + self.log_likelihood
+        return replace_fields(estimate, log_likelihood=total)
+
+    def _drive(self, data: Record, throw: bool) -> tuple[Estimate, Belief]:
+        start = None if self.t is None else (self.t, self.belief)
+        return drive(self.filter, data, start=start, throw=throw)
+
+    def _continued(self, data: Record) -> Record:
+        """The record, with inputs that reach back to the time reached."""
+        if self.t is not None and not is_traced((self.t, data.t)):
+            _check_later(float(self.t), float(np.asarray(data.t).flat[0]))
+        if self.u is None:
+            return data
+        if data.inputs is not None and data.inputs.u.shape[1:] != self.u.shape:
+            raise DataError(
+                f"The inputs so far have shape {self.u.shape}, but each new row has shape "
+                f"{data.inputs.u.shape[1:]}."
+            )
+        since = self.filter.model.t0 if self.t is None else self.t
+        return replace_fields(data, inputs=_held_until(data, since, self.u))
+
+    def _need_start(self, wanted: str) -> None:
+        if self.t is None:
+            raise OptionError(f"Call update first: until then, there is not {wanted}.")
+
+
+@eqx.filter_jit
+def _summarize(flt: AbstractFilter, belief: Belief) -> dict[str, Array]:
+    return flt.summarize(belief)
+
+
+@jax.jit
+def _reached(data: Record, before: Array, added: Array) -> tuple[Array, Array | None, Array]:
+    u = None if data.inputs is None else input_at(data.inputs, data.t[-1:])[0]
+    return data.t[-1], u, before + added
+
+
+@jax.jit
+def _held_until(data: Record, since: Array | None, u: Array) -> Inputs:
+    inputs, since = data.inputs, data.t[0] if since is None else since
+    if inputs is None:
+        return Inputs(since[None], u[None])
+    t = jnp.concatenate([jnp.minimum(since, inputs.t[:1]), inputs.t])
+    return replace_fields(inputs, t=t, u=jnp.concatenate([u[None], inputs.u]))
+
+
+def _check_later(now: float, t: float) -> None:
+    if t < now:
+        raise DataError(f"The filter has reached t = {now:.12g}, and cannot go back to {t:.12g}.")
+    if float_dtype() == np.float32 and 0 < t - now < 4 * np.spacing(np.float32(abs(t))):
+        raise DataError(
+            f"float32 cannot tell t = {t:.15g} from the time before. Subtract the first time, or "
+            'call jax.config.update("jax_enable_x64", True).'
+        )
+
+
+def _row(values: Any, name: str) -> Any:
+    values = real_array(values, name, DataError)
+    if values.ndim > 1:
+        raise DataError(f"{name} must be a number or a vector, but it has shape {values.shape}.")
+    return values.reshape(1, -1)
+
+
+def _identity(flt: AbstractFilter) -> dict[str, Any]:
+    states = flt.model.states
+    return {"filter": type(flt).__name__, "states": None if states is None else list(states)}
+
+
+def _restored(stored: dict[str, Any], flt: AbstractFilter) -> dict[str, Any]:
+    def array(values: Any, shape: tuple[int, ...], dtype: Any = None) -> Array:
+        found = np.asarray(values, dtype or float_dtype())
+        if found.size == 0 and 0 in shape:
+            found = found.reshape(shape)
+        if found.shape != shape:
+            raise ValueError(f"it has an array of shape {found.shape} in place of {shape}")
+        if not np.isfinite(found).all():
+            raise ValueError("it has a number that is not finite")
+        return jnp.asarray(found)
+
+    t = array(stored["t"], ())
+    u = None if stored["u"] is None else array(stored["u"], (len(stored["u"]),))
+    initial = lambda t, u: cast_floats(jax.tree.map(jnp.asarray, flt.initial(t, u)))
+    kinds, structure = jax.tree.flatten(
+        jax.eval_shape(initial, t, jnp.zeros(0) if u is None else u)
+    )
+    if len(stored["belief"]) != len(kinds):
+        raise ValueError(f"its belief has {len(stored['belief'])} arrays, not {len(kinds)}")
+    leaves = [array(v, k.shape, k.dtype) for v, k in zip(stored["belief"], kinds, strict=True)]
+    belief = jax.tree.unflatten(structure, leaves)
+    return {"t": t, "u": u, "belief": belief, "log_likelihood": array(stored["log_likelihood"], ())}

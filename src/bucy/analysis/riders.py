@@ -1,0 +1,93 @@
+"""Filters that ride on a Gaussian filter, to carry something more through the one driver."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..arrays import replace_fields
+from ..data.records import Record
+from ..errors import OptionError
+from ..filters.beliefs import pack, unpack
+from ..filters.contract import AbstractFilter, Input, Time
+from ..filters.driver import _check_channels, _checked, _unless_failed
+from ..filters.estimate import Estimate
+from ..filters.gaussian import GaussianFilter
+from ..filters.observation import Observation
+from ..filters.status import Status
+from ..models.gaussian import Gaussian
+from ..models.model import as_matrix
+from ..moments.rule import Linearization
+
+Entries = tuple[Array, ...]
+
+
+class Rider(AbstractFilter):
+    """A filter with the settings of its `host`. Its belief is a tuple, led by the host's."""
+
+    host: GaussianFilter
+
+    @classmethod
+    def on(cls, host: GaussianFilter, **fields: Any) -> Self:
+        settings = {f.name: getattr(host, f.name) for f in dataclasses.fields(AbstractFilter)}  # type: ignore
+        return replace_fields(
+            object.__new__(cls), **(settings | {"host": host, "scheme": "split"} | fields)
+        )
+
+    def check(self, belief: Any) -> Array:
+        return self.host.check(belief[0])
+
+    def advice(self, status: Status) -> str:
+        return self.host.advice(status)
+
+
+def checked_host(flt: Any, data: Any, caller: str) -> tuple[GaussianFilter, Record]:
+    """The filter, with an experiment's own values, and the record."""
+    if not is_plain_gaussian(flt):
+        raise OptionError(
+            f"{caller} needs a Gaussian filter, such as KalmanFilter, PolynomialFilter or "
+            f"ExtendedFilter, but got a {type(flt).__name__}."
+        )
+    return _checked(flt, data)  # type: ignore
+
+
+def check_channels(flt: GaussianFilter, data: Record) -> None:
+    _check_channels(flt, data)
+
+
+def is_plain_gaussian(flt: Any) -> bool:
+    """Whether the filter is wholly described by its linearisations."""
+    own = ("vector_field", "propagate", "update", "absorb")
+    return isinstance(flt, GaussianFilter) and all(
+        getattr(type(flt), name) is getattr(GaussianFilter, name) for name in own
+    )
+
+
+def unless_failed(flt: AbstractFilter, run: Estimate, results: Any) -> Any:
+    """`results`, or the error that the filter itself would raise for this run."""
+    return _unless_failed(flt, run.status, run.failed_between, results)
+
+
+def linear_reading(
+    flt: GaussianFilter, t: Time, law: Gaussian, u: Input, observation: Observation
+) -> tuple[Linearization, Float[Array, "m m"]]:
+    """The linear sensor and the noise that an update assumes. Unseen channels are unit noise."""
+    sensor, residual = flt.linear_sensor(t, law, u)
+    noise = as_matrix(flt.sensor_noise(t, law, u)) / observation.exposure
+    noise = noise if residual is None else noise + residual
+    seen = observation.seen
+    return (
+        Linearization(jnp.where(seen, sensor.value, 0), jnp.where(seen[:, None], sensor.slope, 0)),
+        jnp.where(jnp.outer(seen, seen), noise, jnp.eye(seen.size, dtype=noise.dtype)),
+    )
+
+
+def entries(law: Gaussian) -> Entries:
+    """A law's distinct numbers as plain arrays, whose signs the driver leaves alone."""
+    return tuple(jax.tree.leaves(pack(law)))
+
+
+def from_entries(numbers: Entries, like: Gaussian) -> Gaussian:
+    return unpack(jax.tree.unflatten(jax.tree.structure(pack(like)), numbers))

@@ -1,0 +1,179 @@
+"""Whether a model fits: its standardised innovations, and tests of them."""
+
+import dataclasses
+import html
+import textwrap
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..analysis.riders import Rider, checked_host, linear_reading, unless_failed
+from ..arrays import is_traced, listing
+from ..data.records import Experiment, Record, observed
+from ..errors import DataError, OptionError
+from ..filters.contract import AbstractFilter, Input, Time
+from ..filters.driver import drive
+from ..filters.observation import Observation
+from ..models.base import names_or_default
+from ..models.gaussian import Gaussian
+from ..moments.factor import ldl
+from .residuals import Verdict, judge, least_of
+
+if TYPE_CHECKING:
+    import pandas
+
+TESTS = ("mean", "scale", "whiteness")
+_MEANINGS = {
+    "mean": "The predictions of {} are biased.",
+    "scale": "The errors in {} are not of the size that the noise levels imply.",
+    "whiteness": "The errors in {} are correlated in time, so the model misses some dynamics.",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """Under the true model, the standardised innovations are independent draws from N(0, 1).
+
+    Attributes:
+        t: The time of each sample, or the end of each increment.
+        innovations: Shape (times, outputs). Each is the error in predicting one value from the
+            earlier times and channels, over its standard deviation. NaN where there is no value.
+        outputs: The names of the channels.
+        lags: The most lags in the test of whiteness.
+        level: How often the true model should fail, over all tests and channels.
+    """
+
+    t: Float[np.ndarray, " times"]
+    innovations: Float[np.ndarray, "times m"]
+    outputs: tuple[str, ...]
+    lags: int
+    level: float
+    _verdicts: tuple[Verdict, ...]
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        """Of `"mean"`, `"scale"` and `"whiteness"`: the worst channel's, allowing for the rest."""
+        return {test: least_of(self.channel_p_values[test]) for test in TESTS}
+
+    @property
+    def channel_p_values(self) -> dict[str, Float[np.ndarray, " m"]]:
+        """Each test on each channel alone. NaN where there are too few values."""
+        return {test: np.array([getattr(v, f"p_{test}") for v in self._verdicts]) for test in TESTS}
+
+    @property
+    def p_value(self) -> float:
+        """Of the worst test on the worst channel, allowing for the number of tests."""
+        return least_of(self._every_p_value)
+
+    @property
+    def passed(self) -> bool:
+        return self.p_value >= self.level
+
+    @property
+    def threshold(self) -> float:
+        """The p-value below which a single test on a single channel fails the model."""
+        return 1 - (1 - self.level) ** (1 / np.isfinite(self._every_p_value).sum())
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each channel, with its statistics and p-values."""
+        import pandas
+
+        return pandas.DataFrame(list(self._verdicts), pandas.Index(self.outputs, name="output"))
+
+    def __repr__(self) -> str:
+        table = self.to_pandas().to_string(float_format=_rounded, na_rep="-", index_names=False)
+        return "\n".join([table, "", *(textwrap.fill(each, 100) for each in self._sentences())])
+
+    def _repr_html_(self) -> str:
+        table = self.to_pandas().to_html(float_format=_rounded, na_rep="-", index_names=False)
+        notes = "".join(f"<p>{html.escape(each)}</p>" for each in self._sentences())
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
+
+    @property
+    def _every_p_value(self) -> np.ndarray:
+        return np.concatenate(list(self.channel_p_values.values()))
+
+    def _sentences(self) -> list[str]:
+        verdict = "passes" if self.passed else "fails"
+        found = [f"The model {verdict} at the {100 * self.level:g}% level: p = {self.p_value:.2g}."]
+        names = np.array(self.outputs)
+        for test, p_values in self.channel_p_values.items():
+            if (p_values < self.threshold).any():
+                found.append(_MEANINGS[test].format(listing(names[p_values < self.threshold])))
+        untested = np.isnan(self.channel_p_values["whiteness"])
+        if untested.any():
+            found.append(f"Too few distinct values to test whiteness: {listing(names[untested])}.")
+        return found
+
+
+def diagnose(
+    flt: AbstractFilter, data: Record | Experiment, *, lags: int = 10, level: float = 0.05
+) -> Diagnostics:
+    """Test the mean, the scale and the whiteness of each channel's standardised innovations.
+
+    Args:
+        flt: A Gaussian filter, such as a fit's `.filter`.
+        data: One record.
+        lags: The most lags in the Ljung-Box test. Each needs five values.
+        level: How often the true model should fail.
+    """
+    if not isinstance(lags, Integral) or lags < 1:
+        raise OptionError(f"lags must be a positive integer, but it is {lags!r}.")
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise OptionError(f"level must lie between 0 and 1, as 0.05 does, but it is {level!r}.")
+    flt, data = checked_host(flt, data, "diagnose")
+    if is_traced((flt, data)):
+        raise OptionError("diagnose needs values, so call it outside jax.jit, vmap and grad.")
+    rows = np.asarray(observed(data))
+    run = drive(_Surprises.on(flt, channels=rows.shape[1]), data, throw=False)[0]
+    unless_failed(flt, run, None)
+    innovations = np.asarray(run.innovations, float)[-len(rows) :]
+    tested = ~np.isnan(rows) & (np.asarray(run.uncertain)[-len(rows) :] > 0)
+    if not tested.any():
+        raise DataError("There is nothing to test: every value is missing, or was known exactly.")
+    return Diagnostics(
+        t=np.asarray(data.t, float)[-len(rows) :],
+        innovations=np.where(tested, innovations, np.nan),
+        outputs=names_or_default(flt.model.outputs, "y", rows.shape[1]),
+        lags=int(lags),
+        level=float(level),
+        _verdicts=tuple(
+            judge(values[kept], lags) for values, kept in zip(innovations.T, tested.T, strict=True)
+        ),
+    )
+
+
+Belief = tuple[Gaussian, Float[Array, " m"], Float[Array, " m"]]
+
+
+class _Surprises(Rider):
+    """Carries the latest update's standardised innovations, and their variances."""
+
+    channels: int = eqx.field(static=True)
+
+    def initial(self, t: Time, u: Input) -> Belief:
+        return self.host.initial(t, u), jnp.zeros(self.channels), jnp.zeros(self.channels)
+
+    def vector_field(self, t: Time, belief: Belief, u: Input) -> Belief:
+        still = jnp.zeros_like(belief[1])
+        return self.host.vector_field(t, belief[0], u), still, still
+
+    def update(
+        self, t: Time, belief: Belief, u: Input, observation: Observation
+    ) -> tuple[Belief, Float[Array, ""]]:
+        law, density, innovations = self.host.absorb(t, belief[0], u, observation)
+        sensor, noise = linear_reading(self.host, t, belief[0], u, observation)
+        variances = ldl(sensor.slope @ belief[0].cov @ sensor.slope.T + noise)[1]
+        return (law, innovations, variances), density
+
+    def summarize(self, belief: Belief) -> dict[str, Any]:
+        nothing = jnp.zeros(())
+        return {"mean": nothing, "cov": nothing, "innovations": belief[1], "uncertain": belief[2]}
+
+
+def _rounded(value: float) -> str:
+    return f"{value:.3g}"

@@ -1,0 +1,222 @@
+"""What an experiment will tell about the parameters, before it is done."""
+
+import dataclasses
+import functools
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..analysis.riders import checked_host, unless_failed
+from ..arrays import cast_floats, float_dtype, is_traced, replace_fields, to_device
+from ..data.records import (
+    Experiment,
+    Increments,
+    Inputs,
+    Record,
+    Samples,
+    checked_inputs,
+    checked_times,
+    observed,
+)
+from ..errors import LimitError, ModelError, OptionError
+from ..filters.contract import AbstractFilter
+from ..filters.driver import drive
+from ..filters.gaussian import GaussianFilter
+from ..filters.status import Status
+from ..limits import MAX_REHEARSED
+from .experiments import with_observed
+from .sensitivity import Rehearsal
+from .space import Matrix, Space, Vector, choose_free
+from .starts import generator
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Information:
+    """The expected Fisher information of an experiment. That of several is their sum, with `+`.
+
+    Attributes:
+        labels: The name of each number.
+        values: The values assumed for them.
+        matrix: The information, on their natural scale.
+    """
+
+    labels: tuple[str, ...]
+    values: Vector
+    matrix: Matrix
+    _eps: float
+
+    @functools.cached_property
+    def cov(self) -> Matrix:
+        """The covariance that a fit will have. A number that is not determined has infinity."""
+        scale = np.sqrt(np.diag(self.matrix))
+        scale = np.where(scale > 0, scale, 1.0)
+        sizes, axes = np.linalg.eigh(self.matrix / np.outer(scale, scale))
+        firm = sizes > 10 * sizes.size * self._eps
+        cov = (axes[:, firm] / sizes[firm]) @ axes[:, firm].T / np.outer(scale, scale)
+        loose = np.flatnonzero(np.linalg.norm(axes[:, ~firm], axis=1) > self._eps ** (1 / 3))
+        cov[loose, :] = cov[:, loose] = np.nan
+        cov[loose, loose] = np.inf
+        return cov
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        return dict(zip(self.labels, np.sqrt(np.diag(self.cov)).tolist(), strict=True))
+
+    @property
+    def relative_stderr(self) -> dict[str, float]:
+        """Each standard error over the size of its value."""
+        with np.errstate(divide="ignore"):
+            relative = np.sqrt(np.diag(self.cov)) / np.abs(self.values)
+        return dict(zip(self.labels, relative.tolist(), strict=True))
+
+    def __add__(self, other: "Information") -> "Information":
+        if not isinstance(other, Information):
+            return NotImplemented
+        if self.labels != other.labels or not np.allclose(self.values, other.values, 1e-6, 0):
+            raise OptionError("Only information about the same parameters and values can be added.")
+        eps = max(self._eps, other._eps)
+        return dataclasses.replace(self, matrix=self.matrix + other.matrix, _eps=eps)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each number: `value`, `stderr` and `relative_stderr`."""
+        import pandas
+
+        errors = {"stderr": self.stderr, "relative_stderr": self.relative_stderr}
+        columns = {"value": self.values} | {k: list(v.values()) for k, v in errors.items()}
+        return pandas.DataFrame(columns, index=pandas.Index(self.labels, name="parameter"))
+
+    def __repr__(self) -> str:
+        return self.to_pandas().to_string(formatters=_FORMATS, index_names=False)
+
+    def _repr_html_(self) -> str:
+        table = self.to_pandas().to_html(formatters=_FORMATS, index_names=False)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}</div>'
+
+
+_FORMATS: Any = {
+    "value": "{:.5g}".format,
+    "stderr": "{:.3g}".format,
+    "relative_stderr": lambda share: f"{share:.2%}" if np.isfinite(share) else "-",
+}
+
+
+def fisher_information(
+    flt: AbstractFilter,
+    t: Any,
+    inputs: Inputs | None = None,
+    *,
+    free: Any = None,
+    runs: int = 4,
+    key: PRNGKeyArray | None = None,
+) -> Information:
+    """The expected Fisher information of a planned experiment, at the filter's parameters.
+
+    Args:
+        flt: A Gaussian filter.
+        t: The times at which every channel will be sampled. Or a record of either kind, or an
+            `Experiment`, whose times, gaps and inputs are the plan. Its values are not used.
+        inputs: The planned inputs. They replace a record's.
+        free: The parameters that will be fitted. The default is all that are not `fixed`.
+        runs: How many random records the expectation is taken over. With no noise in the state or
+            the start, one is exact.
+        key: Decides those records. The default is always the same.
+    """
+    return make_plan(flt, t, inputs, free, runs, key, "fisher_information").information()
+
+
+class Plan(NamedTuple):
+    """An experiment to rehearse. `draws` are its records of standard normal numbers."""
+
+    flt: GaussianFilter
+    space: Space
+    record: Record
+    draws: Float[Array, "runs rows m"]
+
+    def with_inputs(self, inputs: Inputs) -> "Plan":
+        return self._replace(record=replace_fields(self.record, inputs=inputs))
+
+    def rehearsal(self, direction: Array, keep_terms: bool, z: Array) -> Rehearsal:
+        return Rehearsal.on(
+            self.flt, space=self.space, z=z, direction=direction, keep_terms=keep_terms
+        )
+
+    def attempt(self) -> tuple[Matrix, Any]:
+        """The information about `z`, and the first run that failed, if one did."""
+        matrix, runs = _rehearse(self, to_device(self.space.start))
+        failed = np.argwhere(np.asarray(runs.status) != 0)
+        first = jax.tree.map(lambda x: x[tuple(failed[0])], runs) if failed.size else None
+        return np.asarray(matrix, float), first
+
+    def information(self) -> Information:
+        matrix, failure = self.attempt()
+        if failure is not None and failure.status == Status.IMPOSSIBLE:
+            raise ModelError(
+                f"At t = {failure.failed_between[1]:.9g} a reading depends on the parameters and "
+                "has no noise, so its information is infinite. Give the sensor some noise."
+            )
+        if failure is not None:
+            unless_failed(self.flt, failure, None)
+        z, eps = self.space.start, float(np.finfo(float_dtype()).eps)
+        slope = self.space.slope(z)
+        matrix = matrix / np.outer(slope, slope)
+        return Information(tuple(self.space.labels), self.space.natural(z), matrix, eps)
+
+
+def make_plan(
+    flt: Any, t: Any, inputs: Inputs | None, free: Any, runs: Any, key: Any, caller: str
+) -> Plan:
+    if not isinstance(runs, Integral) or runs < 1:
+        raise OptionError(f"runs must be a positive integer, but it is {runs!r}.")
+    if is_traced((flt, t, inputs)):
+        raise OptionError(f"{caller} needs values, so call it outside jax.jit, vmap and grad.")
+    if isinstance(t, Experiment) and isinstance(flt, AbstractFilter):
+        flt, t = flt.with_params(t.params), t.data
+    is_record = isinstance(t, Record)
+    record = t if is_record else Samples(checked_times(t, caller), np.zeros(np.size(t)))
+    if checked_inputs(inputs) is not None:
+        record = replace_fields(record, inputs=inputs)
+    flt, record = checked_host(flt, record, caller)
+    names = choose_free(flt.model, free)
+    if not names:
+        raise ModelError("The model has no free parameters to learn about.")
+    space = Space.of(flt.model.parameters, names)
+    rows = np.asarray(observed(record))
+    m = flt.model.sizes(0 if record.inputs is None else record.inputs.u.shape[1])[1]
+    shape = rows.shape if is_record else (len(rows), m)
+    size = len(rows) * m * max(int(runs), space.size * (m + 3) // 2)
+    if size > MAX_REHEARSED:
+        raise LimitError(
+            f"This plan needs {size:,} numbers in memory, and the limit is {MAX_REHEARSED:,}. "
+            "Use fewer times, runs or free parameters."
+        )
+    source = np.random.default_rng(0) if key is None else generator(key)
+    draws = np.where(np.isnan(rows), np.nan, source.standard_normal((int(runs), *shape)))
+    if isinstance(record, Increments):
+        # The driver divides an increment by its length.
+        draws = draws * np.diff(np.asarray(record.t))[:, None]
+    return Plan(flt, space, record, to_device(draws))
+
+
+@eqx.filter_jit
+def _rehearse(plan: Plan, z: Array) -> tuple[Array, Any]:
+    plan = cast_floats(plan)
+
+    def one_run(draws: Array) -> tuple[Array, Any]:
+        record = with_observed(plan.record, draws)
+        along = lambda axis: drive(plan.rehearsal(axis, True, z), record, throw=False)[0]
+        runs = jax.vmap(along)(jnp.eye(z.size, dtype=z.dtype))
+        # A row with nothing to see still reports the terms of the row before.
+        fresh = ~jnp.isnan(draws).all(axis=1, keepdims=True)
+        terms = jnp.where(fresh, runs.terms[:, -len(draws) :], 0).reshape(z.size, -1)
+        return terms @ terms.T, replace_fields(runs, t=None, mean=None, cov=None, extras={})
+
+    matrices, runs = jax.lax.map(one_run, plan.draws)
+    return matrices.mean(axis=0), runs
