@@ -28,7 +28,7 @@ from .lumping import drift_strain, factor_strain, row_variances
 
 # Each stop has a stream of each kind, so a sample's noise does not depend on the steps before it.
 _STEPS, _JUMPS, _SENSOR, _START = (np.uint32(kind << 30) for kind in range(4))
-# A step may be this much too long, so that rounding in the times adds none.
+# A step may be this much too long, so that rounding never decides how many there are.
 _SLACK = 1e-3
 
 
@@ -238,7 +238,7 @@ class PathWalk:
         accurate = ratio <= 1
         judged = accurate & plan.kicks
         cell = jnp.where(judged, plan.cell * jnp.maximum(0.9 / strain, 0.1), cell)
-        accept = accurate & ~(judged & (strain > 1))
+        accept = accurate & ~(judged & (strain > 1 + _SLACK))
         least = 4 * info.eps * control.now + info.eps**3 * span
         stalled = (step < least) | (~accept & (cell < least))
         control = _failing(control, stalled & ~finite, Status.NOT_FINITE)

@@ -110,7 +110,7 @@ def _checked_estimates(estimate: Any) -> dict[str, Estimate]:
     shapes = [each.mean.shape for each in estimates.values()]
     if any(len(shape) != 2 for shape in shapes) or len({shape[1] for shape in shapes}) > 1:
         raise OptionError(
-            f"Each estimate must be one run, of the same states, but the means have shapes {shapes}."
+            f"Each estimate must be one run of the same states, but the shapes are {shapes}."
         )
     return estimates
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..analysis.study import Study
 from ..arrays import real_array
 from ..errors import OptionError
-from .style import chosen, label_time, legend, line, literal, panels, styled
+from .style import chosen, label_time, legend, line, literal, logarithmic, panels, styled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,7 +69,7 @@ def plot_study(
                 ideal = 0 if metric == "bias" else len(study.states)
                 panel.axhline(ideal, color="black", linewidth=0.6, zorder=1)
             if log:
-                panel.set_yscale("log", nonpositive="mask")
+                logarithmic(panel)
             panel.set_ylabel(
                 title if len(axes) > 1 else ", ".join(filter(None, (_TITLES[metric], title)))
             )

@@ -97,6 +97,22 @@ def legend(figure: "Figure", columns: int = 5) -> None:
         figure.legend(handles, list(entries), loc="outside upper center", ncols=width)
 
 
+def logarithmic(panel: "Axes") -> None:
+    """A logarithmic y axis, labelled 0.2 and not 2 × 10⁻¹ where that is shorter."""
+    from matplotlib.ticker import LogFormatterSciNotation
+
+    class Plain(LogFormatterSciNotation):
+        def __call__(self, x: float, pos: int | None = None) -> str:
+            label = super().__call__(x, pos)
+            low, high = sorted(self.axis.get_view_interval())  # type: ignore
+            return f"{x:g}" if label and low > 1e-4 and high < 1e5 else label
+
+    panel.set_yscale("log", nonpositive="mask")
+    panel.yaxis.set_major_formatter(Plain())
+    panel.yaxis.set_minor_formatter(Plain(labelOnlyBase=False))
+    panel.tick_params(axis="y", which="minor", labelsize=8)
+
+
 def line(index: int) -> dict[str, Any]:
     """The look of one series of several. They stay distinct in black and white."""
     return {"color": COLORS[index % len(COLORS)], "linestyle": _DASHES[index % len(_DASHES)]}
