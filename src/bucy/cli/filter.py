@@ -50,7 +50,7 @@ def command(
     several = len(experiments) > 1 or reading["split"] is not None
     if figure_path is not None and len(experiments) > 1:
         raise OptionError(f"--figure shows one experiment, but there are {len(experiments)}.")
-    flt = choice.build(source, experiments[0].data)
+    flt = choice.build(source)
     estimates = [_estimate(flt, experiment, smoothed, several) for experiment in experiments]
     total = sum(float(estimate.log_likelihood) for estimate in estimates)
     labels = [experiment.name for experiment in experiments]
@@ -67,7 +67,8 @@ def command(
     if figure_path is not None:
         from ..plots.estimate import plot_estimate
 
-        save_figure(plot_estimate(estimates[0], experiments[0].data), figure_path)
+        figure = plot_estimate(estimates[0], data=experiments[0].data, model=source.model)
+        save_figure(figure, figure_path)
 
 
 def _estimate(flt: AbstractFilter, experiment: Experiment, smoothed: bool, named: bool) -> Estimate:
@@ -94,7 +95,7 @@ def _fields(estimate: Estimate) -> dict[str, Any]:
 def _table(estimates: list[Estimate], labels: list[str | None] | None) -> "pd.DataFrame":
     import pandas as pd
 
-    frames = [estimate.to_pandas().reset_index(allow_duplicates=True) for estimate in estimates]
+    frames = [estimate.to_pandas() for estimate in estimates]
     for frame, label in zip(frames, labels or (), strict=False):
         frame.insert(0, "experiment", label, allow_duplicates=True)
     return pd.concat(frames, ignore_index=True)

@@ -14,12 +14,11 @@ import diffrax
 import jax
 
 from ..arrays import listing
-from ..data.records import Record
 from ..errors import ModelError, OptionError
 from ..filters.contract import AbstractFilter
 from ..models.chain import AbstractSwitchingModel, MarkovChain
 from .flags import POSITIVE, assignments, seed_option, together
-from .messages import FILTERS
+from .messages import FILTERS, with_filter_names
 from .models import Source
 
 _SOLVERS = {
@@ -76,7 +75,7 @@ class Choice:
     fields: dict[str, Any]
     seed: int
 
-    def build(self, source: Source, data: Record) -> AbstractFilter:
+    def build(self, source: Source) -> AbstractFilter:
         """The filter that is named; else the model file's; else the most exact that serves."""
         if self.name is not None:
             return self._named(self.name, source)
@@ -87,9 +86,7 @@ class Choice:
             return self._named("wonham" if isinstance(source.model, MarkovChain) else "imm", source)
         for name in ("kalman", "polynomial"):
             with contextlib.suppress(ModelError):
-                chosen = self._named(name, source)
-                jax.eval_shape(functools.partial(chosen.log_likelihood, throw=False), data)
-                return chosen
+                return self._named(name, source)
         return self._named("cubature", source)
 
     def _named(self, name: str, source: Source) -> AbstractFilter:
@@ -101,7 +98,10 @@ class Choice:
         for field, required in _arguments(kind).items():
             if required and field not in fields:
                 raise OptionError(f"{kind.__name__} needs --option {field}=VALUE.")
-        return kind(source.model, **fields)
+        try:
+            return kind(source.model, **fields)
+        except ModelError as error:
+            raise ModelError(with_filter_names(str(error))) from error
 
     def _check_fields(self, kind: type) -> None:
         known = [field for field in _arguments(kind) if field not in ("key", "throw")]

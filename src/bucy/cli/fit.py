@@ -56,7 +56,7 @@ def command(
     """
     protect_sources([save, output], [*source.files, *paths])
     experiments = read_experiments(paths, source.model, reading)
-    flt = choice.build(source, experiments[0].data)
+    flt = choice.build(source)
     note(f"Fitting with {type(flt).__name__}.")
     with warnings.catch_warnings():
         # The report says so itself.
@@ -73,7 +73,7 @@ def command(
     if as_json:
         print_json(result.to_dict())
     else:
-        show(with_flags(str(result)))
+        show(_advised(str(result)))
     if save is not None:
         result.save(save)
         note_written(save)
@@ -81,8 +81,14 @@ def command(
         write_table(result.to_pandas().rename_axis("parameter").reset_index(), output)
     if not result.converged:
         if as_json:
-            note(with_flags(result.message))
+            note(_advised(result.message))
         raise click.exceptions.Exit(INTERRUPTED if result.interrupted else NOT_CONVERGED)
+
+
+def _advised(report: str) -> str:
+    """A fit's `max_steps` is not a filter's."""
+    report = report.replace("max_steps=", "--iterations ")
+    return with_flags(report.replace("go on from result.filter", "use --save, then --params"))
 
 
 def _free(

@@ -22,24 +22,35 @@ FILTERS = {
 """Each value of --filter, and the class that it names."""
 
 _TEXT = r'"(?:[^"\\]|\\.)*"'
-_VALUE = rf"(?:{_TEXT}|True|False|-?\d+(?:\.\d+)?)"
+_VALUE = rf"(?:{_TEXT}|True|False|-?\d+(?:\.\d+)?(?:e-?\d+)?)"
 _FLAGS = {"columns": "column", "inputs": "input", "skip_rows": "skip-row"}
 _KEYWORD = re.compile(
     r"\b(columns|time|time_unit|origin|day_first|time_format|past_midnight|inputs|split|kind"
-    r"|missing|decimal|encoding|sheet|skip_rows|comment|backend)"
-    rf"=({_VALUE}|\[{_VALUE}\]|\{{{_TEXT}: {_VALUE}\}})"
+    r"|missing|decimal|encoding|sheet|skip_rows|comment|backend|dt|rtol|max_steps|starts)"
+    rf"=({_VALUE}|\[{_VALUE}\]|\({_VALUE}, {_VALUE}\)|\{{{_TEXT}: {_VALUE}\}})"
 )
+_SOLVER = re.compile(r"\bsolver=diffrax\.(\w+)\(\)")
+_FILTER = re.compile(rf"\b({'|'.join(FILTERS.values())})\b")
 
 
 def with_flags(message: str) -> str:
     """Rewrite advice such as `day_first=True` as `--day-first`."""
+    message = _SOLVER.sub(lambda match: f"--solver {match[1].lower()}", message)
     return _KEYWORD.sub(lambda match: _flag(match[1], ast.literal_eval(match[2])), message)
+
+
+def with_filter_names(message: str) -> str:
+    """Rewrite `CubatureFilter` as `--filter cubature`."""
+    names = {kind: name for name, kind in FILTERS.items()}
+    return _FILTER.sub(lambda match: f"--filter {names[match[1]]}", message)
 
 
 def _flag(keyword: str, value: Any) -> str:
     name = _FLAGS.get(keyword, keyword.replace("_", "-"))
     if isinstance(value, bool):
         return f"--{name}" if value else f"--no-{name}"
+    if isinstance(value, tuple):
+        return " ".join(_flag(keyword, each) for each in value)
     if isinstance(value, dict):
         value = "=".join(map(str, *value.items()))
     elif isinstance(value, list):

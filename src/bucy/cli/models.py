@@ -10,14 +10,18 @@ from collections.abc import Callable
 from typing import Any
 
 import click
+import jax
+import numpy as np
 
 from .. import catalog
 from ..arrays import listing
 from ..errors import ModelError, OptionError
 from ..filters.contract import AbstractFilter
+from ..filters.gaussian import ExtendedFilter
 from ..inference.storage import load_fit
 from ..models.base import AbstractModel
-from ..models.model import UnnamedInputs
+from ..models.model import Model, UnnamedInputs
+from ..models.parameters import check_names
 from .flags import assignments, together
 from .messages import MODEL_MODULE
 from .report import results_apart
@@ -72,7 +76,7 @@ def _load(
             'found, as in bucy.Model(..., inputs=("feed",)).'
         ) from None
     if saved is not None:
-        values = _saved_values(saved, model) | values
+        values = _with_saved(values, saved, model, chosen)
     chosen = chosen and chosen.with_params(values)
     return Source(model.with_params(values), chosen, listed, (file, saved))
 
@@ -134,5 +138,17 @@ def _from_file(name: str) -> tuple[AbstractModel, AbstractFilter | None]:
     return model, None
 
 
-def _saved_values(path: str, model: AbstractModel) -> dict[str, Any]:
-    return dict(load_fit(path).params)
+def _with_saved(
+    values: dict[str, Any], path: str, model: AbstractModel, chosen: AbstractFilter | None
+) -> dict[str, Any]:
+    # Any filter will do, to rebuild a network from its arrays.
+    carrier = chosen or (ExtendedFilter(model) if isinstance(model, Model) else None)
+    saved = load_fit(path, carrier).params
+    check_names(saved, model.params)
+    shapes = lambda value: [np.shape(leaf) for leaf in jax.tree.leaves(value)]
+    for name, value in saved.items():
+        if name not in values and shapes(value) != shapes(model.params[name]):
+            raise OptionError(
+                f"{path} has a value of {name} for each experiment. Choose one, with --set."
+            )
+    return saved | values
