@@ -43,5 +43,5 @@ def require_explicit(flt: Any) -> None:
 
 
 def solver_slack(in_float64: float) -> float:
-    """How far to relax the default tolerance, which in float64 is far below these filters' error."""
+    """How far to relax the default tolerance, which in float64 is needlessly tight here."""
     return in_float64 if float_dtype() == np.float64 else 1
