@@ -77,7 +77,7 @@ def browne_filters() -> dict[str, AbstractFilter]:
 
 
 def sampled_telegraph() -> SwitchingModel:
-    """The paper's system, sampled at each step. No error depends on its known start, so that is 0."""
+    """The paper's system, sampled at each step. No error depends on its known start, here 0."""
     return telegraph(TRUE_RHO, SIGMA / DT**0.5, prior=Gaussian(0.0, 0.0))
 
 
@@ -90,7 +90,7 @@ def browne_run(key: PRNGKeyArray) -> Simulation:
 
 
 def record_for(flt: AbstractFilter, samples: Samples) -> Record:
-    """The samples after the start. To an Itô equation, each is `dy / dt` over the step before it."""
+    """The samples after the start. To an Itô equation, each is `dy / dt` over the last step."""
     if flt.scheme == "sde":
         return Increments(samples.t, samples.y[1:] * jnp.diff(samples.t)[:, None])
     return Samples(samples.t, samples.y.at[0].set(jnp.nan))
