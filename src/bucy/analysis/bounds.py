@@ -93,7 +93,7 @@ def gilman_rhodes_bound(
 def checked_problem(
     model: Model, cone: Cone, t: Any, inputs: Any, who: str
 ) -> tuple[Times, Inputs | None, Any]:
-    """The times and inputs, and a 1 by which to multiply a result so that traced checks are kept."""
+    """The times and inputs, and a 1 by which to multiply a result to keep traced checks."""
     t, inputs = checked_schedule(model, t, inputs, who)
     n_inputs = count_inputs(inputs)
     require_scalar(model, n_inputs, who)

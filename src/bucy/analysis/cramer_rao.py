@@ -97,7 +97,7 @@ def _no_noise(t: Any) -> str:
 def _no_diffusion(t: Any) -> str:
     return (
         "cramer_rao_bound needs diffusion in every direction in which the drift is nonlinear, but "
-        f"at t = {t:.6g} one has none. The information is then infinite, and the bound says nothing."
+        f"at t = {t:.6g} one has none. The information is then infinite."
     )
 
 

@@ -85,7 +85,7 @@ def count_inputs(inputs: Inputs | None) -> int:
 
 
 def refuse_if(failed: Bool[Array, ""], describe: Callable[..., str], *values: Any) -> Any:
-    """Raise now if the verdict is known, or else when it is. Multiply a result by the 1 returned."""
+    """Raise as soon as the verdict is known. Multiply a result by the 1 that is returned."""
     if is_traced((failed, values)):
         return raise_if(failed, describe, *values)
     if failed:
