@@ -175,6 +175,8 @@ class Model(AbstractModel):
     def _evaluate(self, role: str, function: Any, t: Time, x: State, u: Input) -> Array:
         try:
             value = self._call(role, function, t, x, u)
+            if u.size == 0 and self.inputs is None and getattr(value, "size", 1) == 0:
+                raise ValueError("it returned an empty array")
         except (IndexError, TypeError, ValueError) as cause:
             if isinstance(cause, BucyError):
                 raise

@@ -1,12 +1,27 @@
-"""The compiled form of a program."""
+"""A program as machine code, called from JAX."""
 
-from typing import NamedTuple
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from .program import Program
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
+from ..errors import BackendError
+from .blocks import Blocks, Unrolled
+from .graph import Unsupported
+from .host import host
+from .jaxprs import eagerly
+from .program import Parts, Piece, Program
 
-class Unsupported(Exception):
-    """The kernel cannot run this program. The message says why."""
+__all__ = ["Kernel", "Level", "Unsupported"]
+
+_WORTH_COMPILING = 60_000
+"""Operations in a step, past which XLA's matrix routines repay their lower cost of compiling."""
+_MOST_OPERATIONS = 400_000
 
 
 class Level(NamedTuple):
@@ -18,5 +33,148 @@ class Level(NamedTuple):
 
 
 class Kernel:
+    """Raises `Unsupported` if it cannot run the program. Code is compiled when it is first needed.
+
+    Args:
+        demanded: Whether the user asked for the kernel by name. It then takes larger steps, and a
+            gradient that it cannot take is an error.
+    """
+
     def __init__(self, program: Program, demanded: bool):
-        raise Unsupported("it is not built yet")
+        if jax.default_backend() != "cpu":
+            raise Unsupported(f"it runs on the CPU, and JAX is using {jax.default_backend()}")
+        if program is not _probe() and (fault := _self_test()):
+            raise Unsupported(f"it failed its self-test ({fault})")
+        self.program, self.demanded = program, demanded
+        self.limit = _MOST_OPERATIONS if demanded else _WORTH_COMPILING
+        self.unrolled = Unrolled(program, self.limit)
+        self._blocks: dict[Any, Blocks] = {}
+
+    def __repr__(self) -> str:
+        return f"Kernel({self.unrolled.operations} operations)"
+
+    def serves(self, wanted: tuple[int, ...], levels: Sequence[Level]) -> bool:
+        """Whether it can take the score's gradient in these arguments."""
+        try:
+            self._blocks_for(wanted, self._lanes(levels))
+        except Unsupported as reason:
+            if self.demanded:
+                raise refusal(reason) from None
+            return False
+        return True
+
+    def run(self, arguments: Sequence[Array], levels: Sequence[Level], rows: int) -> list[Array]:
+        """The final state and control, and the reports. The last argument is each event's slot."""
+        _, state, control, _ = self.program.types
+        tables = [jax.ShapeDtypeStruct((rows, *t.shape), t.dtype) for t in self.program.report_types]
+        return self._call(arguments, levels, [*state, *control, *tables], (), rows)
+
+    def score(
+        self, arguments: Sequence[Array], levels: Sequence[Level], wanted: tuple[int, ...]
+    ) -> list[Array]:
+        """The score, the final control, and the gradient, which is zero for a failed run."""
+        _, state, control, _ = self.program.types
+        types = [state[0], *control, *(_single(arguments[i], levels, i) for i in wanted)]
+        results = self._call(arguments, levels, types, wanted, None)
+        count, failed = 1 + len(control), results[1] != 0
+        lifted = lambda leaf: jnp.expand_dims(failed, range(failed.ndim, leaf.ndim))
+        return results[:count] + [jnp.where(lifted(leaf), 0, leaf) for leaf in results[count:]]
+
+    def _call(
+        self,
+        arguments: Sequence[Array],
+        levels: Sequence[Level],
+        types: Sequence[Any],
+        wanted: tuple[int, ...],
+        rows: int | None,
+    ) -> list[Array]:
+        batch = tuple(level.size for level in levels)
+        types = [jax.ShapeDtypeStruct(batch + t.shape, t.dtype) for t in types]
+        if math.prod(batch) == 0:
+            return [jnp.zeros(t.shape, t.dtype) for t in types]
+        last = len(arguments) - 1
+        table = [math.prod(batch), _single(arguments[last], levels, last).shape[0], rows or 0]
+        operands = []
+        for index, argument in enumerate(arguments):
+            operand, *position = _addressed(argument, levels, index)
+            operands.append(operand)
+            table += position
+        lanes = self._lanes(levels)
+        target = _compile(self._blocks_for(wanted, lanes), lanes, rows is not None)
+        return list(jax.ffi.ffi_call(target, types)(np.array(table, np.int32), *operands))
+
+    def _lanes(self, levels: Sequence[Level]) -> int:
+        runs = math.prod(level.size for level in levels)
+        return 1 if runs == 1 else host().vector_bytes // self.program.types.state[0].dtype.itemsize
+
+    def _blocks_for(self, wanted: tuple[int, ...], lanes: int) -> Blocks:
+        key = (wanted, lanes > 1)
+        if key not in self._blocks:
+            unrolled = self.unrolled
+            if wanted and unrolled.met_rules:
+                unrolled = Unrolled(self.program, 2 * self.limit, follow_rules=True)
+            self._blocks[key] = Blocks(self.program, unrolled, wanted, masked=lanes > 1)
+        return self._blocks[key]
+
+
+def refusal(reason: Unsupported) -> BackendError:
+    return BackendError(f'The compiled kernel cannot serve: {reason}. Use backend="auto" or "xla".')
+
+
+@functools.lru_cache(maxsize=8)
+def _compile(blocks: Blocks, lanes: int, reporting: bool) -> str:
+    # LLVM is loaded only by those who use it.
+    from llvmlite import ir
+
+    from .emit import emit
+    from .handler import write_handler
+    from .machine import register
+    from .runtime import Runtime
+
+    module, emitted = ir.Module(), emit(blocks, lanes)
+    write_handler(Runtime(module, blocks, emitted, lanes, reporting))
+    return register(str(module), emitted.text)
+
+
+def _single(argument: Array, levels: Sequence[Level], index: int) -> jax.ShapeDtypeStruct:
+    depth = sum(level.mapped[index] for level in levels)
+    return jax.ShapeDtypeStruct(argument.shape[depth:], argument.dtype)
+
+
+def _addressed(argument: Array, levels: Sequence[Level], index: int) -> tuple[Array, int, int]:
+    """The argument, and `a` and `b` such that the run `r` reads its entry `r // a % b`."""
+    axes = [axis for axis, level in enumerate(levels) if level.mapped[index]]
+    if not axes:
+        return argument, 1, 1
+    sizes = [level.size for level in levels]
+    span = sizes[axes[0] : axes[-1] + 1]
+    gaps = [axis - axes[0] for axis in range(axes[0], axes[-1]) if axis not in axes]
+    filled = jnp.expand_dims(argument, gaps)
+    filled = jnp.broadcast_to(filled, (*span, *filled.shape[len(span) :]))
+    return filled, math.prod(sizes[axes[-1] + 1 :]), math.prod(span)
+
+
+@functools.cache
+def _probe() -> Program:
+    """A program that sums the squares of its events."""
+    number, status = (jax.ShapeDtypeStruct((), kind) for kind in (np.float32, np.int32))
+    piece = lambda function: Piece(jax.make_jaxpr(function)(number, status, number).jaxpr, ())
+    add = piece(lambda total, status, x: (jax.lax.add(total, jax.lax.mul(x, x)), status, True))
+    never, always = piece(lambda *_: False), piece(lambda *_: True)
+    types = Parts((), (number,), (status,), (number,))
+    return Program(types, (), never, add, always, add, piece(lambda *a: a[1]), piece(lambda *_: ()))
+
+
+@functools.cache
+def _self_test() -> str | None:
+    """What goes wrong with a small kernel on this machine and this JAX, if anything."""
+    events = np.arange(6, dtype=np.float32).reshape(2, 3)
+    levels = [Level(2, (False, False, True))]
+    try:
+        kernel = Kernel(_probe(), demanded=True)
+        call = jax.jit(lambda *arguments: kernel.score(arguments, levels, ())[0])
+        with jax.disable_jit(False):
+            totals = np.asarray(eagerly(call, np.float32(1), np.int32(0), events))
+    except Exception as cause:
+        return f"{type(cause).__name__}: {cause}"
+    return None if totals.tolist() == [6, 51] else f"it gave {totals}"

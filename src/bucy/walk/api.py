@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..errors import BackendError, OptionError
-from ..native.kernel import Kernel, Unsupported
+from ..errors import OptionError
+from ..native.kernel import Kernel, Unsupported, refusal
 from ..native.program import Program
 from .operations import Run, Score
 from .plan import Walk, trace
@@ -75,6 +75,4 @@ def _kernel_for(program: Program, backend: str) -> Kernel | None:
     except Unsupported as reason:
         if backend == "auto":
             return None
-        raise BackendError(
-            f'The compiled kernel cannot serve: {reason}. Use backend="auto" or "xla".'
-        ) from None
+        raise refusal(reason) from None

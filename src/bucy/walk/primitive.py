@@ -60,8 +60,9 @@ def _on_cpu(
 ) -> list[Array]:
     if kernel is not None and isinstance(operation, Run):
         return kernel.run(arguments, levels, operation.rows)
-    if kernel is not None and isinstance(operation, Score) and kernel.serves(operation.wanted):
-        return kernel.score(arguments, levels, operation.wanted)
+    if kernel is not None and isinstance(operation, Score):
+        if kernel.serves(operation.wanted, levels):
+            return kernel.score(arguments, levels, operation.wanted)
     return _on_xla(*arguments, operation=operation, levels=levels)
 
 

@@ -1,0 +1,235 @@
+"""JAX's primitives that compute, on arrays of nodes.
+
+A rule takes the graph, the equation and the operands, and returns an array or a list of them.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .graph import BOOL, Graph, Unsupported, kind_of
+from .jaxprs import FUSED
+from .scalar import Scalar, where
+from .tensors import Nodes, along, applied, combine, each, formula
+
+Rule = Callable[..., Any]
+
+
+def result_kind(equation: Any) -> str:
+    return kind_of(equation.outvars[0].aval.dtype)
+
+
+def _converted(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+    kind = result_kind(equation)
+    if nodes.size == 0 or graph.kinds[nodes.flat[0]] == kind:
+        return nodes
+    return each(lambda node: graph.cast("convert", node, kind), nodes)
+
+
+def _direct(op: str) -> Rule:
+    return lambda graph, equation, *operands: applied(graph, op, *operands)
+
+
+def _promoting(op: str) -> Rule:
+    def rule(graph: Graph, equation: Any, *operands: Nodes) -> Nodes:
+        name = _ON_BOOLS[op] if result_kind(equation) == BOOL else op
+        return applied(graph, name, *(_converted(graph, equation, nodes) for nodes in operands))
+
+    return rule
+
+
+def _written(function: Callable[..., Scalar]) -> Rule:
+    return lambda graph, equation, *operands: formula(graph, function, *operands)
+
+
+def _whole_power(x: Scalar, exponent: int) -> Scalar:
+    if exponent < 0:
+        return 1 / _whole_power(x, -exponent)
+    if exponent < 2:
+        return x if exponent else x.like(1)
+    half = _whole_power(x, exponent // 2)
+    return half * half * x if exponent % 2 else half * half
+
+
+def _power(x: Scalar, y: Scalar) -> Scalar:
+    if x.kind[0] != "f":
+        raise Unsupported("it has no rule for a power of an integer")
+    exponent = x.graph.values.get(y.node)
+    if exponent is not None and abs(exponent) <= 16 and exponent == int(exponent):
+        return _whole_power(x, int(exponent))
+    return x.apply("sqrt") if exponent == 0.5 else x.apply("pow", y.convert(x.kind))
+
+
+def _sign(x: Scalar) -> Scalar:
+    negative = x if x.kind[0] == "u" else where(x < 0, -1, x)
+    return where(x > 0, 1, negative).apply("stop")
+
+
+def _rank(x: Scalar) -> Scalar:
+    """An integer that puts floats in their total order, NaN included."""
+    if x.kind[0] != "f":
+        return x
+    bits = x.bitcast(f"i{x.kind[1]}")
+    return where(bits < 0, bits ^ np.iinfo(bits.kind).max, bits)
+
+
+def _logistic(x: Scalar) -> Scalar:
+    # Its own derivative rule, since the quotient's would be NaN where the exponential overflows.
+    y = (1 / (1 + (-x).apply("exp"))).apply("stop")
+    return (x.apply("delta") * (y * (1 - y))).apply("custom", y)
+
+
+def _round(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+    def away_from_zero(x: Scalar) -> Scalar:
+        nearest = x.apply("rint")
+        return where(abs(x - nearest).equals(0.5), x + 0.5 * _sign(x), nearest).apply("stop")
+
+    if equation.params["rounding_method"].name == "AWAY_FROM_ZERO":
+        return formula(graph, away_from_zero, nodes)
+    return applied(graph, "rint", nodes)
+
+
+def choose(graph: Graph, index: Nodes, *cases: Nodes) -> Nodes:
+    """The case that a flag or a whole number picks."""
+    if index.size and graph.kinds[index.flat[0]] == BOOL and len(cases) == 2:
+        return applied(graph, "select", index, cases[1], cases[0])
+    chosen = cases[0]
+    for k, case in enumerate(cases[1:], 1):
+        matches = formula(graph, lambda i, k=k: i.equals(k), index)
+        chosen = applied(graph, "select", matches, case, chosen)
+    return chosen
+
+
+def _bitcast(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+    if nodes.shape != equation.outvars[0].aval.shape:
+        raise Unsupported("it has no rule for a bitcast that changes the width")
+    return each(lambda node: graph.cast("bitcast", node, result_kind(equation)), nodes)
+
+
+def _identity_of(graph: Graph, op: str, kind: str) -> int:
+    if op in ("max", "min"):
+        info = None if kind[0] == "f" else np.iinfo(kind)
+        low, high = (-math.inf, math.inf) if info is None else (info.min, info.max)
+        return graph.constant(low if op == "max" else high, kind)
+    return graph.constant(~np.dtype(kind).type(0) if op == "and" else op == "mul", kind)
+
+
+def _reduction(op: str) -> Rule:
+    def rule(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+        kind = result_kind(equation)
+        name = _ON_BOOLS.get(op, op) if kind == BOOL else op
+        identity = _identity_of(graph, name, kind)
+        reduce = lambda row: combine(graph, name, row, identity)
+        if name in ("max", "min") and kind[0] == "f":
+            return along(nodes, equation.params["axes"], lambda r: _shared(graph, r, reduce(r)))
+        return along(nodes, equation.params["axes"], reduce)
+
+    return rule
+
+
+def _shared(graph: Graph, row: list[int], extreme: int) -> int:
+    """The extreme of a row, with its derivative shared evenly among ties, as JAX does."""
+    value = Scalar(graph, extreme).apply("stop")
+    tangent = count = value.like(0)
+    for node in row:
+        tied = Scalar(graph, node).equals(value).convert(value.kind)
+        count = count + tied
+        if node not in graph.values:
+            tangent = tangent + tied * Scalar(graph, node).apply("delta")
+    return extreme if extreme in graph.values else (tangent / count).apply("custom", value).node
+
+
+def _position(largest: bool) -> Rule:
+    def rule(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+        def search(row: list[int]) -> int:
+            best, place = Scalar(graph, row[0]), Scalar(graph, graph.constant(0, kind))
+            for k, node in enumerate(row[1:], 1):
+                x = Scalar(graph, node)
+                better = ~(x <= best if largest else x >= best) & best.equals(best)
+                best, place = where(better, x, best), where(better, k, place)
+            return place.node
+
+        kind = result_kind(equation)
+        return along(nodes, equation.params["axes"], search)
+
+    return rule
+
+
+def _cumulative(op: str) -> Rule:
+    def rule(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+        totals = nodes.copy()
+        rows = np.moveaxis(totals, equation.params["axis"], 0)
+        rows = rows[::-1] if equation.params["reverse"] else rows
+        for k in range(1, len(rows)):
+            rows[k] = applied(graph, op, rows[k - 1], rows[k])
+        return totals
+
+    return rule
+
+
+def _threefry(graph: Graph, equation: Any, *words: Nodes) -> list[Nodes]:
+    """Salmon and others' Threefry-2x32, with 20 rounds."""
+
+    def hashed(half: int, k0: Scalar, k1: Scalar, a: Scalar, b: Scalar) -> Scalar:
+        keys = (k0, k1, k0 ^ k1 ^ 0x1BD11BDA)
+        a, b = a + k0, b + k1
+        for block in range(1, 6):
+            for turn in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
+                a = a + b
+                b = a ^ ((b << turn) | (b >> (32 - turn)))
+            a, b = a + keys[block % 3], b + (keys[(block + 1) % 3] + block)
+        return (a, b)[half]
+
+    return [formula(graph, functools.partial(hashed, half), *words) for half in range(2)]
+
+
+_ON_BOOLS = {"add": "or", "max": "or", "mul": "and", "min": "and"}
+_SAME_NAME = (
+    "sub div rem neg abs lt le eq ne and or xor sqrt cbrt floor ceil exp expm1 log log1p sin cos "
+    "tan sinh cosh tanh asin acos atan atan2 asinh acosh atanh erf erfc lgamma"
+)
+_FORMULAS: dict[str, Callable[..., Scalar]] = FUSED | {
+    "gt": lambda a, b: a > b,
+    "ge": lambda a, b: a >= b,
+    "lt_to": lambda a, b: _rank(a) < _rank(b),
+    "le_to": lambda a, b: _rank(a) <= _rank(b),
+    "eq_to": lambda a, b: _rank(a).equals(_rank(b)),
+    "not": lambda x: ~x,
+    "square": lambda x: x * x,
+    "rsqrt": lambda x: 1 / x.apply("sqrt"),
+    "exp2": lambda x: (x * math.log(2)).apply("exp"),
+    "log2": lambda x: x.apply("log") * (1 / math.log(2)),
+    "is_finite": lambda x: abs(x) < math.inf,
+    "clamp": lambda low, x, high: where(high <= x, high, where(x <= low, low.apply("min", high), x)),
+    "pow": _power,
+    "sign": _sign,
+    "logistic": _logistic,
+}
+
+RULES: dict[str, Rule] = {
+    **{name: _direct(name) for name in _SAME_NAME.split()},
+    **{name: _promoting(name) for name in _ON_BOOLS},
+    **{name: _written(function) for name, function in _FORMULAS.items()},
+    **{f"reduce_{op}": _reduction(op) for op in ("max", "min", "and", "or", "xor")},
+    **{f"cum{op}": _cumulative(op) for op in ("max", "min")},
+    "add_any": _direct("add"),
+    "shift_left": _direct("shl"),
+    "shift_right_logical": _direct("lshr"),
+    "shift_right_arithmetic": _direct("ashr"),
+    "stop_gradient": _direct("stop"),
+    "reduce_sum": _reduction("add"),
+    "reduce_prod": _reduction("mul"),
+    "cumsum": _cumulative("add"),
+    "cumprod": _cumulative("mul"),
+    "argmax": _position(largest=True),
+    "argmin": _position(largest=False),
+    "integer_pow": lambda g, e, nodes: formula(g, lambda x: _whole_power(x, e.params["y"]), nodes),
+    "select_n": lambda graph, equation, index, *cases: choose(graph, index, *cases),
+    "convert_element_type": _converted,
+    "bitcast_convert_type": _bitcast,
+    "round": _round,
+    "threefry2x32": _threefry,
+}

@@ -1,0 +1,235 @@
+"""A graph of scalar operations, simplified as it is built.
+
+Nodes are numbered in an order of evaluation. Constants are folded, equal nodes are shared, and
+products with a constant zero are dropped: that is how a model's sparsity appears.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .folding import FOLDS, convert
+
+BOOL = "b1"
+_KINDS = frozenset("b1 i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split())
+_COMMUTATIVE = frozenset("add mul max min eq ne and or xor".split())
+COMPARISONS = frozenset("lt le eq ne".split())
+
+
+class Unsupported(Exception):
+    """The kernel cannot run this program. The message says why."""
+
+
+def kind_of(dtype: Any) -> str:
+    """A type's short name, such as "f8"."""
+    kind = dtype.str[1:] if isinstance(dtype, np.dtype) else None
+    if kind not in _KINDS:
+        raise Unsupported(f"it has no values of the type {dtype}")
+    return kind
+
+
+class Graph:
+    """Node `i` applies `ops[i]` to the nodes `args[i]`, and has the type `kinds[i]`.
+
+    Attributes:
+        values: The value of each constant.
+        places: Where each input is read from: an area's name and a slot.
+        invariant: Whether each node depends on nothing but constants and the area "fixed".
+    """
+
+    def __init__(self) -> None:
+        self.ops: list[str] = []
+        self.args: list[tuple[int, ...]] = []
+        self.kinds: list[str] = []
+        self.invariant: list[bool] = []
+        self.values: dict[int, Any] = {}
+        self.places: dict[int, tuple[str, int]] = {}
+        self._known: dict[Any, int] = {}
+
+    def constant(self, value: Any, kind: str) -> int:
+        number = np.dtype(kind).type(value)
+        key = (kind, number.tobytes())
+        if key not in self._known:
+            self._known[key] = node = self._append("constant", (), kind, True)
+            self.values[node] = number
+        return self._known[key]
+
+    def input(self, area: str, slot: int, kind: str) -> int:
+        key = ("input", area, slot, kind)
+        if key not in self._known:
+            self._known[key] = node = self._append("input", (), kind, area == "fixed")
+            self.places[node] = (area, slot)
+        return self._known[key]
+
+    def apply(self, op: str, *args: int) -> int:
+        key = (op, args)
+        node = self._known.get(key)
+        if node is None:
+            self._known[key] = node = self._simplified(op, args)
+        return node
+
+    def cast(self, op: str, node: int, kind: str) -> int:
+        """`op` is "convert", which keeps the value, or "bitcast", which keeps the bits."""
+        if self.kinds[node] == kind:
+            return node
+        if node in self.values:
+            value = self.values[node]
+            return self.constant(convert(value, kind) if op == "convert" else value.view(kind), kind)
+        if op == "convert" and kind == BOOL:
+            return self.apply("ne", node, self.constant(0, self.kinds[node]))
+        key = (op, node, kind)
+        if key not in self._known:
+            self._known[key] = self._append(op, (node,), kind, self.invariant[node])
+        return self._known[key]
+
+    def negation(self, node: int) -> int:
+        """The logical or bitwise complement."""
+        kind = self.kinds[node]
+        return self.apply("xor", node, self.constant(~np.dtype(kind).type(0), kind))
+
+    def ancestors(self, roots: Iterable[int]) -> list[int]:
+        """The roots and all that they depend on, in order."""
+        found, pending = set(), list(roots)
+        while pending:
+            node = pending.pop()
+            if node not in found:
+                found.add(node)
+                pending += self.args[node]
+        return sorted(found)
+
+    def _append(self, op: str, args: tuple[int, ...], kind: str, invariant: bool) -> int:
+        self.ops.append(op)
+        self.args.append(args)
+        self.kinds.append(kind)
+        self.invariant.append(invariant)
+        return len(self.ops) - 1
+
+    def _simplified(self, op: str, args: tuple[int, ...]) -> int:
+        values = self.values
+        kind = BOOL if op in COMPARISONS else self.kinds[args[-1]]
+        if op in FOLDS and all(arg in values for arg in args):
+            with np.errstate(all="ignore"):
+                return self.constant(FOLDS[op](*(values[arg] for arg in args)), kind)
+        if op in _COMMUTATIVE and (args[0] in values, args[0]) > (args[1] in values, args[1]):
+            return self.apply(op, args[1], args[0])
+        rule = _RULES.get(op)
+        node = None if rule is None else rule(self, *args)
+        if node is not None:
+            return node
+        return self._append(op, args, kind, all(self.invariant[arg] for arg in args))
+
+    # In the rules for commutative operations, a constant operand is the second.
+
+    def _add(self, a: int, b: int) -> int | None:
+        if self.values.get(b) == 0:
+            return a
+        if self.ops[b] == "neg":
+            return self.apply("sub", a, self.args[b][0])
+        return self.apply("sub", b, self.args[a][0]) if self.ops[a] == "neg" else None
+
+    def _sub(self, a: int, b: int) -> int | None:
+        if self.values.get(b) == 0:
+            return a
+        if self.values.get(a) == 0:
+            return self.apply("neg", b)
+        if self.ops[b] == "neg":
+            return self.apply("add", a, self.args[b][0])
+        if self.ops[a] == "neg":
+            return self.apply("neg", self.apply("add", self.args[a][0], b))
+        return None
+
+    def _mul(self, a: int, b: int) -> int | None:
+        factor = self.values.get(b)
+        if factor is not None:
+            if factor == 0 or factor == 1:
+                return a if factor else b
+            if factor < 0 and self.kinds[b][0] == "f":
+                positive = self.constant(-factor, self.kinds[b])
+                return self.apply("neg", self.apply("mul", a, positive))
+        # Signs move outwards, where a sum absorbs them.
+        for signed, other in ((a, b), (b, a)):
+            if self.ops[signed] == "neg":
+                return self.apply("neg", self.apply("mul", self.args[signed][0], other))
+        return None
+
+    def _div(self, a: int, b: int) -> int | None:
+        divisor = self.values.get(b)
+        if divisor is not None and self.kinds[b][0] == "f" and 1e-30 < abs(divisor) < 1e30:
+            return self.apply("mul", a, self.constant(1 / divisor, self.kinds[b]))
+        return a if self.values.get(a) == 0 and self.kinds[a][0] == "f" else None
+
+    def _neg(self, a: int) -> int | None:
+        return self.args[a][0] if self.ops[a] == "neg" else None
+
+    def _and(self, a: int, b: int) -> int | None:
+        if self.values.get(b) == 0:
+            return b
+        return a if a == b or (b in self.values and self.kinds[b] == BOOL) else None
+
+    def _or(self, a: int, b: int) -> int | None:
+        if a == b or self.values.get(b) == 0:
+            return a
+        return b if b in self.values and self.kinds[b] == BOOL else None
+
+    def _xor(self, a: int, b: int) -> int | None:
+        if self.values.get(b) == 0:
+            return a
+        return self.args[a][0] if self.ops[a] == "xor" and self.args[a][1] == b else None
+
+    def _extreme(self, a: int, b: int) -> int | None:
+        return a if a == b else None
+
+    def _eq(self, a: int, b: int) -> int | None:
+        # A status is a choice among constants, and a test of it is a test of the conditions.
+        if b in self.values and self.ops[a] == "select" and self.kinds[a][0] != "f":
+            condition, *cases = self.args[a]
+            if any(case in self.values for case in cases):
+                return self.apply("select", condition, *(self.apply("eq", c, b) for c in cases))
+        return None
+
+    def _ne(self, a: int, b: int) -> int | None:
+        return None if self.kinds[a][0] == "f" else self.negation(self.apply("eq", a, b))
+
+    def _select(self, condition: int, a: int, b: int) -> int | None:
+        if a == b or condition in self.values:
+            return a if self.values.get(condition) else b
+        if self.ops[condition] == "xor" and self.args[condition][1] in self.values:
+            return self.apply("select", self.args[condition][0], b, a)
+        if self.ops[a] == "select" and self.args[a][0] == condition:
+            return self.apply("select", condition, self.args[a][1], b)
+        if self.ops[b] == "select" and self.args[b][0] == condition:
+            return self.apply("select", condition, a, self.args[b][2])
+        if self.kinds[a] == BOOL:
+            when_not = self.apply("and", self.negation(condition), b)
+            if self.values.get(a):
+                return self.apply("or", condition, b)
+            if self.values.get(b):
+                return self.apply("or", when_not, a)
+            return self.apply("or", self.apply("and", condition, a), when_not)
+        return None
+
+    def _marked(self, *args: int) -> int | None:
+        """A mark for the derivative is idle on what has none."""
+        node = args[-1]
+        idle = node in self.values or self.kinds[node][0] != "f" or self.ops[node] == "stop"
+        return node if idle else None
+
+
+_RULES = {
+    "add": Graph._add,
+    "sub": Graph._sub,
+    "mul": Graph._mul,
+    "div": Graph._div,
+    "neg": Graph._neg,
+    "and": Graph._and,
+    "or": Graph._or,
+    "xor": Graph._xor,
+    "max": Graph._extreme,
+    "min": Graph._extreme,
+    "eq": Graph._eq,
+    "ne": Graph._ne,
+    "select": Graph._select,
+    "stop": Graph._marked,
+    "gate": Graph._marked,
+}

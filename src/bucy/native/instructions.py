@@ -1,0 +1,156 @@
+"""One node of a graph as LLVM's textual IR, for a given number of lanes."""
+
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+from .graph import BOOL
+
+_FLOAT_BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_INTEGER_BINARY = frozenset("add sub mul and or xor".split())
+_INTRINSICS = {"abs": "fabs", "fma": "fmuladd"} | {n: n for n in ("sqrt", "floor", "ceil", "rint")}
+_FLOAT_TESTS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+
+
+def scalar_type(kind: str) -> str:
+    return {"f8": "double", "f4": "float", BOOL: "i1"}.get(kind) or f"i{8 * int(kind[1])}"
+
+
+class Writer:
+    """Collects the lines of function bodies, and the declarations that they need.
+
+    Every method that computes returns the name of its value.
+    """
+
+    def __init__(self, lanes: int):
+        self.lanes = lanes
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+        self._count = 0
+
+    def type(self, kind: str) -> str:
+        return scalar_type(kind) if self.lanes == 1 else f"<{self.lanes} x {scalar_type(kind)}>"
+
+    def emit(self, instruction: str) -> str:
+        self._count += 1
+        self.lines.append(f"%v{self._count} = {instruction}")
+        return f"%v{self._count}"
+
+    def constant(self, value: Any, kind: str) -> str:
+        text = "0x" + struct.pack(">d", value).hex() if kind[0] == "f" else str(int(value))
+        return text if self.lanes == 1 else f"splat ({scalar_type(kind)} {text})"
+
+    def load(self, area: str, slot: int, kind: str) -> str:
+        stored = "u1" if kind == BOOL else kind
+        value = self.emit(f"load {self.type(stored)}, ptr {self._address(area, slot)}")
+        return self._test("ne", stored, value, "zeroinitializer") if kind == BOOL else value
+
+    def store(self, area: str, slot: int, kind: str, value: str) -> None:
+        if kind == BOOL:
+            kind, value = "u1", self._convert(value, BOOL, "u1")
+        self.lines.append(f"store {self.type(kind)} {value}, ptr {self._address(area, slot)}")
+
+    def operation(self, op: str, kind: str, args: Sequence[str], source: str) -> str:
+        """`kind` is the type of the result, and `source` that of the first argument."""
+        vector = self.type(kind)
+        if kind[0] == "f" and op in _FLOAT_BINARY:
+            return self.emit(f"{_FLOAT_BINARY[op]} {vector} {args[0]}, {args[1]}")
+        if op in _FLOAT_TESTS:
+            return self._test(op, source, *args)
+        if op == "select":
+            return self._select(kind, *args)
+        if op == "convert":
+            return self._convert(args[0], source, kind)
+        if op == "bitcast":
+            return self.emit(f"bitcast {self.type(source)} {args[0]} to {vector}")
+        if op in ("max", "min"):
+            return self._extreme(op, kind, *args)
+        if kind[0] != "f":
+            return self._integer(op, kind, *args)
+        if op == "neg":
+            return self.emit(f"fneg {vector} {args[0]}")
+        if op in _INTRINSICS:
+            name = f"llvm.{_INTRINSICS[op]}.{self._suffix(kind)}"
+            return self._call(name, vector, vector, args)
+        return self._library("fmod" if op == "rem" else op, kind, args)
+
+    def _address(self, area: str, slot: int) -> str:
+        return self.emit(f"getelementptr inbounds i8, ptr %{area}, i64 {8 * self.lanes * slot}")
+
+    def _suffix(self, kind: str) -> str:
+        name = f"{'f' if kind[0] == 'f' else 'i'}{8 * int(kind[1])}"
+        return name if self.lanes == 1 else f"v{self.lanes}{name}"
+
+    def _call(self, name: str, result: str, operand: str, args: Sequence[str]) -> str:
+        self.declarations.add(f"declare {result} @{name}({', '.join([operand] * len(args))})")
+        return self.emit(f"call {result} @{name}({', '.join(f'{operand} {arg}' for arg in args)})")
+
+    def _library(self, name: str, kind: str, args: Sequence[str]) -> str:
+        """A function of the C library, lane by lane."""
+        name, scalar, vector = name + "f" * (kind == "f4"), scalar_type(kind), self.type(kind)
+        if self.lanes == 1:
+            return self._call(name, scalar, scalar, args)
+        result = "poison"
+        for lane in range(self.lanes):
+            parts = [self.emit(f"extractelement {vector} {arg}, i32 {lane}") for arg in args]
+            value = self._call(name, scalar, scalar, parts)
+            result = self.emit(f"insertelement {vector} {result}, {scalar} {value}, i32 {lane}")
+        return result
+
+    def _test(self, op: str, kind: str, a: str, b: str) -> str:
+        if kind[0] == "f":
+            return self.emit(f"fcmp {_FLOAT_TESTS[op]} {self.type(kind)} {a}, {b}")
+        sign = "" if op in ("eq", "ne") else "s" if kind[0] == "i" else "u"
+        return self.emit(f"icmp {sign}{op} {self.type(kind)} {a}, {b}")
+
+    def _select(self, kind: str, condition: str, a: str, b: str) -> str:
+        vector = self.type(kind)
+        return self.emit(f"select {self.type(BOOL)} {condition}, {vector} {a}, {vector} {b}")
+
+    def _extreme(self, op: str, kind: str, a: str, b: str) -> str:
+        # This is one instruction, and passes on a NaN in `a`. A constant `b` needs nothing more.
+        value = self._select(kind, self._test("lt", kind, *((a, b) if op == "max" else (b, a))), b, a)
+        if kind[0] != "f" or not (b.startswith("%") or "0x7ff8" in b or "0xfff8" in b):
+            return value
+        return self._select(kind, self._test("ne", kind, b, b), b, value)
+
+    def _convert(self, value: str, source: str, kind: str) -> str:
+        old, new = self.type(source), self.type(kind)
+        if old == new:
+            return value
+        if source[0] == "f" and kind[0] != "f":
+            name = f"llvm.fpto{'s' if kind[0] == 'i' else 'u'}i.sat"
+            return self._call(f"{name}.{self._suffix(kind)}.{self._suffix(source)}", new, old, [value])
+        wider = source == BOOL or kind[1] > source[1]
+        if source[0] == "f":
+            cast = "fpext" if wider else "fptrunc"
+        elif kind[0] == "f":
+            cast = "sitofp" if source[0] == "i" else "uitofp"
+        else:
+            cast = "trunc" if not wider else "sext" if source[0] == "i" else "zext"
+        return self.emit(f"{cast} {old} {value} to {new}")
+
+    def _integer(self, op: str, kind: str, a: str, b: str = "") -> str:
+        """What LLVM leaves undefined, or traps on, gets the result that XLA defines."""
+        vector, number = self.type(kind), lambda value: self.constant(value, kind)
+        if op in _INTEGER_BINARY:
+            return self.emit(f"{op} {vector} {a}, {b}")
+        if op in ("neg", "abs"):
+            negated = self.emit(f"sub {vector} {number(0)}, {a}")
+            if op == "neg":
+                return negated
+            return self._select(kind, self._test("lt", kind, a, number(0)), negated, a)
+        if op in ("shl", "lshr", "ashr"):
+            last = number(8 * int(kind[1]) - 1)
+            fits = self._test("le", f"u{kind[1]}", b, last)
+            shifted = self.emit(f"{op} {vector} {a}, {self._select(kind, fits, b, last)}")
+            return shifted if op == "ashr" else self._select(kind, fits, shifted, number(0))
+        by_zero = self._test("eq", kind, b, number(0))
+        divisor = self._select(kind, by_zero, number(1), b)
+        if kind[0] == "i":
+            lowest = self._test("eq", kind, a, number(-(2 ** (8 * int(kind[1]) - 1))))
+            flips = self._test("eq", kind, b, number(-1))
+            overflows = self.emit(f"and {self.type(BOOL)} {lowest}, {flips}")
+            divisor = self._select(kind, overflows, number(1), divisor)
+        value = self.emit(f"{'s' if kind[0] == 'i' else 'u'}{op} {vector} {a}, {divisor}")
+        return self._select(kind, by_zero, number(-1) if op == "div" else a, value)

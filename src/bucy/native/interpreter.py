@@ -1,0 +1,233 @@
+"""Runs a jaxpr on arrays of nodes, which unrolls it into a graph."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import Literal
+
+from . import algebra, arithmetic, movement
+from .graph import Graph, Unsupported, kind_of
+from .jaxprs import CALLS, apply, body_of, eagerly, scan_counts
+from .tensors import Nodes, applied, combine, constants, each, formula, numbers
+
+_RULES = arithmetic.RULES | algebra.RULES | movement.RULES
+_ACROSS_BATCH = {"unvmap_any": "or", "unvmap_all": "and", "unvmap_max": "max"}
+_MOST_TRIPS = 2000
+
+Value = Nodes | Unsupported
+"""A failure is a value, so that it only counts if it reaches a result."""
+
+
+class TooLarge(Unsupported):
+    pass
+
+
+class Interpreter:
+    """Unrolls jaxprs into one graph.
+
+    Args:
+        most_nodes: The size of graph at which to give up.
+        follow_rules: Whether to unroll users' JVP rules too, as a gradient needs.
+
+    Attributes:
+        met_rules: Whether there was any such rule.
+    """
+
+    def __init__(self, graph: Graph, most_nodes: int, follow_rules: bool):
+        self.graph, self.most_nodes, self.follow_rules = graph, most_nodes, follow_rules
+        self.met_rules, self._work = False, 0
+        self._traced: dict[Any, tuple[Any, Any]] = {}
+
+    def results(self, jaxpr: Any, consts: Sequence[Any], operands: Sequence[Nodes]) -> list[Nodes]:
+        """The constants are `Nodes` wrapped in a one-element tuple, or else concrete arrays."""
+        return _known(self._run(jaxpr, consts, operands))
+
+    def _call(self, closed: Any, operands: Sequence[Value]) -> list[Value]:
+        return self._run(getattr(closed, "jaxpr", closed), getattr(closed, "consts", ()), operands)
+
+    def _run(self, jaxpr: Any, consts: Sequence[Any], operands: Sequence[Value]) -> list[Value]:
+        values: dict[Any, Value] = dict(zip(jaxpr.invars, operands, strict=True))
+        for variable, const in zip(jaxpr.constvars, consts, strict=True):
+            wrapped = isinstance(const, tuple)
+            values[variable] = const[0] if wrapped else self._literal(const, variable.aval)
+
+        def read(atom: Any) -> Value:
+            return self._literal(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+
+        for equation in jaxpr.eqns:
+            try:
+                results = self._step(equation, [read(atom) for atom in equation.invars])
+            except Unsupported as failure:
+                if isinstance(failure, TooLarge) or equation.effects:
+                    raise
+                results = [failure] * len(equation.outvars)
+            values.update(zip(equation.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _literal(self, value: Any, aval: Any) -> Value:
+        if isinstance(value, Tracer):
+            return Unsupported("a nested function closes over a traced value")
+        self._spend(aval.size)
+        try:
+            kind = kind_of(aval.dtype)
+        except Unsupported as failure:
+            return failure
+        if aval.shape == ():
+            return np.array(self.graph.constant(np.asarray(value).astype(kind), kind))
+        return constants(self.graph, value, aval.dtype)
+
+    def _spend(self, work: int) -> None:
+        self._work += work
+        if self._work > 30 * self.most_nodes or len(self.graph.ops) > self.most_nodes:
+            raise TooLarge("the step is too large for it")
+
+    def _step(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
+        name = equation.primitive.name
+        self._spend(sum(getattr(variable.aval, "size", 1) for variable in equation.outvars))
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            return self._custom(equation, body_of(equation), operands)
+        if name in CALLS:
+            return self._call(body_of(equation), operands)
+        if name in ("scan", "while", "cond"):
+            return getattr(self, f"_{name}")(equation, operands)
+        known = _known(operands)
+        if name in _RULES:
+            self._spend(algebra.dot_work(equation) // 4 if name == "dot_general" else 0)
+            results = _RULES[name](self.graph, equation, *known)
+            return list(map(np.asarray, results if isinstance(results, list) else [results]))
+        if name in _ACROSS_BATCH:
+            nodes = known[0].ravel().tolist()
+            return [np.array(combine(self.graph, _ACROSS_BATCH[name], nodes, nodes[0]))]
+        if name == "maybe_set":
+            plain = functools.partial(equation.primitive.impl, **equation.params)
+            return self._call(self._trace(equation, plain, _types(equation.invars)), known)
+        if name == "call_hi_primitive":
+            plain = functools.partial(equation.primitive.to_lojax, **equation.params)
+            return self._custom(equation, self._trace(equation, plain, _types(equation.invars)), operands)
+        return self._on_constants(equation, known)
+
+    def _on_constants(self, equation: Any, operands: list[Nodes]) -> list[Nodes]:
+        pairs = zip(operands, equation.invars, strict=True)
+        values = [numbers(self.graph, nodes, atom.aval.dtype) for nodes, atom in pairs]
+        dtypes = [np.dtype(kind_of(variable.aval.dtype)) for variable in equation.outvars]
+        name = equation.primitive.name
+        if equation.effects or "callback" in name or any(value is None for value in values):
+            raise Unsupported(f"it has no rule for the primitive {name}")
+        results = eagerly(functools.partial(apply, equation), *values)
+        return [constants(self.graph, *pair) for pair in zip(results, dtypes, strict=True)]
+
+    def _trace(self, equation: Any, function: Callable[..., Any], types: Sequence[Any]) -> Any:
+        key = (id(equation), len(types))
+        if key not in self._traced:
+            self._traced[key] = equation, jax.make_jaxpr(function)(*types)
+        return self._traced[key][1]
+
+    def _scan(self, equation: Any, operands: list[Value]) -> list[Value]:
+        fixed, carried = scan_counts(equation)
+        length = equation.params["length"]
+        if length > _MOST_TRIPS:
+            raise Unsupported(f"a loop of {length} trips is too long to unroll")
+        carry, rows = operands[fixed : fixed + carried], _known(operands[fixed + carried :])
+        outputs: list[Any] = [np.empty(v.aval.shape, np.int64) for v in equation.outvars[carried:]]
+        for k in range(length)[:: -1 if equation.params["reverse"] else 1]:
+            items = [table[k, ...] for table in rows]
+            results = self._call(equation.params["jaxpr"], [*operands[:fixed], *carry, *items])
+            carry = results[:carried]
+            for i, result in enumerate(results[carried:]):
+                if isinstance(result, Unsupported):
+                    outputs[i] = result
+                elif not isinstance(outputs[i], Unsupported):
+                    outputs[i][k] = result
+        return [*carry, *outputs]
+
+    def _while(self, equation: Any, operands: list[Value]) -> list[Value]:
+        params = equation.params
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        carry = operands[second:]
+        for _ in range(_MOST_TRIPS):
+            (test,) = _known(self._call(params["cond_jaxpr"], [*operands[:first], *carry]))
+            if test.shape != () or int(test) not in self.graph.values:
+                break
+            if not self.graph.values[int(test)]:
+                return carry
+            carry = self._call(params["body_jaxpr"], [*operands[first:second], *carry])
+        raise Unsupported("it cannot unroll a while loop, such as an implicit solver's")
+
+    def _cond(self, equation: Any, operands: list[Value]) -> list[Value]:
+        graph, branches, (index,) = self.graph, equation.params["branches"], _known(operands[:1])
+        if int(index) in graph.values:
+            return self._call(branches[int(graph.values[int(index)])], operands[1:])
+        cases = []
+        for k, branch in enumerate(branches):
+            taken = formula(graph, lambda i, k=k: i.equals(k), index)
+            gated = [applied(graph, "gate", taken, nodes) for nodes in _known(operands[1:])]
+            cases.append(_known(self._call(branch, gated)))
+        return [arithmetic.choose(graph, index, *results) for results in zip(*cases, strict=True)]
+
+    def _custom(self, equation: Any, body: Any, operands: list[Value]) -> list[Value]:
+        """A call that has a rule of its own for its derivative."""
+        graph, values = self.graph, self._call(body, operands)
+        is_live = lambda node: graph.kinds[node][0] == "f" and node not in graph.values
+        known = [nodes for nodes in operands if not isinstance(nodes, Unsupported)]
+        live = [node for nodes in known for node in nodes.ravel().tolist() if is_live(node)]
+        self.met_rules |= bool(live)
+        if not (live and self.follow_rules):
+            return values
+        values = _known(values)
+        try:
+            tangents = self._tangents(equation, _known(operands))
+        except TooLarge:
+            raise
+        except (Unsupported, TypeError, NotImplementedError, RuntimeError):
+            source = functools.reduce(functools.partial(graph.apply, "opaque"), live)
+            mark = lambda node: graph.apply("opaque", source, node) if is_live(node) else node
+            return [each(mark, nodes) for nodes in values]
+        return [
+            applied(graph, "custom", tangents[i], nodes) if i in tangents else nodes
+            for i, nodes in enumerate(values)
+        ]
+
+    def _tangents(self, equation: Any, operands: list[Nodes]) -> dict[int, Nodes]:
+        """The tangents of a custom rule's results, in terms of `delta` marks on its arguments."""
+        graph, count = self.graph, len(operands)
+        floats = lambda atoms: [i for i, atom in enumerate(atoms) if atom.aval.dtype.kind == "f"]
+        moved = [i for i in floats(equation.invars) if i >= equation.params.get("num_consts", 0)]
+        smooth = floats(equation.outvars)
+
+        def pushed(*arrays: Any) -> list[Any]:
+            def call(*free: Any) -> list[Any]:
+                chosen = dict(enumerate(arrays[:count])) | dict(zip(moved, free, strict=True))
+                results = apply(equation, *chosen.values())
+                return [results[i] for i in smooth]
+
+            return jax.jvp(call, tuple(arrays[i] for i in moved), arrays[count:])[1]
+
+        def delta(node: int) -> int:
+            fixed = node in graph.values
+            return graph.constant(0, graph.kinds[node]) if fixed else graph.apply("delta", node)
+
+        types = _types(equation.invars)
+        rule = self._trace(equation, pushed, [*types, *(types[i] for i in moved)])
+        arguments = [applied(graph, "stop", nodes) for nodes in operands]
+        arguments += [each(delta, operands[i]) for i in moved]
+        # Only a first derivative is taken, so the rules within a rule play no part.
+        self.follow_rules = False
+        try:
+            return dict(zip(smooth, _known(self._call(rule, arguments)), strict=True))
+        finally:
+            self.follow_rules = True
+
+
+def _types(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
+
+
+def _known(values: Sequence[Value]) -> list[Nodes]:
+    for value in values:
+        if isinstance(value, Unsupported):
+            raise value
+    return list(values)  # type: ignore

@@ -1,0 +1,50 @@
+"""What any interpreter of jaxprs needs, in the forms that the supported versions of JAX share."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+CALLS = frozenset(
+    "jit pjit closed_call core_call eval_jaxpr remat2 checkpoint custom_jvp_call "
+    "custom_vjp_call".split()
+)
+"""The primitives whose value is that of their body."""
+
+FUSED: dict[str, Callable[..., Any]] = {
+    "polynomial": lambda x, *terms: functools.reduce(lambda y, term: y * x + term, terms[::-1]),
+    "one_minus_square": lambda x: 1 - x * x,
+    **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: a * b + c),
+}
+"""Primitives that are short for plain arithmetic."""
+
+
+def body_of(call: Any) -> Any:
+    return call.params["jaxpr" if "jaxpr" in call.params else "call_jaxpr"]
+
+
+def scan_counts(scan: Any) -> tuple[int, int]:
+    """The numbers of constants and of carried arrays."""
+    # The names of these counts change between JAX versions, and the ranks do not.
+    body = scan.params["jaxpr"]
+    same_rank = lambda outer, inner: sum(
+        a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True)
+    )
+    carried = same_rank(scan.outvars, body.out_avals)
+    return same_rank(scan.invars, body.in_avals) - carried, carried
+
+
+def apply(equation: Any, *operands: Any) -> list[Any]:
+    """Run one equation of a jaxpr."""
+    primitive = equation.primitive
+    params = primitive.get_bind_params(equation.params)
+    functions, params = params if isinstance(params, tuple) else ((), params)
+    results = primitive.bind(*functions, *operands, **params)
+    return list(results) if primitive.multiple_results else [results]
+
+
+def eagerly(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a JAX function on concrete arrays now, even inside a trace."""
+    with jax.core.eval_context():
+        return function(*arguments)

@@ -1,0 +1,68 @@
+"""From LLVM's IR to a target that XLA can call."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import threading
+from typing import Any
+
+import jax
+import llvmlite.binding as llvm
+
+from . import cache
+from .host import host
+
+_ATTRIBUTES = '\nattributes #0 = { noinline nounwind "min-legal-vector-width"="512" "probe-stack"="inline-asm" }\n'
+_lock = threading.Lock()
+_libraries: dict[str, Any] = {}
+"""They live as long as the process, because XLA cannot unregister a target."""
+
+
+def register(runtime: str, blocks: str) -> str:
+    """Compile the two modules, unless that has been done, and return the name of the target."""
+    ingredients = (llvm.llvm_version_info, llvm.get_process_triple(), host(), _ATTRIBUTES)
+    key = hashlib.sha256(f"{ingredients}{runtime}{blocks}".encode()).hexdigest()
+    name = f"bucy_{key[:32]}"
+    with _lock:
+        if name not in _libraries:
+            code = cache.read(key)
+            if code is None:
+                code = _compile(runtime, blocks + _ATTRIBUTES)
+                cache.write(key, code)
+            builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+            _libraries[name] = library = builder.export_symbol("handler").link(_linker(), name)
+            entry = ctypes.cast(library["handler"], ctypes.CFUNCTYPE(ctypes.c_void_p))
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(entry), platform="cpu")
+    return name
+
+
+def _compile(runtime: str, blocks: str) -> bytes:
+    machine = _machine()
+    module, straight = llvm.parse_assembly(runtime), llvm.parse_assembly(blocks)
+    for part in (module, straight):
+        part.triple, part.data_layout = machine.triple, str(machine.target_data)
+    # The blocks are already simplified, so only the loops around them need any passes.
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    module.link_in(straight)
+    module.verify()
+    if os.environ.get("ASM"):
+        open(os.environ["ASM"], "w").write(machine.emit_assembly(module.clone()))
+    return machine.emit_object(module)
+
+
+@functools.cache
+def _machine() -> llvm.TargetMachine:
+    for o in os.environ.get("LLOPT", "").split():
+        llvm.set_option("x", o)
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(host().cpu, host().features, int(os.environ.get("OPT", 2)), "pic", "small")
+
+
+@functools.cache
+def _linker() -> Any:
+    linker = llvm.create_lljit_compiler(suppress_errors=True)
+    return linker

@@ -1,0 +1,199 @@
+"""JAX's primitives that move data, on arrays of nodes. A computed index becomes a choice."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jax.lax import GatherScatterMode
+
+from .arithmetic import Rule, result_kind
+from .graph import BOOL, Graph, Unsupported
+from .scalar import Scalar
+from .tensors import Nodes, applied, constants
+
+_MOST_CHOICES = 256
+
+
+def _shape(equation: Any) -> tuple[int, ...]:
+    return equation.outvars[0].aval.shape
+
+
+def _broadcast(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+    sizes = dict(zip(equation.params["broadcast_dimensions"], nodes.shape, strict=True))
+    shape = _shape(equation)
+    return np.broadcast_to(nodes.reshape([sizes.get(k, 1) for k in range(len(shape))]), shape)
+
+
+def _reshape(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+    order = equation.params["dimensions"]
+    return (nodes if order is None else nodes.transpose(order)).reshape(_shape(equation))
+
+
+def _slice(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+    params = equation.params
+    strides = params["strides"] or (1,) * nodes.ndim
+    return nodes[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+
+
+def _pad(graph: Graph, equation: Any, nodes: Nodes, filler: Nodes) -> Nodes:
+    padded = np.full(_shape(equation), filler)
+    sources, targets = [], []
+    for axis, (low, _, interior) in enumerate(equation.params["padding_config"]):
+        places = low + np.arange(nodes.shape[axis]) * (interior + 1)
+        inside = (places >= 0) & (places < padded.shape[axis])
+        sources.append(np.flatnonzero(inside))
+        targets.append(places[inside])
+    padded[np.ix_(*targets)] = nodes[np.ix_(*sources)]
+    return padded
+
+
+def _iota(graph: Graph, equation: Any) -> Nodes:
+    values = np.indices(_shape(equation))[equation.params["dimension"]]
+    return constants(graph, values, equation.outvars[0].aval.dtype)
+
+
+def _windows(
+    graph: Graph, shape: Sequence[int], sizes: Sequence[int], starts: dict[int, int], clamp: bool
+) -> Iterator[tuple[int, tuple[slice, ...]]]:
+    """Each window that the nodes in `starts` may pick, with the condition on which they do."""
+    always = graph.constant(True, BOOL)
+    choices = []
+    for axis, size in enumerate(sizes):
+        last = shape[axis] - size
+        start = graph.values.get(starts[axis]) if axis in starts else 0
+        if start is not None:
+            start = min(max(int(start), 0), last) if clamp else int(start)
+            options = [(always, start)] if 0 <= start <= last else []
+        elif last >= _MOST_CHOICES:
+            raise Unsupported(f"a computed index ranges over more than {_MOST_CHOICES} entries")
+        else:
+            index = Scalar(graph, starts[axis])
+            index = index.apply("max", 0).apply("min", last) if clamp else index
+            options = [(index.equals(k).node, k) for k in range(last + 1)]
+        choices.append([(test, slice(k, k + size)) for test, k in options])
+    for choice in itertools.product(*choices):
+        tests = (test for test, _ in choice)
+        both = functools.partial(graph.apply, "and")
+        yield functools.reduce(both, tests, always), tuple(part for _, part in choice)
+
+
+def _read(
+    graph: Graph, nodes: Nodes, sizes: Sequence[int], starts: dict[int, int], fill: int | None
+) -> Nodes:
+    """A window. One that is out of bounds is filled, or if there is no `fill`, moved inside."""
+    result = None if fill is None else np.full(sizes, fill)
+    for test, window in _windows(graph, nodes.shape, sizes, starts, clamp=fill is None):
+        certain = result is None or test in graph.values
+        result = nodes[window] if certain else applied(graph, "select", test, nodes[window], result)
+    return np.asarray(result)
+
+
+def _write(
+    graph: Graph, nodes: Nodes, update: Nodes, starts: dict[int, int], clamp: bool, op: str | None
+) -> None:
+    for test, window in _windows(graph, nodes.shape, update.shape, starts, clamp):
+        new = update if op is None else applied(graph, op, nodes[window], update)
+        nodes[window] = applied(graph, "select", test, new, nodes[window])
+
+
+def _dynamic_slice(graph: Graph, equation: Any, nodes: Nodes, *starts: Nodes) -> Nodes:
+    return _read(graph, nodes, _shape(equation), dict(enumerate(map(int, starts))), None)
+
+
+def _dynamic_update(graph: Graph, _: Any, nodes: Nodes, update: Nodes, *starts: Nodes) -> Nodes:
+    nodes = nodes.copy()
+    _write(graph, nodes, update, dict(enumerate(map(int, starts))), True, None)
+    return nodes
+
+
+def _starts(
+    graph: Graph, indices: Nodes, indexed: Sequence[int], batch: dict[int, int]
+) -> Iterator[tuple[tuple[int, ...], dict[int, int]]]:
+    """Each index vector's position, and its start on each axis of the operand."""
+    for position in np.ndindex(indices.shape[:-1]):
+        starts = dict(zip(indexed, indices[position].tolist(), strict=True))
+        yield position, starts | {a: graph.constant(position[b], "i8") for a, b in batch.items()}
+
+
+def _gather(graph: Graph, equation: Any, nodes: Nodes, indices: Nodes) -> Nodes:
+    params = equation.params
+    dims, sizes, fill = params["dimension_numbers"], params["slice_sizes"], None
+    if params["mode"] == GatherScatterMode.FILL_OR_DROP:
+        fill = graph.constant(params["fill_value"], result_kind(equation))
+    batch = dict(zip(dims.operand_batching_dims, dims.start_indices_batching_dims, strict=True))
+    kept = [n for axis, n in enumerate(sizes) if axis not in (*dims.collapsed_slice_dims, *batch)]
+    gathered = np.empty((*indices.shape[:-1], *kept), np.int64)
+    for position, starts in _starts(graph, indices, dims.start_index_map, batch):
+        gathered[position] = _read(graph, nodes, sizes, starts, fill).reshape(kept)
+    return np.moveaxis(gathered, range(indices.ndim - 1, gathered.ndim), dims.offset_dims)
+
+
+def _scatter(op: str | None) -> Rule:
+    def rule(graph: Graph, equation: Any, nodes: Nodes, indices: Nodes, updates: Nodes) -> Nodes:
+        dims = equation.params["dimension_numbers"]
+        if op is None and equation.params["update_jaxpr"] is not None:
+            if equation.params["update_jaxpr"].eqns:
+                raise Unsupported("it has no rule for a scatter that applies a function")
+        pairs = (dims.operand_batching_dims, dims.scatter_indices_batching_dims)
+        batch = dict(zip(*pairs, strict=True))
+        trailing = range(indices.ndim - 1, updates.ndim)
+        updates, nodes = np.moveaxis(updates, dims.update_window_dims, trailing), nodes.copy()
+        clamp = equation.params["mode"] == GatherScatterMode.CLIP
+        for position, starts in _starts(graph, indices, dims.scatter_dims_to_operand_dims, batch):
+            update = np.expand_dims(updates[position], (*dims.inserted_window_dims, *batch))
+            _write(graph, nodes, update, starts, clamp, op)
+        return nodes
+
+    return rule
+
+
+def _split(graph: Graph, equation: Any, nodes: Nodes) -> list[Nodes]:
+    return np.split(nodes, np.cumsum(equation.params["sizes"])[:-1], equation.params["axis"])
+
+
+def _platform(graph: Graph, equation: Any) -> Nodes:
+    platforms = equation.params["platforms"]
+    index = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+    return np.array(graph.constant(index, result_kind(equation)))
+
+
+def _unchanged(graph: Graph, equation: Any, *operands: Nodes) -> Any:
+    return list(operands) if equation.primitive.multiple_results else operands[0]
+
+
+def _blank(graph: Graph, equation: Any) -> Nodes:
+    return np.full(_shape(equation), graph.constant(0, result_kind(equation)))
+
+
+# Each lane is its own run, so equinox's questions about a whole batch are about that run.
+_UNCHANGED = (
+    "copy copy_p name device_put optimization_barrier sharding_constraint reshard stage pvary "
+    "nonbatchable nondifferentiable_backward"
+)
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(_UNCHANGED.split(), _unchanged),
+    **dict.fromkeys(("empty", "empty2"), _blank),
+    **{f"scatter-{op}": _scatter(op) for op in ("add", "sub", "mul", "min", "max")},
+    "scatter": _scatter(None),
+    "gather": _gather,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update,
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "slice": _slice,
+    "pad": _pad,
+    "iota": _iota,
+    "split": _split,
+    "platform_index": _platform,
+    "squeeze": lambda g, e, nodes: nodes.reshape(_shape(e)),
+    "transpose": lambda g, e, nodes: nodes.transpose(e.params["permutation"]),
+    "rev": lambda g, e, nodes: np.flip(nodes, e.params["dimensions"]),
+    "tile": lambda g, e, nodes: np.tile(nodes, e.params["reps"]),
+    "concatenate": lambda g, e, *parts: np.concatenate(parts, e.params["dimension"]),
+    "stack": lambda g, e, *parts: np.stack(parts, e.params["axis"]),
+    "unstack": lambda g, e, nodes: list(np.moveaxis(nodes, e.params["axis"], 0)),
+    "select_if_vmap": lambda g, e, flag, chosen, other: chosen,
+}
