@@ -63,14 +63,21 @@ def all_finite(packed: PyTree) -> Bool[Array, ""]:
     return jnp.isfinite(sum(leaf.sum() for leaf in leaves))
 
 
-def settle(belief: Belief, recent: Belief) -> tuple[Belief, Bool[Array, ""]]:
-    """The belief with negative variances set to zero, and whether any was more than error."""
+def settle(
+    belief: Belief, recent: Belief, atol: Any = 0, when: Any = True
+) -> tuple[Belief, Bool[Array, ""]]:
+    """The belief with negative variances set to zero, and whether any was more than error.
+
+    Unless `when` holds, nothing is changed or found.
+    """
     verdicts = []
 
     def settled(law: Gaussian, before: Gaussian) -> Gaussian:
-        verdicts.append(jnp.any(_variances(law) < -_NEGATIVE_SHARE * _variances(before)))
+        variances, dtype = _variances(law), law.cov.dtype
+        verdicts.append(when & jnp.any(variances < -atol - _NEGATIVE_SHARE * _variances(before)))
         diagonal = np.broadcast_to(np.eye(law.mean.shape[-1], dtype=bool), law.cov.shape)
-        return gaussian_like(law.mean, jnp.where(diagonal & (law.cov < 0), 0, law.cov))
+        below = law.cov < jnp.where(when, 0, -jnp.inf).astype(dtype)
+        return gaussian_like(law.mean, jnp.where(diagonal & below, 0, law.cov))
 
     belief = _map_nodes(Gaussian, settled, lambda leaf, _: leaf, belief, recent)
     return belief, jnp.any(jnp.array(verdicts, bool))

@@ -22,7 +22,7 @@ from . import driver
 from .beliefs import Belief, natural_magnitude
 from .estimate import Estimate
 from .observation import Observation
-from .solvers import check_solver
+from .solvers import check_solver, is_implicit
 from .status import Status
 from .step import Step
 
@@ -47,6 +47,12 @@ def _setting(name: str, may_be_zero: bool = False) -> Any:
     return convert
 
 
+def _check_throw(throw: Any) -> bool:
+    if not isinstance(throw, bool | np.bool_):
+        raise OptionError(f"throw must be True or False, not {throw!r}.")
+    return bool(throw)
+
+
 class AbstractFilter(eqx.Module):
     """A filter: an initial belief, the belief's vector field, and an update.
 
@@ -61,7 +67,8 @@ class AbstractFilter(eqx.Module):
             raises where the kernel cannot serve. `"xla"` never takes it.
         rtol: The error allowed in a step, relative to the size of each entry of the belief. The
             default is 1e-7 in float64 and 1e-4 in float32.
-        atol: An absolute error allowed on top of that. The default, zero, is free of units.
+        atol: An absolute error allowed on top of that, in every entry. The default, zero, is free
+            of units.
         max_steps: The most steps between two consecutive times.
         throw: Whether a failed run raises `FilterError`, or only sets `status`.
         scheme: How `Increments` are used. `"split"` predicts and updates, and is stable at any
@@ -84,8 +91,10 @@ class AbstractFilter(eqx.Module):
         if not isinstance(self.model, AbstractModel):
             raise ModelError(f"{name} takes a model, such as a bucy.Model, not {self.model!r}.")
         check_backend(self.backend)
+        _check_throw(self.throw)
         check_solver(self.solver, adaptive=self.dt is None)
-        if not isinstance(self.max_steps, numbers.Integral) or self.max_steps < 1:
+        is_count = isinstance(self.max_steps, numbers.Integral) and self.max_steps is not True
+        if not is_count or self.max_steps < 1:
             raise OptionError(f"max_steps must be a positive integer, not {self.max_steps!r}.")
         if self.max_steps > MAX_STEPS:
             raise LimitError(f"max_steps is {self.max_steps:,}, but the limit is {MAX_STEPS:,}.")
@@ -138,31 +147,33 @@ class AbstractFilter(eqx.Module):
 
     def advice(self, status: Status) -> str:
         """What to try after a failure."""
-        smaller = "" if self.dt is None else "Try a smaller dt, or none, for error-controlled steps. "
-        stiff = "If the model is stiff, try solver=diffrax.Kvaerno5()."
-        sane = "Check that the model is defined, and does not blow up, at these parameters."
-        return {
+        fixed = self.dt is not None
+        smaller = "Try a smaller dt, or none, for error-controlled steps. " if fixed else ""
+        stiff = "If the model is stiff, try solver=diffrax.Kvaerno5(). "
+        stiff = "" if is_implicit(self.solver) else stiff
+        sane = "Check that the model is defined, and does not blow up, at these parameters. "
+        rough = "Raising max_steps or rtol may help. If a state chatters about zero, set atol."
+        advice = {
             Status.NOT_FINITE: smaller + sane,
             Status.NOT_POSITIVE: (smaller or "Try a smaller rtol. ") + "Or try another filter.",
-            Status.MAX_STEPS: (
-                f"{stiff} Or raise max_steps, rtol or atol."
-                if self.dt is None
-                else "Raise dt or max_steps."
-            ),
-            Status.STEP_TOO_SMALL: f"{sane} {stiff}",
+            Status.MAX_STEPS: "Raise dt or max_steps." if fixed else stiff + rough,
+            Status.STEP_TOO_SMALL: sane + stiff,
             Status.IMPOSSIBLE: "Check the data there, or give the sensor some noise.",
             Status.BAD_RECORD: "Sort the record, and check t0 and the first time of the inputs.",
-        }.get(status, "")
+        }
+        return advice.get(status, "").strip()
 
     def __call__(self, data: Record | Experiment, *, throw: bool | None = None) -> Estimate:
         """The state's law at each time of the record, given the observations up to that time."""
-        return driver.drive(self, data, throw=self.throw if throw is None else throw)[0]
+        throw = _check_throw(self.throw if throw is None else throw)
+        return driver.drive(self, data, throw=throw)[0]
 
     def log_likelihood(
         self, data: Record | Experiment, *, throw: bool | None = None
     ) -> Float[Array, ""]:
         """The log density of the record. A failed run that does not raise gives minus infinity."""
-        return driver.score(self, data, throw=self.throw if throw is None else throw)[0]
+        throw = _check_throw(self.throw if throw is None else throw)
+        return driver.score(self, data, throw=throw)[0]
 
     def backend_for(self, data: Record | Experiment) -> str:
         """Which back end serves this record: `"native"` or `"xla"`."""

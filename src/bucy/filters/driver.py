@@ -14,7 +14,7 @@ from ..errors import DataError
 from ..walk.api import final_score, traverse
 from .beliefs import Belief, unpack
 from .estimate import Estimate
-from .events import events_of
+from .events import events_of, times_are_differentiated
 from .moves import Control, FilterWalk, State
 from .status import Status, raise_if
 
@@ -44,7 +44,9 @@ def score(
     """The log-likelihood and the status. No trajectory is stored."""
     flt, data = _checked(flt, data)
     value, status, failed_between = _score(flt, data)
-    return _unless_failed(flt, status, failed_between, (value, status)) if throw else (value, status)
+    return (
+        _unless_failed(flt, status, failed_between, (value, status)) if throw else (value, status)
+    )
 
 
 @eqx.filter_jit
@@ -84,8 +86,15 @@ def _set_out(
     if belief is None:
         belief = flt.initial(timeline.start, timeline.start_input)
     belief = cast_floats(jax.tree.map(jnp.asarray, belief))
-    moves = FilterWalk(flt)
+    moves = FilterWalk(flt, cross_empty=_integrates(flt) and times_are_differentiated(timeline))
     return moves, *moves.begin(belief, timeline.start, timeline.in_order), timeline
+
+
+def _integrates(flt: "AbstractFilter") -> bool:
+    """Whether the filter leaves its steps to the solver, for which a length of zero is harmless."""
+    from .contract import AbstractFilter
+
+    return type(flt).propagate is AbstractFilter.propagate
 
 
 def _checked(flt: "AbstractFilter", data: Any) -> tuple["AbstractFilter", Record]:
@@ -93,9 +102,8 @@ def _checked(flt: "AbstractFilter", data: Any) -> tuple["AbstractFilter", Record
     if isinstance(data, Experiment):
         flt, data = flt.with_params(data.params), data.data
     if not isinstance(data, Record):
-        raise DataError(
-            f"A filter takes bucy.Samples(t, y) or bucy.Increments(t, dy), not {type(data).__name__}."
-        )
+        kinds = "bucy.Samples(t, y) or bucy.Increments(t, dy)"
+        raise DataError(f"A filter takes {kinds}, not {type(data).__name__}.")
     if data.t.ndim != 1 or observed(data).ndim != 2:
         raise DataError(
             f"The record is a batch, with observations of shape {observed(data).shape}. "
@@ -111,9 +119,10 @@ def _check_channels(flt: "AbstractFilter", data: Record) -> None:
     rows = observed(data)
     if rows.shape[1] != channels:
         names = "" if flt.model.outputs is None else f" ({listing(flt.model.outputs)})"
+        field = "y" if isinstance(data, Samples) else "dy"
         raise DataError(
-            f"The sensor has shape ({channels},){names}, so {'y' if isinstance(data, Samples) else 'dy'}"
-            f" must have shape ({len(rows)}, {channels}), but it has shape {rows.shape}."
+            f"The sensor has shape ({channels},){names}, so {field} must have shape "
+            f"({len(rows)}, {channels}), but it has shape {rows.shape}."
         )
 
 

@@ -35,10 +35,13 @@ Move = tuple[State, Control, Bool[Array, ""]]
 
 
 class FilterWalk:
-    """The pieces of the walk. A failed move is never accepted, so the state stays finite."""
+    """The pieces of the walk. A failed move is never accepted, so the state stays finite.
 
-    def __init__(self, flt: "AbstractFilter"):
-        self.flt, self.dtype = flt, float_dtype()
+    An interval of no length is skipped, unless `cross_empty` holds.
+    """
+
+    def __init__(self, flt: "AbstractFilter", cross_empty: Any = False):
+        self.flt, self.dtype, self.cross_empty = flt, float_dtype(), cross_empty
         self.stepper: Any = (
             ControlledSteps(error_order(flt.solver), flt.max_steps, self.dtype)
             if flt.dt is None
@@ -61,7 +64,8 @@ class FilterWalk:
         return State(jnp.zeros((), self.dtype), packed), control
 
     def pending(self, control: Control, stop: Stop) -> Array:
-        return (control.status == 0) & self.stepper.pending(control.pace, stop.interval)
+        has_length = (stop.interval.end > stop.interval.start) | self.cross_empty
+        return (control.status == 0) & has_length & self.stepper.pending(control.pace)
 
     def advance(self, state: State, control: Control, stop: Stop) -> Move:
         flt, interval, pace = self.flt, stop.interval, control.pace
@@ -88,16 +92,15 @@ class FilterWalk:
         if stop.during is None:
             after, ratio = flt.propagate(before, step)
         else:
-            after, ratio = step.solve_observed(flt.observed_field, before, stop.during.observation())
+            after, ratio = step.solve_observed(
+                flt.observed_field, before, stop.during.observation()
+            )
         after = conform(after, before, "propagate")
         ratio = jax.lax.stop_gradient(jnp.asarray(ratio, self.dtype))
         verdict = self.stepper.judge(pace, interval, proposal, ratio, all_finite(pack(after)))
         # A variance is judged at the stop, so that a slow drift below zero is not mended unseen.
-        settled, negative = settle(after, recent)
-        after = jax.tree.map(lambda a, b: jnp.where(proposal.is_last, a, b), settled, after)
-        own = first_failure(
-            status_if(negative & proposal.is_last, Status.NOT_POSITIVE), flt.check(after)
-        )
+        after, negative = settle(after, recent, flt.atol, when=proposal.is_last)
+        own = first_failure(status_if(negative, Status.NOT_POSITIVE), flt.check(after))
         status = first_failure(verdict.status, jnp.where(verdict.accept, own, 0))
         control = Control(status, jnp.stack([interval.start, interval.end]), verdict.pace)
         return State(state.log_likelihood, pack(after)), control, verdict.accept & (status == 0)
@@ -112,7 +115,7 @@ class FilterWalk:
             raise ModelError("The filter's update must return a belief and one log density.")
         after = before if stop.during is not None else conform(result[0], before, "update")
         density = jnp.asarray(result[1], self.dtype) + stop.at.log_jacobian()
-        after, negative = settle(after, before)
+        after, negative = settle(after, before, self.flt.atol)
         moved = State(state.log_likelihood + density, pack(after))
         status = first_failure(
             status_if(density == -jnp.inf, Status.IMPOSSIBLE),
@@ -120,7 +123,11 @@ class FilterWalk:
             status_if(negative, Status.NOT_POSITIVE),
             self.flt.check(after),
         )
-        return moved, Control(status, jnp.stack([stop.interval.start, t]), control.pace), status == 0
+        return (
+            moved,
+            Control(status, jnp.stack([stop.interval.start, t]), control.pace),
+            status == 0,
+        )
 
     def finish(self, control: Control, stop: Stop) -> Control:
         return control._replace(pace=self.stepper.restart(control.pace))

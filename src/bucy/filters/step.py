@@ -38,6 +38,11 @@ class Step:
     _floor: PyTree
     """The least magnitude of each entry of that, or None."""
 
+    @property
+    def stop(self) -> Scalar:
+        """The next time of the record or of the inputs. No step goes past it."""
+        return self._interval.end
+
     def input(self, t: Scalar) -> Float[Array, " q"]:
         """The known input at a time within the step."""
         return self._interval.input(t)
@@ -92,21 +97,23 @@ class Step:
         is_whole = _layout(packed) == _layout(self._like)
         magnitude = self._magnitude if is_whole else natural_magnitude
         size_of = lambda b: ravel_pytree(pack(magnitude(jax.lax.stop_gradient(b))))[0]
-        solved = take_step(
-            self._solver, field, forcing, value, self.length, lambda: size_of(belief), self._rtol
-        )
+        floor = ravel_pytree(self._floor)[0] if is_whole and self.adaptive else 0
+        known_size = lambda: jnp.maximum(size_of(belief), floor)
+        solved = take_step(self._solver, field, forcing, value, self.length, known_size, self._rtol)
         moved = unpack(restore(solved.value))
         if not self.adaptive or solved.error is None:
             return moved, jnp.where(solved.converged, 0, jnp.inf).astype(value.dtype)
-        before, after = size_of(belief), size_of(moved)
-        # What grows from nothing has no size yet, so judge it by what it will reach at this rate.
-        reach = (self._interval.end - self._interval.start) / self.length
-        size = jnp.where(before == 0, after * reach, jnp.maximum(before, after))
-        if is_whole:
-            size = jnp.maximum(size, ravel_pytree(self._floor)[0])
+        before, after, error = known_size(), size_of(moved), jnp.abs(solved.error)
+        # What grows from nothing as a high power of time has the same relative error in a step of
+        # any length. So its first step is excused as it becomes a vanishing share of the interval.
+        brief = (self.stop - self._interval.start) * self._rtol**0.5
+        excuse = jnp.where(brief > self.length, brief / self.length, 1)
+        size = jnp.where(
+            before == 0, jnp.maximum(after, error) * excuse, jnp.maximum(before, after)
+        )
         info = jnp.finfo(value.dtype)
         allowed = self._rtol * size + (self._atol + info.tiny / info.eps)
-        ratio = jnp.max(jnp.abs(solved.error) / allowed, initial=0)
+        ratio = jnp.max(error / allowed, initial=0)
         return moved, jax.lax.stop_gradient(jnp.where(solved.converged, ratio, jnp.inf))
 
 

@@ -45,8 +45,8 @@ class EvenSteps:
     def restart(self, taken: Array) -> Array:
         return jnp.zeros_like(taken)
 
-    def pending(self, taken: Array, interval: Interval) -> Flag:
-        return (interval.end > interval.start) & (taken >= 0)
+    def pending(self, taken: Array) -> Flag:
+        return taken >= 0
 
     def propose(self, taken: Array, interval: Interval) -> Proposal:
         count = self._count(interval)
@@ -96,8 +96,8 @@ class ControlledSteps:
     def restart(self, pace: Pace) -> Pace:
         return jax.tree.map(jnp.zeros_like, pace)._replace(length=pace.length)
 
-    def pending(self, pace: Pace, interval: Interval) -> Flag:
-        return (interval.end > interval.start) & (pace.done < 1)
+    def pending(self, pace: Pace) -> Flag:
+        return pace.done < 1
 
     def propose(self, pace: Pace, interval: Interval) -> Proposal:
         span = jax.lax.stop_gradient(interval.end - interval.start)
@@ -115,7 +115,9 @@ class ControlledSteps:
         accept = accurate | (shortest & ~pace.forced & jnp.isfinite(ratio))
         factor = 0.9 * jnp.exp(jnp.log(jnp.clip(ratio, 1e-12, 1e12)) * (-1 / self.order))
         length = proposal.share * (interval.end - interval.start) * jnp.clip(factor, 0.1, 10)
-        length = jnp.where(proposal.is_last & (factor > 1), jnp.maximum(length, pace.length), length)
+        length = jnp.where(
+            proposal.is_last & (factor > 1), jnp.maximum(length, pace.length), length
+        )
         done = jnp.where(proposal.is_last, 1, pace.done + proposal.share)
         done = jnp.where(accept, done, pace.done)
         status = first_failure(

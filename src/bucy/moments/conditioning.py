@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..models.gaussian import Gaussian, gaussian_like
+from ..walk.lanes import any_lane
 from .factor import ldl
 from .rule import Cov, Linearization
 
@@ -16,7 +17,8 @@ Seen = Bool[Array, " m"]
 NoiseCov = Float[Array, " m"] | Float[Array, "m m"]
 
 _MOST_SEQUENTIAL = 24
-"""With more channels than this, one matrix update is faster than one update for each."""
+"""With more channels than this, one matrix update is faster than one update for each, unless the
+states are few and the noises independent."""
 
 
 def condition(
@@ -26,35 +28,19 @@ def condition(
 
     `noise_cov` is a diagonal or a matrix, and may be singular. So may the belief.
     """
-    if seen.size > _MOST_SEQUENTIAL:
+    if seen.size > _MOST_SEQUENTIAL and (
+        noise_cov.ndim == 2 or belief.mean.size > _MOST_SEQUENTIAL
+    ):
         return _condition_at_once(belief, sensor, noise_cov, y, seen)
-    variances, (slope, residual) = _decorrelate(noise_cov, seen, sensor.slope, y - sensor.value)
-
-    def absorb(carry: tuple[Array, Cov], channel: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        shift, cov = carry
-        row, surprise, variance, is_seen = channel
-        cross = cov @ row
-        innovation, spread = surprise - row @ shift, row @ cross + variance
-        used = is_seen & (spread != 0)
-        inverse = 1 / jnp.where(used, spread, 1)
-        gain = cross * jnp.where(used, inverse, 0)
-        cov = _shrink(cov, row, gain, cross, jnp.where(used, variance * inverse, 1))
-        return (shift + gain * innovation, cov), (innovation, spread)
-
-    start = (jnp.zeros_like(belief.mean), belief.cov)
-    (shift, cov), (innovations, spreads) = jax.lax.scan(
-        absorb, start, (slope, residual, variances, seen)
-    )
-    used = seen & (spreads != 0)
-    standardised = jnp.where(used, innovations, 0) * jax.lax.rsqrt(jnp.where(used, spreads, 1))
-    density = _independent_log_density(innovations, spreads, seen)
-    return gaussian_like(belief.mean + shift, cov), density, standardised
+    return _condition_in_turn(belief, sensor, noise_cov, y, seen)
 
 
 def log_density(residual: Channels, noise_cov: NoiseCov, seen: Seen) -> Float[Array, ""]:
     """The log density of the seen channels of `residual` under N(0, noise_cov)."""
     variances, (residual,) = _decorrelate(noise_cov, seen, residual)
-    return _independent_log_density(residual, variances, seen)
+    used = seen & (variances != 0)
+    density = _independent_log_density(residual, variances, used)
+    return jnp.where(jnp.any(seen & ~used & (residual != 0)), -jnp.inf, density)
 
 
 def solve_seen(noise_cov: NoiseCov, seen: Seen, rhs: Float[Array, "m *k"]) -> Float[Array, "m *k"]:
@@ -67,17 +53,58 @@ def solve_seen(noise_cov: NoiseCov, seen: Seen, rhs: Float[Array, "m *k"]) -> Fl
     return _solve_unit(lower, halfway, transpose=True)
 
 
-def _independent_log_density(residual: Channels, variances: Channels, seen: Seen) -> Array:
-    """A channel with no variance adds nothing if it is as predicted, and is otherwise impossible."""
-    used = seen & (variances != 0)
+def _independent_log_density(residual: Channels, variances: Channels, used: Seen) -> Array:
     safe = jnp.where(used, variances, 1)
     terms = residual * residual * (1 / safe) + math.log(2 * math.pi)
-    total = jnp.sum(jnp.where(used, terms, 0)) + jnp.sum(jnp.log(safe))
-    return jnp.where(jnp.any(seen & ~used & (residual != 0)), -jnp.inf, -0.5 * total)
+    return -0.5 * (jnp.sum(jnp.where(used, terms, 0)) + _sum_of_logs(safe))
+
+
+def _sum_of_logs(values: Channels) -> Float[Array, ""]:
+    if values.dtype != np.float64 or values.size < 2:
+        return jnp.log(values).sum()
+    # Logarithms are costly, and float64 has the range for pairs of variances from 1e-150 to 1e150.
+    half = values.size // 2
+    first, second, odd = values[:half], values[half : 2 * half], values[2 * half :]
+    return jnp.log(jnp.concatenate([jnp.where(first < 0, jnp.nan, first * second), odd])).sum()
+
+
+def _condition_in_turn(
+    belief: Gaussian, sensor: Linearization, noise_cov: NoiseCov, y: Channels, seen: Seen
+) -> tuple[Gaussian, Float[Array, ""], Channels]:
+    """A channel with no spread adds nothing if it is as predicted, and is otherwise impossible."""
+    # A sensor need not be defined where it is not read. The kernel folds this for a constant slope.
+    slope = jnp.where(jnp.isfinite(sensor.slope), sensor.slope, _drop_unseen(sensor.slope, seen))
+    residual = _drop_unseen(y - sensor.value, seen)
+    variances, (rows, residual) = _decorrelate(noise_cov, seen, slope, residual)
+    # An exact channel may read what is known already. Its spread is then only rounding.
+    eps, weights = float(jnp.finfo(y.dtype).eps), slope * slope
+    least = jnp.where(variances == 0, eps**0.8, 0) * (weights @ jnp.diagonal(belief.cov))
+
+    def absorb(carry: tuple[Array, Cov], channel: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        shift, cov = carry
+        row, surprise, variance, is_seen, least = channel
+        cross = cov @ row
+        innovation, spread = surprise - row @ shift, row @ cross + variance
+        used = is_seen & ~(jnp.abs(spread) <= least)
+        inverse = 1 / jnp.where(used, spread, 1)
+        gain = cross * jnp.where(used, inverse, 0)
+        cov = _shrink(cov, row, gain, cross, jnp.where(used, variance * inverse, 1))
+        return (shift + gain * innovation, cov), (innovation, spread, used)
+
+    start = (jnp.zeros_like(belief.mean), belief.cov)
+    (shift, cov), (innovations, spreads, used) = jax.lax.scan(
+        absorb, start, (rows, residual, variances, seen, least)
+    )
+    mean = belief.mean + shift
+    standardised = jnp.where(used, innovations, 0) * jax.lax.rsqrt(jnp.where(used, spreads, 1))
+    missed = innovations * innovations > eps**1.4 * (weights @ (mean * mean) + y * y)
+    density = _independent_log_density(innovations, spreads, used)
+    density = jnp.where(jnp.any(seen & ~used & missed), -jnp.inf, density)
+    return gaussian_like(mean, cov), density, standardised
 
 
 def _shrink(cov: Cov, row: Array, gain: Array, cross: Array, kept: Array) -> Cov:
-    """`cov - gain crossᵀ`, where `cross = cov @ row`, and `kept` is the noise's share of the spread.
+    """`cov - gain crossᵀ`, for `cross = cov @ row`. `kept` is the noise's share of the spread.
 
     Under a vague prior that difference cancels. But the result times `row` is `kept * cross`, so
     the entries of the state that dominates the channel are solved from that identity instead.
@@ -105,15 +132,28 @@ def _condition_at_once(
     noise = _mask(jnp.diag(noise_cov) if noise_cov.ndim == 1 else noise_cov, seen)
     slope, residual = _drop_unseen(sensor.slope, seen), _drop_unseen(y - sensor.value, seen)
     cross = slope @ belief.cov
-    root = jnp.linalg.cholesky(cross @ slope.T + noise)
-    whiten = jax.scipy.linalg.solve_triangular(root, jnp.eye(seen.size), lower=True)
-    gain = (whiten @ cross).T @ whiten
-    standardised = whiten @ residual
-    # Joseph's form, as a correction of the plain difference.
-    plain = belief.cov - gain @ cross
-    cov = plain + (gain @ noise - plain @ slope.T) @ gain.T
-    density = log_density(standardised, jnp.ones_like(y), seen) - jnp.log(jnp.diag(root)).sum()
-    return gaussian_like(belief.mean + gain @ residual, (cov + cov.T) / 2), density, standardised
+    spread = cross @ slope.T + noise
+
+    def by_cholesky() -> tuple[Gaussian, Float[Array, ""], Channels]:
+        root = jnp.linalg.cholesky(spread)
+        whiten = jax.scipy.linalg.solve_triangular(root, jnp.eye(seen.size), lower=True)
+        gain = (whiten @ cross).T @ whiten
+        standardised = whiten @ residual
+        # Joseph's form, as a correction of the plain difference.
+        plain = belief.cov - gain @ cross
+        cov = plain + (gain @ noise - plain @ slope.T) @ gain.T
+        density = log_density(standardised, jnp.ones_like(y), seen) - jnp.log(jnp.diag(root)).sum()
+        return (
+            gaussian_like(belief.mean + gain @ residual, (cov + cov.T) / 2),
+            density,
+            standardised,
+        )
+
+    # Under a vague prior, or with exact channels that repeat each other, the factor is lost.
+    pivots = jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(spread))) ** 2
+    sound = jnp.all(pivots > float(jnp.finfo(y.dtype).eps) ** 0.4 * jnp.diag(spread))
+    in_turn = lambda: _condition_in_turn(belief, sensor, noise_cov, y, seen)
+    return jax.lax.cond(any_lane(~sound), in_turn, by_cholesky)
 
 
 def _decorrelate(noise_cov: NoiseCov, seen: Seen, *rows: Array) -> tuple[Channels, list[Array]]:
