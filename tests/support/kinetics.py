@@ -1,4 +1,4 @@
-"""Classic fitting problems with known answers, and a few small models made for tests of `fit`."""
+"""Classic fitting problems with known answers."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ class Classic(NamedTuple):
     model: bucy.Model
     """At the best fit, but for the noise level, which is only of the right size."""
     answer: dict
-    times: np.ndarray
     file: str
 
 
@@ -35,14 +34,14 @@ def _influenza(t, x, u, p):
     return jnp.stack([-infections, infections - p["g"] * x[1]])
 
 
-def noise_level(t, x, u, p):
+def _noise(t, x, u, p):
     return p["sd"]
 
 
-def _classic(drift, answer, sd, times, file, **more):
+def _classic(drift, answer, sd, file, **more):
     params = {name: bucy.positive(value) for name, value in (answer | {"sd": sd}).items()}
-    model = bucy.Model(drift, noise=noise_level, params=params, t0=0.0, **more)
-    return Classic(model, answer, np.array(times, float), file)
+    model = bucy.Model(drift, noise=_noise, params=params, t0=0.0, **more)
+    return Classic(model, answer, file)
 
 
 def classics():
@@ -52,7 +51,6 @@ def classics():
             _pinene,
             {f"k{i}": k for i, k in enumerate(rates.tolist(), 1)},
             0.704843,
-            [1230, 3060, 4920, 7800, 10680, 15030, 22620, 36420],
             "pinene.csv",
             prior=bucy.Gaussian([100.0, 0, 0, 0, 0], 0.0),
             states=("pinene", "dipentene", "alloocimene", "pyronene", "dimer"),
@@ -61,7 +59,6 @@ def classics():
             _gas_oil,
             {"k1": 11.84674, "k2": 8.34452, "k3": 1.00144},
             0.011,
-            np.linspace(0, 1, 21) ** 1.5,
             "gasoil.csv",
             prior=bucy.Gaussian([1.0, 0.0], 0.0),
             states=("gasoil", "gasoline"),
@@ -70,7 +67,6 @@ def classics():
             _lynx_hare,
             dict(a=0.540159, b=0.027165, c=0.796386, d=0.023695, hare=34.6024, lynx=5.8445),
             0.22,
-            np.arange(21),
             "lynx_hare.csv",
             sensor=lambda t, x, u, p: jnp.log(x),
             prior=lambda p: bucy.Gaussian(jnp.stack([p["hare"], p["lynx"]]), 0.0),
@@ -80,7 +76,6 @@ def classics():
             _influenza,
             {"b": 1.66395, "g": 0.44446},
             17.0,
-            np.arange(1, 15),
             "flu1978.csv",
             sensor=lambda t, x, u, p: x[1:],
             prior=bucy.Gaussian([762.0, 1.0], 0.0),

@@ -55,7 +55,9 @@ class LogDensity(eqx.Module):
             )
         return {
             name: eqx.combine(
-                jax.tree.map(lambda leaf, p=parameter: p.constrain(to_device(leaf)), position[name]),
+                jax.tree.map(
+                    lambda leaf, p=parameter: p.constrain(to_device(leaf)), position[name]
+                ),
                 parameter.value,
             )
             for name, parameter in zip(space.names, space.parameters, strict=True)

@@ -37,10 +37,15 @@ def lbfgs(
 
     The search moves along the columns of `metric`, and is quickest if they whiten the Hessian.
     """
-    forward, backward = _maps(metric)
+    units = space.sizes(point.z)
+    forward, backward = _maps(units if metric is None else metric)
     costs: list[float] = []
     moved, state, last_gain = np.zeros_like(point.z), None, math.inf
     while len(costs) < steps and not point.failed:
+        if metric is None and np.max(np.abs(np.log(space.sizes(point.z) / units))) > 2:
+            # A parameter has outgrown the size that it started with.
+            units, state = space.sizes(point.z), None
+            forward, backward = _maps(units)
         gradient, is_fresh = backward(point.gradient), state is None
         turned, state = _lbfgs_direction(_rounded(gradient), state, _rounded(moved))
         step = -np.asarray(turned, float)
@@ -145,9 +150,10 @@ def _optimizer_step(
     return space.gather(updates), state
 
 
-def _maps(metric: Matrix | None) -> tuple[Callable[[Vector], Vector], Callable[[Vector], Vector]]:
-    if metric is None:
-        return (lambda step: step), (lambda gradient: gradient)
+def _maps(metric: np.ndarray) -> tuple[Callable[[Vector], Vector], Callable[[Vector], Vector]]:
+    """From the search's own coordinates to `z` for a step, and the other way for a gradient."""
+    if metric.ndim == 1:
+        return (lambda step: metric * step), (lambda gradient: gradient * metric)
     return (lambda step: metric @ step), (lambda gradient: gradient @ metric)
 
 

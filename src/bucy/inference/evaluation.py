@@ -1,17 +1,17 @@
 """The one compiled program of a fit: the cost and its gradient, at a batch of points."""
 
+import functools
 import math
-import warnings
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..analysis.mesh import checked_mesh, device_count, is_first_process, spread, to_host
-from ..arrays import float_dtype
+from ..analysis.mesh import checked_mesh, device_count, spread, to_host
+from ..arrays import Boxed, float_dtype, replace_fields
 from .objective import Objective
 from .search import Point, Search, T, carry_out
 from .space import Vector
@@ -25,6 +25,9 @@ class Evaluator:
     def __init__(self, objective: Objective, starts: int = 1, mesh: Mesh | None = None):
         self.objective, self.mesh = objective, checked_mesh(mesh)
         self.width = min(starts, _WIDEST * device_count(mesh))
+        boxed = Boxed(objective)
+        program = _program(replace_fields(boxed, arrays=()), mesh)
+        self._compute = functools.partial(program, jax.device_put(boxed.arrays))
         self.count = 0
         self.best: Point | None = None
 
@@ -36,7 +39,7 @@ class Evaluator:
         for first in range(0, len(wanted), self.width):
             chunk = wanted[first : first + self.width]
             batch = np.array(chunk + chunk[:1] * (self.width - len(chunk)), float_dtype())
-            costs, gradients = to_host(_program(self.objective, batch, self.mesh))
+            costs, gradients = to_host(self._compute(batch))
             for z, cost, gradient in zip(chunk, costs, gradients.astype(float), strict=False):
                 if not np.isfinite(gradient).all() or not np.isfinite(cost):
                     cost, gradient = math.inf, np.zeros_like(z)
@@ -51,28 +54,18 @@ class Evaluator:
         return points
 
 
-@eqx.filter_jit
-def _program(
-    objective: Objective, batch: Float[Array, "width free"], mesh: Mesh | None
-) -> tuple[Float[Array, " width"], Float[Array, "width free"]]:
-    if len(batch) == 1:
-        cost, gradient = jax.value_and_grad(objective.cost)(batch[0], mesh)
+@functools.lru_cache(maxsize=32)
+def _program(frame: Boxed, mesh: Mesh | None) -> Callable[..., Any]:
+    """It takes the objective's arrays alone, since flattening would cost as much as a small run."""
+
+    def batched(objective: Objective, rows: Float[Array, "width free"]) -> tuple[Array, Array]:
+        return jax.vmap(jax.value_and_grad(objective.cost))(rows)
+
+    def cost_and_gradient(arrays: tuple[Array, ...], rows: Array) -> tuple[Array, Array]:
+        objective = replace_fields(frame, arrays=arrays).open()
+        if len(rows) > 1:
+            return spread(batched, mesh)(objective, rows)
+        cost, gradient = jax.value_and_grad(objective.cost)(rows[0], mesh)
         return cost[None], gradient[None]
-    batched = lambda objective, rows: jax.vmap(jax.value_and_grad(objective.cost))(rows)
-    return spread(batched, mesh)(objective, batch)
 
-
-def progress_bar(title: str, shown: bool | None) -> Any:
-    with warnings.catch_warnings():
-        # In a notebook without widgets, tqdm warns and falls back on text, which is fine.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
-
-    shown = shown if is_first_process() else False
-    return tqdm(
-        desc=title,
-        unit=" evaluations",
-        leave=False,
-        delay=0 if shown else 2,
-        disable=None if shown is None else not shown,
-    )
+    return jax.jit(cost_and_gradient)

@@ -13,13 +13,14 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from ..analysis.progress import progress_bar
 from ..arrays import float_dtype
 from ..data.records import Experiment, Record
 from ..errors import FilterError, LimitError, OptionError
 from ..filters.contract import AbstractFilter
 from ..limits import MAX_HESSIAN
 from .descent import Descent, follow, lbfgs
-from .evaluation import Evaluator, progress_bar
+from .evaluation import Evaluator
 from .experiments import blaming, count_observations
 from .horizons import approach
 from .objective import Problem, pose
@@ -27,7 +28,7 @@ from .profiles import Profiler
 from .result import FitResult
 from .ridges import name_combinations
 from .search import ConvergenceWarning, Point, side_by_side
-from .settling import Optimum, check_cheaply, settle
+from .settling import Optimum, check_cheaply, longest_leg, settle
 from .space import Space
 from .starts import starting_points
 from .verdicts import assess
@@ -86,8 +87,9 @@ def fit(
     evaluator = Evaluator(objective, len(origins), mesh)
     descents, combinations, interrupted = [], [], False
     try:
-        with progress_bar("fit", progress) as bar:
-            descents = _descend(problem, evaluator, origins, optimizer, max_steps, bar)
+        with progress_bar("fit", progress, " evaluations") as bar:
+            leg = longest_leg(max_steps) if stderr and optimizer is None else max_steps
+            descents = _descend(problem, evaluator, origins, optimizer, leg, bar)
             best = min(descents, key=lambda descent: descent.point.cost)
             # Another optimizer's answer is judged, but left as it is.
             steps = max_steps if optimizer is None else 0
@@ -140,10 +142,12 @@ def _descend(
     if all(point.failed for point in points):
         _explain_failure(problem, points[0])
     if optimizer is not None:
-        return evaluator.run(side_by_side(follow(p, objective, steps, optimizer) for p in points), bar)
+        return evaluator.run(
+            side_by_side(follow(p, objective, steps, optimizer) for p in points), bar
+        )
     descents = evaluator.run(side_by_side(lbfgs(point, space, steps) for point in points), bar)
     is_small = 4 * space.size <= count_observations(problem.experiments) <= _SMALL_FIT
-    if len(points) == 1 and is_small and space.size <= _MOST_ASSESSED and steps >= _STEPS:
+    if len(points) == 1 and is_small and space.size <= _MOST_ASSESSED and steps >= _SECOND_STEPS:
         (point,) = evaluator.evaluate([approach(evaluator, origins[0], bar)], bar)
         second = evaluator.run(lbfgs(point, space, _SECOND_STEPS), bar)
         if second.point.cost < descents[0].point.cost - 10 * second.point.tolerance:

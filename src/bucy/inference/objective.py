@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..analysis.mesh import spread
 from ..arrays import is_traced, listing
-from ..data.records import Experiment
+from ..data.records import Experiment, observed
 from ..data.timeline import check_schedule
 from ..errors import DataError, OptionError
 from ..filters.contract import AbstractFilter
@@ -113,6 +113,8 @@ def pose(flt: Any, data: Any, free: Any, per_experiment: Any, priors: Any) -> Pr
     for index, experiment in enumerate(experiments):
         with blaming(names, index):
             check_schedule(model, experiment.data.t, experiment.data.inputs)
+            flt.validate(experiment.data)
+            _check_width(experiment, experiments[0])
             given.append(own_values(model, experiment, per_experiment))
     if not count_observations(experiments):
         raise DataError("There is nothing to fit to: every observation is missing.")
@@ -127,6 +129,17 @@ def pose(flt: Any, data: Any, free: Any, per_experiment: Any, priors: Any) -> Pr
     stacks = stack_experiments([each.data for each in experiments], known)
     objective = Objective(flt, Space.of(parameters, chosen), stacks, priors, per_experiment)
     return Problem(objective, experiments, known)
+
+
+def _check_width(experiment: Experiment, first: Experiment) -> None:
+    shape, usual = observed(experiment.data).shape, observed(first.data).shape
+    if len(shape) != 2:
+        raise DataError(f"The record is a batch, of shape {shape}. Pass a list of records.")
+    if shape[1] != usual[1]:
+        raise DataError(
+            f"Its observations have shape {shape}, but the first experiment's have {usual}. Give "
+            "each a column for every output, with NaN for one that was not measured."
+        )
 
 
 def _fitted_names(

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..analysis.progress import progress_bar
 from ..arrays import listing
 from ..errors import OptionError
 from .descent import lbfgs
-from .evaluation import Evaluator, progress_bar
+from .evaluation import Evaluator
 from .search import ConvergenceWarning, Point, Search, side_by_side, visit
 from .settling import Optimum
 from .space import Entry, Space, as_names
@@ -53,7 +54,7 @@ class Profiler(NamedTuple):
             raise OptionError("A profile needs a fit that converged, and that has standard errors.")
         space, top = self.evaluator.objective.space, self.optimum.point
         slopes = [_Slope(self.optimum, space, i, side, reach) for i in chosen for side in (-1, 1)]
-        with progress_bar("profile", progress) as bar:
+        with progress_bar("profile", progress, " evaluations") as bar:
             ends = self.evaluator.run(side_by_side(slope.descend() for slope in slopes), bar)
         profiles = {}
         for n, index in enumerate(chosen):
@@ -134,7 +135,9 @@ class _Slope:
             point = yield from self._refit(inside, gap / gap[self.index], share * gap[self.index])
             if point.failed:
                 break
-            inside, outside = (point, outside) if self._root(point) < self.reach else (inside, point)
+            inside, outside = (
+                (point, outside) if self._root(point) < self.reach else (inside, point)
+            )
         return outside.z
 
     def _refit(self, origin: Point, trend: np.ndarray, move: float) -> Search[Point]:

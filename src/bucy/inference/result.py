@@ -192,8 +192,7 @@ class FitResult:
     def _by_name(self, flat: Vector) -> dict[str, Any]:
         owners = np.array([entry.name for entry in self._entries], object)
         return {
-            name: refill(self._values[name], flat[owners == name])
-            for name in dict.fromkeys(owners)
+            name: refill(self._values[name], flat[owners == name]) for name in dict.fromkeys(owners)
         }
 
     def _rows(self) -> list[tables.Row]:

@@ -46,6 +46,11 @@ def check_cheaply(descent: Descent, space: Space) -> Search[Optimum]:
     return Optimum(*descent, promise)
 
 
+def longest_leg(steps: int) -> int:
+    """The steps after which a slow descent is helped along with the Hessian."""
+    return min(steps, max(200, steps // 5))
+
+
 def settle(descent: Descent, space: Space, steps: int) -> Search[Optimum]:
     """Judge the end of a descent, and improve on it while it has taken fewer than `steps`."""
     point, costs = descent.point, list(descent.costs)
@@ -57,12 +62,13 @@ def settle(descent: Descent, space: Space, steps: int) -> Search[Optimum]:
             return optimum._replace(promise=math.inf)
         if curvature is None or len(costs) >= steps or not rounds_left:
             return optimum
+        leg = min(steps - len(costs), longest_leg(steps))
         if better is not None:
-            point, more = yield from lbfgs(better, space, steps - len(costs) - 1)
+            point, more = yield from lbfgs(better, space, leg - 1)
             costs += [better.cost, *more]
             continue
         if not optimum.converged:
-            point, more = yield from lbfgs(point, space, steps - len(costs), curvature.metric)
+            point, more = yield from lbfgs(point, space, leg, curvature.metric)
             costs += more
         point = yield from _polish(point, curvature)
         before, after = (_firm_promise(each, curvature) for each in (optimum.point, point))
@@ -75,7 +81,9 @@ def settle(descent: Descent, space: Space, steps: int) -> Search[Optimum]:
     raise AssertionError("The last round returns.")
 
 
-def _examine(point: Point, costs: list[float], space: Space) -> Search[tuple[Optimum, Point | None]]:
+def _examine(
+    point: Point, costs: list[float], space: Space
+) -> Search[tuple[Optimum, Point | None]]:
     """The verdict on a point, and a clearly better one if that turns up."""
     sizes, held = space.sizes(point.z), np.zeros(space.size, bool)
     curvature = yield from measure(point, sizes, held)
@@ -96,20 +104,24 @@ def _examine(point: Point, costs: list[float], space: Space) -> Search[tuple[Opt
     best = min([point, *tries, *(each for walk in walks for each in walk)], key=lambda p: p.cost)
     gain = point.cost - best.cost
     promise = max(gain, curvature.promise(point.gradient))
-    return Optimum(point, costs, promise, curvature, edges), best if gain > point.tolerance else None
+    return Optimum(
+        point, costs, promise, curvature, edges
+    ), best if gain > point.tolerance else None
 
 
 def _walk(point: Point, space: Space, index: int, side: int) -> Search[list[Point]]:
-    """Move one entry, until the cost rises or it is well past both here and its start."""
+    """Move one entry until the cost rises, or is level well past both here and its start."""
     span = max(4.5, side * (space.start[index] - point.z[index]) + 4.5)
-    points = []
-    for distance in np.linspace(0, span, min(math.ceil(span / 1.5), 40) + 1)[1:]:
-        z = point.z.copy()
-        z[index] += side * distance
-        points.append((yield from visit(z)))
-        if points[-1].cost > point.cost + 1:
+    points, z, distance = [point], point.z, 0.0
+    while points[-1].cost <= point.cost + 1 and distance < span + 60:
+        steepness = [abs(each.gradient[index]) for each in points[-2:]]
+        if distance >= span and steepness[-1] <= 1.5 * steepness[0]:
             break
-    return points
+        distance += 1.5
+        z = z.copy()
+        z[index] = point.z[index] + side * distance
+        points.append((yield from visit(z)))
+    return points[1:]
 
 
 def _edge(point: Point, index: int, down: list[Point], up: list[Point]) -> Edge | None:

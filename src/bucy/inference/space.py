@@ -38,12 +38,13 @@ class Space(eqx.Module):
     parameters: tuple[Parameter, ...]
     scale: Vector
     names: tuple[str, ...] = eqx.field(static=True)
+    counts: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, parameters: Mapping[str, Parameter], names: Sequence[str]) -> "Space":
         chosen = tuple(parameters[name] for name in names)
         scale = np.concatenate([size for parameter in chosen for size in _sizes(parameter)])
-        return cls(chosen, scale, tuple(names))
+        return cls(chosen, scale, tuple(names), tuple(map(count, chosen)))
 
     @property
     def size(self) -> int:
@@ -61,7 +62,7 @@ class Space(eqx.Module):
     @property
     def is_constrained(self) -> Bool[np.ndarray, " free"]:
         flags = [math.isfinite(p.lower) or math.isfinite(p.upper) for p in self.parameters]
-        return np.repeat(flags, [count(p) for p in self.parameters])
+        return np.repeat(flags, self.counts)
 
     def sizes(self, z: Vector) -> Vector:
         """The change of each entry of `z` that is about as large as the parameter itself."""
@@ -96,8 +97,7 @@ class Space(eqx.Module):
     def arrange(self, flat: Any) -> dict[str, PyTree]:
         """A flat vector, in the shapes of the parameters. Leaves that are not fitted are None."""
         return {
-            name: unflatten(flat[part], parameter.value)
-            for name, parameter, part in self._parts()
+            name: unflatten(flat[part], parameter.value) for name, parameter, part in self._parts()
         }
 
     def gather(self, tree: Mapping[str, PyTree]) -> Float[Array, " free"]:
@@ -138,8 +138,7 @@ class Space(eqx.Module):
 
     def _parts(self) -> Iterator[tuple[str, Parameter, slice]]:
         offset = 0
-        for name, parameter in zip(self.names, self.parameters, strict=True):
-            size = count(parameter)
+        for name, parameter, size in zip(self.names, self.parameters, self.counts, strict=True):
             yield name, parameter, slice(offset, offset + size)
             offset += size
 

@@ -1,8 +1,6 @@
 """A fit as versioned JSON. Nothing in the file is ever run."""
 
-import json
 import math
-import pathlib
 from collections import OrderedDict
 from typing import Any
 
@@ -11,10 +9,10 @@ import jax
 import numpy as np
 
 from ..arrays import float_dtype, listing
-from ..data.output import FilePath, atomic_path
-from ..errors import BucyError, DataError, LimitError, ModelError
+from ..data.output import FilePath
+from ..data.stored import read_stored, write_stored
+from ..errors import BucyError, DataError, ModelError
 from ..filters.contract import AbstractFilter
-from ..limits import MAX_FILE_BYTES
 from ..models.parameters import check_names
 from .result import FitResult
 from .space import Entry, count, fitted_part, plain
@@ -66,8 +64,7 @@ def encode(result: FitResult) -> dict[str, Any]:
 
 
 def save(result: FitResult, path: FilePath) -> None:
-    with atomic_path(path) as draft:
-        draft.write_text(json.dumps(encode(result), indent=1, allow_nan=False) + "\n", "utf-8")
+    write_stored(path, FORMAT, VERSION, encode(result))
 
 
 def load_fit(path: FilePath, flt: AbstractFilter | None = None) -> FitResult:
@@ -78,35 +75,13 @@ def load_fit(path: FilePath, flt: AbstractFilter | None = None) -> FitResult:
         flt: A filter on the same model. With it, the result has its `filter`, and a network is
             rebuilt as one. Without it, a network is a dict of its arrays.
     """
-    stored = _read(path)
+    stored = read_stored(path, FORMAT, VERSION, "a saved fit")
     try:
         return _decode(stored, flt)
     except BucyError:
         raise
     except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as cause:
         raise DataError(f"{path} is a damaged fit: {type(cause).__name__}: {cause}.") from None
-
-
-def _read(path: FilePath) -> dict[str, Any]:
-    try:
-        file = pathlib.Path(path).expanduser()
-        if file.stat().st_size > MAX_FILE_BYTES:
-            raise LimitError(f"{path} is over the limit of {MAX_FILE_BYTES:,} bytes.")
-        stored = json.loads(file.read_bytes())
-    except BucyError:
-        raise
-    except (OSError, TypeError) as cause:
-        raise DataError(f"Cannot read {path}: {getattr(cause, 'strerror', cause)}.") from None
-    except (ValueError, RecursionError) as cause:
-        raise DataError(f"{path} is not a saved fit: it is not valid JSON ({cause}).") from None
-    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-        raise DataError(f'{path} is not a saved fit: it lacks "format": "{FORMAT}".')
-    if stored.get("format_version") != VERSION:
-        raise DataError(
-            f"{path} has format version {stored.get('format_version')!r}, and this bucy reads "
-            f"version {VERSION}. Upgrade bucy."
-        )
-    return stored
 
 
 def _decode(stored: dict[str, Any], flt: AbstractFilter | None) -> FitResult:
@@ -117,7 +92,10 @@ def _decode(stored: dict[str, Any], flt: AbstractFilter | None) -> FitResult:
     entries = [Entry(str(row["name"]), str(row["label"]), *_range(*row["range"])) for row in rows]
     verdicts = {str(row["label"]): str(row["verdict"]) for row in rows}
     values = {name: _arrays(value) for name, value in stored["params"].items()}
-    estimates, owners = np.array([float(row["estimate"]) for row in rows]), [e.name for e in entries]
+    estimates, owners = (
+        np.array([float(row["estimate"]) for row in rows]),
+        [e.name for e in entries],
+    )
     if not rows or len(verdicts) < len(rows) or stored["observations"] < 1:
         raise ValueError("it lists no fitted numbers or no observations, or a label twice")
     for name in set(owners):

@@ -49,7 +49,9 @@ def as_text(summary: Sequence[str], body: Sequence[Row], notes: Sequence[str]) -
         for row in cells
     ]
     wrapped = lambda sentences: [textwrap.fill(_printable(each), _WIDTH) for each in sentences]
-    return "\n\n".join("\n".join(part) for part in (wrapped(summary), table, wrapped(notes)) if part)
+    return "\n\n".join(
+        "\n".join(part) for part in (wrapped(summary), table, wrapped(notes)) if part
+    )
 
 
 def as_html(summary: Sequence[str], body: Sequence[Row], notes: Sequence[str]) -> str:

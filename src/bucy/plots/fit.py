@@ -72,13 +72,20 @@ def draw_parameters(panel: "Axes", result: FitResult, truth: Mapping[str, Any]) 
     lower, upper = result._ends(0.95)
     rows, estimates = np.arange(len(result.labels)), result.estimates
     firm = np.array([verdict == DETERMINED for verdict in result.verdicts.values()])
-    dot: dict[str, Any] = {"marker": "o", "markersize": 3.5, "linestyle": "none", "color": COLORS[0]}
+    dot: dict[str, Any] = {
+        "marker": "o",
+        "markersize": 3.5,
+        "linestyle": "none",
+        "color": COLORS[0],
+    }
     if firm.any():
         label = "estimate, 95% interval"
         panel.hlines(rows[firm], lower[firm], upper[firm], color=COLORS[0], label=label)
         panel.plot(estimates[firm], rows[firm], label=label, **dot)
     if not firm.all():
-        panel.plot(estimates[~firm], rows[~firm], markerfacecolor="none", label="no interval", **dot)
+        panel.plot(
+            estimates[~firm], rows[~firm], markerfacecolor="none", label="no interval", **dot
+        )
     shown = [lower[firm], upper[firm], estimates]
     for name, value in truth.items():
         own = [row for row, entry in enumerate(result._entries) if entry.name == name]
