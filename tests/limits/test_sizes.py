@@ -61,8 +61,8 @@ PAST = {
     "MAX_HESSIAN": ["bucy.fit(bucy.KalmanFilter(model(k=np.ones(10**5))), data, stderr=True)"],
     "MAX_REHEARSED": ["bucy.fisher_information(kalman, t, runs=10**12)"],
     "MAX_PANELS": [
-        "bucy.plot_estimate(bucy.Estimate(t, np.ones((3, 500)), np.ones((3, 500, 500)), 0, 0, t[:2],"
-        " 'xla'))"
+        "bucy.plot_estimate(bucy.Estimate(t, np.ones((3, 500)), np.ones((3, 500, 500)),"
+        " 0, 0, t[:2], 'xla'))"
     ],
 }
 

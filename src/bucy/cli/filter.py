@@ -67,8 +67,8 @@ def command(
     if figure_path is not None:
         from ..plots.estimate import plot_estimate
 
-        figure = plot_estimate(estimates[0], data=experiments[0].data, model=source.model)
-        save_figure(figure, figure_path)
+        model = source.model.with_params(experiments[0].params)
+        save_figure(plot_estimate(estimates[0], data=experiments[0].data, model=model), figure_path)
 
 
 def _estimate(flt: AbstractFilter, experiment: Experiment, smoothed: bool, named: bool) -> Estimate:

@@ -1,0 +1,69 @@
+site_name: bucy
+site_description: Differentiable nonlinear filtering in continuous time, in JAX.
+strict: true
+
+theme:
+  name: readthedocs
+  navigation_depth: 3
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
+            docstring_section_style: list
+            docstring_options:
+              # A module's arguments are its fields, which need not be in an `__init__`.
+              warn_unknown_params: false
+              warn_missing_types: false
+
+nav:
+  - index.md
+  - Start:
+      - first-fit.md
+      - models.md
+      - networks.md
+      - data.md
+      - command.md
+  - Filter:
+      - filters.md
+      - smoothing.md
+      - continuous.md
+      - switching.md
+      - own-filter.md
+  - Fit:
+      - identification.md
+      - diagnostics.md
+      - design.md
+  - Study:
+      - simulation.md
+      - monte-carlo.md
+      - bounds.md
+      - scaling.md
+  - The papers:
+      - papers/basin.md
+      - papers/perez.md
+      - papers/browne.md
+      - papers/saydy.md
+  - Reference:
+      - troubleshooting.md
+      - limits.md
+      - performance.md
+      - architecture.md
+      - api.md
