@@ -31,7 +31,7 @@ MODEL = bucy.Model(
     params={"a": 1.0, "b": 0.0, "g": 0.6, "cube": 0.0, "sd": 0.4, "mean": 0.5, "var": 0.3},
 )
 # One program serves most of these tests.
-GRID = bucy.GridFilter(MODEL, bounds=(-4, 4), points=161, keep_density=True, backend="xla")
+GRID = bucy.GridFilter(MODEL, bounds=(-4, 4), points=161, keep_density=True)
 
 
 def exact(y=Y, **changes):
@@ -151,7 +151,7 @@ def test_multiplicative_noise_has_its_ito_meaning_in_float32(float32):
 
 @pytest.mark.slow
 def test_the_gradient_is_the_kalman_filters():
-    flt = bucy.GridFilter(MODEL, (-4, 4), 81, solver=diffrax.Heun(), dt=0.005, backend="xla")
+    flt = bucy.GridFilter(MODEL, (-4, 4), 81, solver=diffrax.Heun(), dt=0.005)
     at = {"a": 1.0, "g": 0.6, "sd": 0.4, "mean": 0.5, "var": 0.3}
     gradient = jax.grad(lambda p: flt.with_params(p).log_likelihood(bucy.Samples(T, Y)))(at)
     for name, value in at.items():
@@ -165,4 +165,4 @@ def test_the_kernel_agrees_and_an_unstable_fixed_step_is_reported():
     native, xla = (flt.replace(backend=name)(bucy.Samples(T, Y)) for name in ("native", "xla"))
     assert error(native, xla) < 1e-11
     with pytest.raises(bucy.FilterError, match="dt is too long"):
-        flt.replace(backend="xla", dt=0.2)(bucy.Samples(T, Y))
+        flt.replace(dt=0.2)(bucy.Samples(T, Y))

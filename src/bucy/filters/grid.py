@@ -91,6 +91,8 @@ class GridFilter(AbstractFilter):
     edge_tolerance: float = eqx.field(default=1e-3, static=True)
     keep_density: bool = eqx.field(default=False, static=True)
     solver: Any = eqx.field(default_factory=diffrax.Bosh3, static=True, kw_only=True)
+    # XLA does well on long arrays, and the kernel is slow to compile them.
+    backend: Any = eqx.field(default="xla", static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         if not (isinstance(self.edge_tolerance, numbers.Real) and self.edge_tolerance > 0):

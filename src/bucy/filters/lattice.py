@@ -99,7 +99,7 @@ class Lattice(NamedTuple):
         decay += _FIRST_RADIUS**2 * sum(map(jnp.abs, crossed.values()))
         swing = _FIRST_RADIUS * sum(map(jnp.abs, drift))
         # Runge-Kutta methods of order three and above are stable out to -2 and to 1.7i.
-        return jnp.max(jnp.hypot(decay / 2, swing / 1.7))
+        return jnp.sqrt(jnp.max((decay / 2) ** 2 + (swing / 1.7) ** 2))
 
     def _in_cells(
         self, drift: Array, noise: Array

@@ -60,6 +60,8 @@ class ParticleFilter(AbstractFilter):
     resample_below: float = eqx.field(default=0.5, static=True, kw_only=True)
     min_ess: float = eqx.field(default=2.0, static=True, kw_only=True)
     solver: Any = eqx.field(default_factory=diffrax.Bosh3, static=True, kw_only=True)
+    # XLA does well on long arrays, and the kernel is slow to compile them.
+    backend: Any = eqx.field(default="xla", static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, Model):
