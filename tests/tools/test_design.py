@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import bucy
+from bucy.analysis.progress import progress_bar
 from bucy.errors import ModelError, OptionError
 from bucy.inference.design import _Search
-from bucy.inference.evaluation import progress_bar
 from bucy.inference.planning import make_plan
 
 T = np.array([0.2, 0.5, 1.1, 1.1, 2.0, 3.0])
@@ -123,7 +123,7 @@ def test_a_design_reaches_the_optimum_of_a_grid(criterion):
     plan = make_plan(tank(), T, INPUTS, free, 1, None, "")
     search = _Search(plan, criterion, np.zeros((3, 1)), np.full((3, 1), 2.0))
     shares, step = np.array([0.5, 0.2, 0.7]), 1e-4 * np.array([1, -2, 0.5])
-    with progress_bar("", False) as search.bar:
+    with progress_bar("", False, "") as search.bar:
         rise = search.evaluate(shares + step)[0] - search.evaluate(shares - step)[0]
         assert search.evaluate(shares)[1] @ step == pytest.approx(rise / 2, rel=1e-3)
 

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..analysis.progress import progress_bar
 from ..arrays import cast_floats, listing, real_array, replace_fields, to_device
 from ..data.records import Inputs
 from ..errors import ModelError, OptionError
 from ..filters.contract import AbstractFilter
 from ..filters.driver import score
-from .evaluation import progress_bar
 from .experiments import with_observed
 from .planning import Information, Plan, make_plan
 from .space import Matrix
@@ -101,7 +101,7 @@ def design_inputs(
     search = _Search(plan, criterion, lo, hi)
     start = (np.asarray(inputs.u, float) - lo) / np.where(hi > lo, hi - lo, 1)
     converged = False
-    with progress_bar("design", progress) as search.bar:
+    with progress_bar("design", progress, " evaluations") as search.bar:
         try:
             found = minimize(
                 search.evaluate,
