@@ -66,6 +66,12 @@ def test_several_estimates_one_state_and_increments():
     assert panel.get_ylim()[1] < 10
 
 
+def test_data_without_names_ask_for_the_model():
+    with pytest.warns(UserWarning, match="model="):
+        figure = bucy.plot_estimate(estimate(), data=bucy.Samples(T, T))
+    assert figure.axes[2].get_ylabel() == "y0"
+
+
 def test_a_study_with_bounds():
     bounds = SimpleNamespace(t=T, lower=X**2, upper=X**2 + 16, kind="samples")
     figure = bucy.plot_study(study(), metric="rmse", bounds=bounds, log=True)

@@ -20,12 +20,13 @@ from ..models.draws import checked_key
 from .mesh import spread
 from .scenario import Scenario
 from .simulation import Simulation, run_scenario
-from .tally import Outcome, Tally, tally
+from .tally import Outcome, Tally, joined, tally
 
 Measure = Callable[[Simulation, dict[str, Estimate]], Mapping[str, Any]]
 
-# The most runs and bytes in a chunk. A CPU wants one that stays in its cache.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = (1024, 2**27), (65_536, 2**31)
+# The most runs and bytes in a chunk. The kernel wants one that stays in the processor's cache.
+_MOST = {"native": (256, 2**27), "xla": (1024, 2**27), "accelerator": (65_536, 2**31)}
+_MOST_ROUNDS, _TIMES_PER_CALL = 16, 2**20
 
 
 class Job(NamedTuple):
@@ -43,6 +44,7 @@ class Job(NamedTuple):
         return jax.random.fold_in(jax.random.wrap_key_data(self.key_data, impl=self.key_kind), run)
 
 
+@eqx.filter_jit
 def tally_chunk(job: Job, index: Int[Array, " runs"], wanted: Bool[Array, " runs"]) -> Tally:
     """The sums over the runs with these numbers."""
 
@@ -56,10 +58,16 @@ def tally_chunk(job: Job, index: Int[Array, " runs"], wanted: Bool[Array, " runs
 
 @eqx.filter_jit
 def tally_on_devices(job: Job, index: Array, wanted: Array, mesh: Mesh | None) -> Tally:
-    """A tally for each device, from a row of `index` and `wanted` for each."""
+    """A tally for each device. `index` and `wanted` have the shape (devices, rounds, chunk)."""
 
     def on_device(job: Job, rows: tuple[Array, Array]) -> Tally:
-        return jax.tree.map(lambda leaf: leaf[None], tally_chunk(job, rows[0][0], rows[1][0]))
+        index, wanted = rows[0][0], rows[1][0]
+        chunk = lambda k: tally_chunk(job, index[k], wanted[k])
+        # Rounds within one call use the same memory, which spares the cache and the host.
+        rounds = wanted[:, 0].sum(dtype=jnp.int32)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk, 0))
+        total = jax.lax.fori_loop(0, rounds, lambda k, total: joined(total, chunk(k)), blank)
+        return jax.tree.map(lambda leaf: leaf[None], total)
 
     return spread(on_device, mesh)(job, (index, wanted))
 
@@ -74,12 +82,19 @@ def survey(job: Job) -> tuple[tuple[str, ...], int]:
     return tuple(estimates[name].backend for name in job.names), needed
 
 
-def chunk_size(chunk: int | None, runs: int, run_bytes: int) -> int:
-    """The runs on one device at a time. A power of two lets studies share a compiled program."""
+def batching(
+    chunk: int | None, runs: int, run_bytes: int, times: int, backends: tuple[str, ...]
+) -> tuple[int, int]:
+    """The chunks in one call, and the runs in each, on a device that has `runs` to make."""
+    rounds = 1
     if chunk is None:
-        most, budget = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+        place = "native" if set(backends) == {"native"} else "xla"
+        most, budget = _MOST[place if jax.default_backend() == "cpu" else "accelerator"]
         fitting = 2 ** (max(budget // run_bytes, 1).bit_length() - 1)
+        # A power of two lets studies share a compiled program.
         chunk = min(most, fitting, 2 ** (runs - 1).bit_length())
+        if place == "native":
+            rounds = min(max(_TIMES_PER_CALL // (most * times), 1), _MOST_ROUNDS)
     else:
         chunk = min(chunk, runs)
     if chunk * run_bytes > MAX_CHUNK_BYTES:
@@ -87,7 +102,7 @@ def chunk_size(chunk: int | None, runs: int, run_bytes: int) -> int:
             f"A chunk of {chunk:,} runs needs about {chunk * run_bytes / 2**30:,.0f} GiB, and the "
             f"limit is {MAX_CHUNK_BYTES / 2**30:.0f}. Use a smaller chunk, or fewer times."
         )
-    return chunk
+    return rounds, chunk
 
 
 def _run(job: Job, run: Any) -> tuple[Simulation, dict[str, Estimate], list[PyTree]]:

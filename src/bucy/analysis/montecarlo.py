@@ -23,7 +23,7 @@ from ..limits import MAX_RUNS
 from ..models.base import AbstractModel, names_or_default
 from ..models.draws import checked_key
 from .checkpoint import PROBE_RUNS, Checkpoint
-from .chunks import Job, Measure, chunk_size, survey, tally_on_devices
+from .chunks import Job, Measure, batching, survey, tally_on_devices
 from .mesh import checked_mesh, device_count, to_host
 from .progress import progress_bar
 from .scenario import checked_scenario
@@ -32,6 +32,9 @@ from .study import DivergenceWarning, Study, study_of
 from .tally import Tally, merged
 
 _SECONDS_BETWEEN_SAVES = 5.0
+
+Shape = tuple[int, int, int]
+"""The runs of one call: devices, rounds and chunk."""
 
 
 def monte_carlo(
@@ -101,9 +104,13 @@ def monte_carlo(
         check_schedule(flt.model, scenario.t, inputs)
     store = None if checkpoint is None else Checkpoint(checkpoint, job)
     backends, run_bytes = survey(job)
-    chunk = chunk_size(chunk, math.ceil(runs / device_count(mesh)), run_bytes)
+    devices = device_count(mesh)
+    shape = (
+        devices,
+        *batching(chunk, math.ceil(runs / devices), run_bytes, len(scenario.t), backends),
+    )
 
-    tally = _gather(job, runs, chunk, mesh, store, progress)
+    tally = _gather(job, runs, shape, mesh, store, progress)
     if tally.failed.runs == runs:
         unless_failed(run_scenario(scenario, job.key_of(0)), fixed=dt is not None)
     states = names_or_default(model.states, "x", scenario.equation.n)
@@ -113,16 +120,16 @@ def monte_carlo(
 
 
 def _gather(
-    job: Job, runs: int, chunk: int, mesh: Mesh | None, store: Checkpoint | None, progress: Any
+    job: Job, runs: int, shape: Shape, mesh: Mesh | None, store: Checkpoint | None, progress: Any
 ) -> Tally:
     done, tally = 0, None
     if store is not None:
-        *_, (_, probe) = _running(job, 0, None, PROBE_RUNS, chunk, mesh)
+        *_, (_, probe) = _running(job, 0, None, PROBE_RUNS, shape, mesh)
         done, tally = store.resume(probe, runs)
     latest, saved, saved_at = (done, tally), done, -math.inf
     try:
         with progress_bar("Monte Carlo", progress, " runs", total=runs, initial=done) as bar:
-            for latest in _running(job, done, tally, runs, chunk, mesh):
+            for latest in _running(job, done, tally, runs, shape, mesh):
                 if store is not None and time.monotonic() > saved_at + _SECONDS_BETWEEN_SAVES:
                     store.save(*latest)
                     saved, saved_at = latest[0], time.monotonic()
@@ -136,18 +143,19 @@ def _gather(
 
 
 def _running(
-    job: Job, done: int, tally: Tally | None, runs: int, chunk: int, mesh: Mesh | None
+    job: Job, done: int, tally: Tally | None, runs: int, shape: Shape, mesh: Mesh | None
 ) -> Iterator[tuple[int, Tally]]:
-    """How many runs are done, and their tally, after each chunk."""
-    devices = device_count(mesh)
-    for first in range(done, runs, devices * chunk):
-        index = np.arange(first, first + devices * chunk).reshape(devices, chunk)
+    """How many runs are done, and their tally, after each call."""
+    devices, rounds, chunk = shape
+    for first in range(done, runs, math.prod(shape)):
+        end = first + math.prod(shape)
+        index = np.arange(first, end).reshape(rounds, devices, chunk).swapaxes(0, 1)
         filled = np.minimum(index, runs - 1).astype(np.int32)
         tallies = to_host(tally_on_devices(job, filled, index < runs, mesh))
         for device in range(devices):
             tally = merged(tally, jax.tree.map(lambda leaf, row=device: leaf[row], tallies))
         assert tally is not None
-        yield min(first + devices * chunk, runs), tally
+        yield min(end, runs), tally
 
 
 def _warn(study: Study, first_failed: int) -> None:

@@ -75,7 +75,7 @@ class Control(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """The next step. It ends at the middle of `cell` if it `kicks`."""
+    """The next error-controlled step. It ends at the middle of `cell` if it `kicks`."""
 
     end: Time
     cell: Time
@@ -121,40 +121,47 @@ class PathWalk:
     def advance(self, place: Place, control: Control, event: Event) -> Move:
         equation, interval, mode = self.equation, event.interval, control.mode
         span = jax.lax.stop_gradient(interval.end - interval.start)
-        start = interval.start
+        start, settings = interval.start, self.settings
         drift = lambda s, z: equation.drift(start + s, z, interval.input(start + s), mode)
         factor = lambda s, z: equation.factor(start + s, z, interval.input(start + s), mode)
 
-        plan = self._plan(control, jnp.minimum(span, control.next_jump))
-        length = plan.end - control.now
-        field = lambda s, z: drift(control.now + s, z)
-        solver, rtol = self.settings.solver, self.settings.rtol
-        solved = take_step(solver, field, None, place.z, length, lambda: control.peak, rtol)
-        if self.adaptive:
-            control, accept = self._judge(control, plan, place.z, solved, span, drift, factor)
-        else:
-            accept = jnp.array(True)
-            control = _failing(control, ~solved.converged, Status.NOT_FINITE)
-            too_many = span > (self.settings.max_steps + _SLACK) * control.step
-            control = _failing(control, too_many, Status.MAX_STEPS)
+        def solve(first: Time, last: Time, z: Joint) -> Solved:
+            field, size = lambda s, z: drift(first + s, z), lambda: control.peak
+            return take_step(settings.solver, field, None, z, last - first, size, settings.rtol)
 
-        z = solved.value
-        if self.noisy:
-            change = self._kick(lambda z: factor(plan.end, z), z, plan, control, event)
-            z += jnp.where(plan.kicks, change, 0)
-        moved = control._replace(
-            now=plan.end,
-            covered=plan.covered,
-            kicks=control.kicks + plan.kicks,
-            peak=jnp.maximum(control.peak, abs(z)) if self.adaptive else control.peak,
-        )
+        def kicked(middle: Time, cell: Time, z: Joint) -> Joint:
+            return z + _noise(lambda z: factor(middle, z), z, cell, control, event)
+
+        horizon = jnp.minimum(span, control.next_jump)
+        if self.adaptive:
+            plan = self._plan(control, horizon)
+            solved = solve(control.now, plan.end, place.z)
+            control, accept = self._judge(control, plan, place.z, solved, span, drift, factor)
+            z = solved.value
+            if self.noisy:
+                z = jnp.where(
+                    plan.kicks, kicked(plan.end, jnp.where(plan.kicks, plan.cell, 1), z), z
+                )
+            peak, kicks = jnp.maximum(control.peak, abs(z)), control.kicks + plan.kicks
+            moved = control._replace(now=plan.end, covered=plan.covered, kicks=kicks, peak=peak)
+        else:
+            now, end, accept = control.now, _stride(control.now, horizon, control.step), True
+            middle = (now + end) / 2 if self.noisy else end
+            z, _, converged = solve(now, middle, place.z)
+            if self.noisy:
+                z, _, also = solve(middle, end, kicked(middle, end - now, z))
+                converged &= also
+            too_many = span > (settings.max_steps + _SLACK) * control.step
+            moved = _failing(control, too_many, Status.MAX_STEPS)
+            moved = _failing(moved, ~converged, Status.NOT_FINITE)
+            moved = moved._replace(now=end, kicks=control.kicks + 1)
         if self.jumps is not None:
             z, moved = self._jump(self.jumps, z, moved, event)
         moved = _failing(moved, ~jnp.isfinite(z).all(), Status.NOT_FINITE)
         control = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, control)
         tried = control.tried + 1
-        spent = (tried if self.adaptive else control.jumps) >= self.settings.max_steps
-        control = _failing(control, spent & (control.now < span), Status.MAX_STEPS)
+        spent = (tried >= settings.max_steps) & (control.now < span)
+        control = _failing(control, spent, Status.MAX_STEPS)
         control = control._replace(tried=tried, failed_between=_bounds(interval))
         return place._replace(z=z), control, accept & (control.status == 0)
 
@@ -245,13 +252,6 @@ class PathWalk:
         control = _failing(control, stalled, Status.STEP_TOO_SMALL)
         return control._replace(step=step, cell=cell), accept
 
-    def _kick(self, factor: Any, z: Joint, plan: _Plan, control: Control, event: Event) -> Joint:
-        count, varies = jax.eval_shape(factor, z).shape[-1], depends_on(factor, z)
-        offset = control.kicks * jnp.uint32(blocks(count) * (1 + varies))
-        draws = Draws(control.words, _STEPS | event.index, offset)
-        signs = jnp.sign(draws.after(count).uniforms(count) - 0.5) if varies else None
-        return kick(factor, z, jnp.where(plan.kicks, plan.cell, 1), draws.normals(count), signs)
-
     def _jump(
         self, jumps: Jumps, z: Joint, control: Control, event: Event
     ) -> tuple[Joint, Control]:
@@ -263,6 +263,14 @@ class PathWalk:
             next_jump=jnp.where(due, control.now + stay, control.next_jump),
             jumps=control.jumps + due,
         )
+
+
+def _noise(factor: Any, z: Joint, cell: Time, control: Control, event: Event) -> Joint:
+    count, varies = jax.eval_shape(factor, z).shape[-1], depends_on(factor, z)
+    offset = control.kicks * jnp.uint32(blocks(count) * (1 + varies))
+    draws = Draws(control.words, _STEPS | event.index, offset)
+    signs = jnp.sign(draws.after(count).uniforms(count) - 0.5) if varies else None
+    return kick(factor, z, cell, draws.normals(count), signs)
 
 
 def _stride(start: Time, end: Time, longest: Time) -> Time:

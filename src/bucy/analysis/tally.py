@@ -1,6 +1,6 @@
 """What a study keeps of its runs: sums that can be merged, so that no run need be stored."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..arrays import is_traced
 from ..limits import MAX_RUNS
 from ..moments.factor import ldl
 
@@ -23,18 +24,17 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, values: Float[Array, "runs ..."], kept: Bool[Array, "runs ..."]) -> "Sums":
-        kept = kept.reshape(kept.shape + (1,) * (values.ndim - kept.ndim))
-        runs, total = kept.sum(axis=0, dtype=jnp.int32), jnp.where(kept, values, 0).sum(axis=0)
-        centred = jnp.where(kept, values - total / jnp.maximum(runs, 1), 0)
-        return cls(runs, total, (centred**2).sum(axis=0))
+        return _sums([values], kept)[0]
 
     def merge(self, other: "Sums") -> "Sums":
         """By the formula of Chan, Golub and LeVeque."""
+        xp = jnp if is_traced(other) else np
         runs = self.runs + other.runs
         with np.errstate(all="ignore"):
-            between = (self.mean - other.mean) ** 2 * (self.runs * other.runs / runs)
-        squares = self.squares + other.squares + np.where(self.runs * other.runs > 0, between, 0)
-        return Sums(runs, self.total + other.total, squares)
+            gap = self.total / self.runs - other.total / other.runs
+            between = gap**2 * self.runs * other.runs / runs
+        between = xp.where((self.runs > 0) & (other.runs > 0), between, 0)
+        return Sums(runs, self.total + other.total, self.squares + other.squares + between)
 
     @property
     def mean(self) -> np.ndarray:
@@ -60,7 +60,9 @@ class Incidents(NamedTuple):
         return cls(happened.sum(dtype=jnp.int32), jnp.where(happened, index, MAX_RUNS).min())
 
     def merge(self, other: "Incidents") -> "Incidents":
-        return Incidents(self.runs + other.runs, np.minimum(self.first, other.first))
+        xp = jnp if is_traced(other) else np
+        firsts = (xp.where(each.runs > 0, each.first, MAX_RUNS) for each in (self, other))
+        return Incidents(self.runs + other.runs, xp.minimum(*firsts))
 
 
 class Errors(NamedTuple):
@@ -119,10 +121,31 @@ def tally(
 def merged(earlier: Tally | None, later: PyTree) -> Tally:
     """Two tallies as one, in float64 on the host."""
     later = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), later)
-    if earlier is None:
-        return later
+    return later if earlier is None else joined(earlier, later)
+
+
+def joined(earlier: PyTree, later: PyTree) -> Tally:
     is_part = lambda node: isinstance(node, Sums | Incidents)
     return jax.tree.map(lambda a, b: a.merge(b), earlier, later, is_leaf=is_part)
+
+
+def _sums(quantities: Sequence[Array], kept: Array) -> list[Sums]:
+    """The sums of arrays of one shape, in one pass that stores nothing between."""
+    kept = kept.reshape(kept.shape + (1,) * (quantities[0].ndim - kept.ndim))
+    runs, first = kept.sum(axis=0, dtype=jnp.int32), kept.argmax(axis=0, keepdims=True)
+    # The mean is not known yet, and any one run is near enough to it to save the digits.
+    centres = [jnp.take_along_axis(values, first, 0, mode="clip")[0] for values in quantities]
+    centres = [jnp.where(jnp.isfinite(centre), centre, 0) for centre in centres]
+    offsets = [
+        jnp.where(kept, v - centre, 0) for v, centre in zip(quantities, centres, strict=True)
+    ]
+    terms = [(offset, offset**2) for offset in offsets]
+    zeros = jax.tree.map(lambda term: np.zeros((), term.dtype), terms)
+    totals = jax.lax.reduce(terms, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (0,))
+    return [
+        Sums(runs, total + runs * centre, jnp.maximum(squares - total**2 / jnp.maximum(runs, 1), 0))
+        for (total, squares), centre in zip(totals, centres, strict=True)
+    ]
 
 
 def _score(
@@ -140,7 +163,7 @@ def _score(
     wrongly_certain = (astray & ~(variance > 0)).any(axis=-1)
     nees = jnp.where(wrongly_certain, jnp.inf, _normalised(error, outcome.cov))
     lost = counted & (~kept | _persists(astray, track_loss[1]))
-    sums = (Sums.of(values, kept) for values in (error, squared, variance, nees))
+    sums = [*_sums([error, squared, variance], kept), Sums.of(nees, kept)]
     incidents = (Incidents.of(happened, index) for happened in (counted & ~kept, lost))
     return Errors(*sums, *incidents), average, kept  # type: ignore
 

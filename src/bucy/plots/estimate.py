@@ -1,6 +1,7 @@
 """An estimate with its band, the truth and the data."""
 
 import numbers
+import warnings
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -139,6 +140,12 @@ def _outputs(
     names = getattr(truth if model is None else model, "outputs", None)
     if names is None and getattr(model, "sensor", None) is whole_state:
         names = states
+    if model is None and not isinstance(truth, Simulation):
+        warnings.warn(
+            "A record does not name its outputs, so each is drawn in a panel of its own. Pass "
+            "model= to draw them over the states of the same names.",
+            stacklevel=3,
+        )
     if names is not None and len(names) != y.shape[1]:
         raise OptionError(f"The model has {len(names)} outputs, but the data have {y.shape[1]}.")
     series = dict(zip(names_or_default(names, "y", y.shape[1]), ((t, c) for c in y.T), strict=True))
