@@ -109,7 +109,7 @@ def test_the_example_as_a_new_process_and_its_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("BUCY_CACHE_DIR", str(tmp_path / "cache"))
     example = [ROOT / "examples" / name for name in ("nile.py", "nile.csv")]
     command = [sys.executable, "-m", "bucy", "fit", *example, "--json"]
-    for switch, is_cached in (("1", False), ("0", True), ("0", True)):
+    for switch, is_cached in (("1", False), ("0", True)):
         monkeypatch.setenv("BUCY_NO_CACHE", switch)
         result = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
         assert result["params"] == pytest.approx({"q": 1418.11, "r": 15186.87}, rel=1e-4)

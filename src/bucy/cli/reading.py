@@ -17,7 +17,8 @@ def _title(text: str) -> str | int | None:
 
 
 def _row_numbers(ctx: Any, param: Any, values: tuple[str, ...]) -> list[int]:
-    return [click.INT.convert(row, param, ctx) for row in comma_separated(ctx, param, values)]
+    rows: list[Any] = comma_separated(ctx, param, values)
+    return [click.INT.convert(row, param, ctx) for row in rows]
 
 
 def _time_columns(ctx: Any, param: Any, values: tuple[str, ...]) -> Any:
