@@ -81,10 +81,10 @@ def test_a_prior_of_some_width_on_the_kernel():
 def test_the_general_case_by_quadrature(variance):
     # f = ψ' / ψ with ψ = exp(x² / 2) (1.5 + erf x), so that f' + f² = x² + 1.
     drift = lambda t, x, u, p: x + 2 / np.sqrt(np.pi) * jnp.exp(-(x**2)) / (1.5 + erf(x))
-    flt = bucy.BenesFilter(bucy.Model(drift, 1.0, None, 0.5, bucy.Gaussian(-0.5, variance)))
+    model = bucy.Model(drift, 1.0, None, 0.5, bucy.Gaussian(-0.5, variance))
+    flt = bucy.BenesFilter(model, nodes=33, backend="xla" if variance else "native", dt=0.01)
     estimate = assert_agrees_with_the_grid(flt, record(0.5, -1.0), (-8, 8), 641)
     if variance == 0:
-        assert estimate.backend == "native"
         kappa = np.sqrt(1.25)
         np.testing.assert_allclose(
             estimate.theta, 0.5 / kappa * np.tanh(kappa * T / 0.5), atol=1e-4

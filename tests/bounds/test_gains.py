@@ -1,7 +1,9 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import bucy
 from bucy.errors import DataError, ModelError, OptionError
@@ -16,16 +18,16 @@ def example(kind, epsilon=0.3, c=1.0, **settings):
 
 
 def by_scipy(rate):
-    from scipy.integrate import solve_ivp
-
     return solve_ivp(rate, (0, 2), [0, 0.5], t_eval=T, rtol=1e-10, atol=1e-12).y
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_filter_follows_its_equation_whatever_the_sensors_sign(kind):
+    optimal, drifts = kind is bucy.BoundOptimalFilter, kind is not bucy.LinearGainFilter
+
     def rate(t, state):
-        (mean, bound), drifts = state, kind is not bucy.LinearGainFilter
-        gain = 2 * bound / 0.25 if kind is bucy.BoundOptimalFilter else 1 / 0.5
+        mean, bound = state
+        gain = 2 * bound / 0.25 if optimal else 1 / 0.5
         return [
             drifts * np.arctan(mean) + gain * (2 * np.cos(2 * t) - 2 * mean),
             1 + gain**2 * 0.25 + 2 * (drifts - 2 * gain) * bound,
@@ -87,7 +89,7 @@ def test_refusals():
 @pytest.mark.parametrize("kind", [*KINDS, bucy.NominalKalmanFilter])
 def test_the_kernel_serves_in_float32_and_agrees_with_xla(kind, float32):
     slope = 0.5 if kind is bucy.NominalKalmanFilter else (0.0, 1.0)
-    flt = kind(bucy.catalog.low_noise(), slope, dt=0.01)
+    flt = kind(bucy.catalog.low_noise(), slope, dt=0.01, solver=diffrax.Heun())
     data = bucy.Increments(T, SMOOTH)
     native, xla = (flt.replace(backend=backend)(data) for backend in ("native", "xla"))
     assert native.backend == "native" and native.mean.dtype == np.float32

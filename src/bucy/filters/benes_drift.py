@@ -127,13 +127,15 @@ class BenesDrift(NamedTuple):
         return heights - heights[points.size // 2]
 
     def _rises(self, points: Points) -> Array:
-        """The change in R from each point to the next, by Gauss-Legendre quadrature."""
-        nodes, weights = (a.astype(points.dtype) for a in np.polynomial.legendre.leggauss(3))
-        middle, half = (points[1:] + points[:-1]) / 2, (points[1:] - points[:-1]) / 2
-        value, slope = self.line()
-        remainder = lambda x: self.function(x) - value - slope * (x - self.centre)
-        x = middle[:, None] + half[:, None] * nodes[None]
-        return half * (jax.vmap(jax.vmap(remainder))(x) @ weights) / self.noise
+        """The change in R from each point to the next, by Hermite's rule of sixth order."""
+        (a, b, c), (value, slope), gap = self.quadratic(), self.line(), points - self.centre
+        # The condition itself gives the derivatives, so each point costs one value of the drift.
+        drift, scale = jax.vmap(self.function)(points), 1 / self.noise
+        first = (c + gap * (b + a * gap) - drift**2) * scale
+        second = (b + 2 * a * gap - 2 * drift * first) * scale
+        rest, h = drift - value - slope * gap, jnp.diff(points)
+        correction = h * (second[1:] + second[:-1]) * (1 / 120) - jnp.diff(first) * (1 / 10)
+        return h * ((rest[1:] + rest[:-1]) / 2 + h * correction) * scale
 
     def _tanh(self) -> tuple[Scalar, Scalar]:
         """k and the root, where the drift is `σ² k tanh(k (x - root))`."""
@@ -171,10 +173,12 @@ def mix(parts: Weighed) -> Weighed:
     total = weights.sum()
     weights = weights / total
     mean = weights @ parts.mean
-    # The trapezoidal rule's error is about the square of that of the rule on every other node.
-    ripple = abs(weights @ np.cos(math.pi * np.arange(count)).astype(dtype))
-    doubt = ripple / 3e-3 + (weights[0] + weights[-1]) / 1e-6 + weights @ parts.doubt
     variance = weights @ (parts.variance + (parts.mean - mean) ** 2)
+    # The trapezoidal rule's error is far below its difference from the rule on every other node.
+    alternating = weights * np.cos(math.pi * np.arange(count)).astype(dtype)
+    spread = safe_root(variance) + 1e3 * jnp.finfo(dtype).eps * abs(mean) + jnp.finfo(dtype).tiny
+    ripple = abs(alternating.sum()) + abs(alternating @ (parts.mean - mean)) / spread
+    doubt = ripple / 2e-3 + (weights[0] + weights[-1]) / 1e-6 + weights @ parts.doubt
     return Weighed(peak + jnp.log(total), mean, variance, doubt)
 
 
