@@ -5,6 +5,7 @@ Usage: python benchmarks/intervals.py [experiments]
 
 import sys
 
+import diffrax
 import jax
 import numpy as np
 from tqdm import trange
@@ -17,7 +18,8 @@ def main(experiments=200):
     covered, converged = [], 0
     for seed in trange(experiments, disable=None):
         trial = bucy.catalog.terpolymer_experiment(jax.random.key(seed))
-        result = bucy.fit(bucy.PolynomialFilter(trial.model, dt=0.02), trial.data)
+        flt = bucy.PolynomialFilter(trial.model, solver=diffrax.Heun(), dt=0.02)
+        result = bucy.fit(flt, trial.data)
         converged += result.converged
         covered.append(
             [

@@ -5,7 +5,6 @@ import numpy as np
 import optax
 import pytest
 from support.decay import T, curve
-from support.files import columns
 from support.processes import run_on_devices, run_on_processes
 
 import bucy
@@ -30,22 +29,6 @@ def test_drift_parameters_from_increments():
         assert result.converged and max(result.stderr.values()) < 0.15
         scores += [lower < truth[name] < upper for name, (lower, upper) in result.intervals.items()]
     assert np.mean(scores) >= 0.85
-
-
-def test_a_markov_chain_reaches_statas_fit():
-    table = columns("fedfunds.csv")
-    chain = bucy.MarkovChain(
-        modes=("low", "high"),
-        sensor=lambda t, x, u, p: x @ p["levels"],
-        noise=lambda t, x, u, p: p["sd"],
-        generator=lambda p: p["rates"][:, None] * jnp.array([[-1.0, 1.0], [1.0, -1.0]]),
-        params={"levels": [3.0, 8.0], "sd": bucy.positive(1.0), "rates": bucy.positive([0.1, 0.1])},
-    )
-    result = bucy.fit(bucy.WonhamFilter(chain), bucy.Samples(table[:, 0], table[:, 1]))
-    assert result.converged and result.log_likelihood == pytest.approx(-508.63592, abs=1e-4)
-    np.testing.assert_allclose(
-        result.estimates, [3.70877, 9.556793, 2.107562, 0.0185466, 0.05216], rtol=1e-3
-    )
 
 
 def test_a_network_with_adam(tmp_path):

@@ -1,5 +1,6 @@
 import json
 
+import diffrax
 import jax
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ pytestmark = pytest.mark.slow
 
 
 def identify(trial):
-    return bucy.fit(bucy.PolynomialFilter(trial.model, dt=0.02), trial.data)
+    return bucy.fit(bucy.PolynomialFilter(trial.model, solver=diffrax.Heun(), dt=0.02), trial.data)
 
 
 def test_the_demo(tmp_path, monkeypatch):

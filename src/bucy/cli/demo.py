@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import click
+import diffrax
 import jax
 import numpy as np
 
@@ -35,7 +36,8 @@ def demo(seed: int, figure_path: str, as_json: bool) -> None:
     note("Simulating 1,000 samples of the reactor's 10 states.")
     trial = terpolymer_experiment(jax.random.key(seed))
     note("Fitting 12 rate constants, each from 1.")
-    flt = PolynomialFilter(trial.model, dt=1 / SAMPLES_PER_UNIT)
+    # One Heun step per sample is ample here, and compiles in half the time of the default.
+    flt = PolynomialFilter(trial.model, solver=diffrax.Heun(), dt=1 / SAMPLES_PER_UNIT)
     result = fit(flt, trial.data)
     backend = flt.backend_for(trial.data)
     if as_json:

@@ -85,7 +85,7 @@ def quantile(level: Any) -> float:
 
 
 class _Slope:
-    """One side of one profile. It is followed in the root of twice the drop, which is near linear."""
+    """One side of one profile, followed in the root of twice the drop, which is near linear."""
 
     def __init__(self, optimum: Optimum, space: Space, index: int, side: int, reach: float):
         assert optimum.curvature is not None

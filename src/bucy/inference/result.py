@@ -79,7 +79,7 @@ class FitResult:
     def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """Intervals from the standard errors, symmetric on the scale on which the fit works.
 
-        They keep inside a parameter's range. Unless the verdict is "determined", they are all of it.
+        Unless the verdict is "determined", an interval is the parameter's whole range.
         """
         lower, upper = (_for_people(self._by_name(ends)) for ends in self._ends(level))
         return {name: (lower[name], upper[name]) for name in lower}
