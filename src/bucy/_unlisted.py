@@ -1,11 +1,13 @@
 """Finds a public name that `__init__` does not list yet."""
 
+import functools
 import importlib
 import pathlib
 import re
 from typing import Any
 
 
+@functools.cache
 def find(name: str, folder: str = "") -> Any:
     root = pathlib.Path(__file__).parent
     if not folder and (root / name).is_dir():

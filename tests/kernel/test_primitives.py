@@ -80,12 +80,13 @@ FAMILIES = {
         matrix(x).sum(axis=0),
     ],
     "movement": lambda x: [
-        x[whole(x[0])],
+        x[whole(x[0]) % 9 - 4],
+        x.at[whole(x)].get(mode="clip"),
         x.at[whole(x)].get(mode="fill", fill_value=7.0),
         x.at[whole(x[0])].set(x[1]),
         x.at[whole(x)].add(x),
         x.at[1:5:2].multiply(x[:2], unique_indices=True),
-        matrix(x)[whole(x[:2]), 1:],
+        matrix(x)[whole(x[:2]) % 3, 1:],
         jnp.take_along_axis(matrix(x), whole(x[:3, None]) % 3, axis=1),
         lax.dynamic_slice(x, (whole(x[0]),), (2,)),
         lax.dynamic_update_slice(x, 2 * x[:2], (whole(x[1]),)),
@@ -162,6 +163,14 @@ def test_elementary_functions_are_accurate_everywhere(dtype):
         with np.errstate(all="ignore"):
             expected = getattr(np, name)(x.astype(np.float64)).astype(dtype)
         np.testing.assert_allclose(values, expected, 4 * info.eps, info.tiny, err_msg=name)
+
+
+def test_a_sum_of_logarithms_keeps_its_range_and_its_edges():
+    values = [1e-300, 1e308, 0.7, 1, 0, -2, np.inf, np.nan]
+    rows = np.stack(np.meshgrid(values, values, values), -1).reshape(-1, 3)
+    with np.errstate(all="ignore"):
+        expected = np.log(rows).sum(axis=1)
+    np.testing.assert_allclose(on_kernel(lambda x: jnp.log(x).sum(), rows), expected, 1e-14, 1e-15)
 
 
 def test_nan_passes_through_extremes():

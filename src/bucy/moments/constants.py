@@ -3,9 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax.core import Tracer
+
+from ..native.jaxprs import eagerly
 
 
 class Constant:
@@ -57,18 +58,3 @@ def derived(
         Constant(shape, value, (lambda *a, i=i: function(*a)[i], parents) if known else None)
         for i, (shape, value) in enumerate(zip(shapes, values, strict=True))
     ]
-
-
-def eagerly(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a JAX function on concrete arrays now, even inside a trace."""
-    with jax.core.eval_context():
-        return function(*arguments)
-
-
-def apply(equation: Any, *operands: Any) -> list[Any]:
-    """Run one equation of a jaxpr."""
-    primitive = equation.primitive
-    params = primitive.get_bind_params(equation.params)
-    functions, params = params if isinstance(params, tuple) else ((), params)
-    results = primitive.bind(*functions, *operands, **params)
-    return list(results) if primitive.multiple_results else [results]

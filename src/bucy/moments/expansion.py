@@ -10,7 +10,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 from ..errors import ModelError
-from .constants import Constant, apply, derived
+from ..native.jaxprs import CALLS, FUSED, apply, body_of, scan_counts
+from .constants import Constant, derived
 from .patterns import ELEMENTWISE, LINEAR, bilinear_pattern, linear_patterns
 from .series import Series, aligned, check_degree, product, pruned
 
@@ -29,15 +30,6 @@ class NotPolynomial(ModelError):
 Value = Constant | Series | NotPolynomial
 """A failure is a value, so that it only counts if it reaches the result."""
 
-CALLS = frozenset(
-    "jit pjit closed_call core_call eval_jaxpr remat2 checkpoint custom_jvp_call "
-    "custom_vjp_call".split()
-)
-_FUSED = {
-    "polynomial": lambda x, *terms: functools.reduce(lambda y, term: y * x + term, terms[::-1]),
-    "one_minus_square": lambda x: 1 - x * x,
-    **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: a * b + c),
-}
 _FAMILIAR = {
     **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), "a comparison"),
     **dict.fromkeys(("div", "integer_pow"), "division"),
@@ -102,9 +94,9 @@ class Expansion:
         if name in CALLS:
             self.awkward |= name == "custom_vjp_call"
             return self.run(body_of(equation), operands)
-        if name in _FUSED:
+        if name in FUSED:
             shape = equation.outvars[0].aval.shape
-            plain = lambda *a: _FUSED[name](*(jnp.broadcast_to(array, shape) for array in a))
+            plain = lambda *a: FUSED[name](*(jnp.broadcast_to(array, shape) for array in a))
             return self.run(jax.make_jaxpr(plain)(*(v.aval for v in equation.invars)), operands)
         if name == "scan":
             return self._scan(equation, operands)
@@ -240,13 +232,9 @@ class Expansion:
         body, length = equation.params["jaxpr"], equation.params["length"]
         if length == 0:
             raise NotPolynomial("a scan of length 0")
-        # The names of scan's counts change between JAX versions, and the ranks do not.
-        same_rank = lambda outer, inner: sum(
-            a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True)
-        )
-        n_whole = same_rank(equation.invars, body.in_avals)
-        n_carry = same_rank(equation.outvars, body.out_avals)
-        consts, carry = operands[: n_whole - n_carry], operands[n_whole - n_carry : n_whole]
+        n_consts, n_carry = scan_counts(equation)
+        n_whole = n_consts + n_carry
+        consts, carry = operands[:n_consts], operands[n_consts:n_whole]
         order = slice(None, None, -1 if equation.params["reverse"] else 1)
         outputs = []
         for i in range(length)[order]:
@@ -255,7 +243,3 @@ class Expansion:
             carry = results[:n_carry]
             outputs.append(results[n_carry:])
         return [*carry, *(self._stack(items) for items in zip(*outputs[order], strict=True))]
-
-
-def body_of(call: Any) -> Any:
-    return call.params["jaxpr" if "jaxpr" in call.params else "call_jaxpr"]

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .constants import Constant, apply, eagerly
+from ..native.jaxprs import apply, eagerly
+from .constants import Constant
 
 _ALL = slice(None)
 

@@ -15,8 +15,9 @@ from jaxtyping import Array
 
 from ..errors import LimitError
 from ..models.langevin import clipped_root
-from .constants import Constant, apply
-from .expansion import Expansion, NotPolynomial, body_of
+from ..native.jaxprs import apply, body_of
+from .constants import Constant
+from .expansion import Expansion, NotPolynomial
 from .series import Series
 
 Halves = Callable[[Array], tuple[Array, Array]]

@@ -203,7 +203,9 @@ _FORMULAS: dict[str, Callable[..., Scalar]] = FUSED | {
     "exp2": lambda x: (x * math.log(2)).apply("exp"),
     "log2": lambda x: x.apply("log") * (1 / math.log(2)),
     "is_finite": lambda x: abs(x) < math.inf,
-    "clamp": lambda low, x, high: where(high <= x, high, where(x <= low, low.apply("min", high), x)),
+    "clamp": lambda low, x, high: where(
+        high <= x, high, where(x <= low, low.apply("min", high), x)
+    ),
     "pow": _power,
     "sign": _sign,
     "logistic": _logistic,

@@ -128,7 +128,9 @@ class Code:
 
     def add_atomically(self, address: Word, amount: int) -> Word:
         """Returns the value before."""
-        return Word(self, self.builder.atomic_rmw("add", self.pointer(address), WORD(amount), "seq_cst"))
+        return Word(
+            self, self.builder.atomic_rmw("add", self.pointer(address), WORD(amount), "seq_cst")
+        )
 
     def choose(self, condition: Any, a: Any, b: Any) -> Word:
         return Word(self, self.builder.select(condition, self.word(a).value, self.word(b).value))

@@ -26,7 +26,9 @@ def enable(folder: str | os.PathLike[str] | None = None) -> None:
     global _folder
     with contextlib.suppress(OSError, RuntimeError):
         home = os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache"
-        root = pathlib.Path(folder or os.environ.get("BUCY_CACHE_DIR") or pathlib.Path(home, "bucy"))
+        root = pathlib.Path(
+            folder or os.environ.get("BUCY_CACHE_DIR") or pathlib.Path(home, "bucy")
+        )
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
         if root.stat().st_mode & 0o022 or not os.access(root, os.W_OK):
             return

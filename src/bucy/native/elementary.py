@@ -13,6 +13,7 @@ from .scalar import Scalar, where
 
 _SHIFTER = 1.5 * 2.0**52
 """Adding this rounds a number to a whole one, which is left in the low bits."""
+_MANTISSA = 2**52 - 1
 _LOG_2 = (float.fromhex("0x1.62e42fee00000p-1"), 1.9082149292705877e-10)
 """The first part ends in zeros, so that its whole multiples are exact."""
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
@@ -64,18 +65,42 @@ def _tanh(x: Scalar) -> Scalar:
     return grown / (grown + 2)
 
 
-def _log(x: Scalar) -> Scalar:
+def _bits(value: float) -> int:
+    return int(np.float64(value).view(np.uint64))
+
+
+def _log_of_normal(x: Scalar, doublings: Scalar | int = 0, bias: int = 0) -> Scalar:
+    """The logarithm of `x * 2**(doublings - bias)`, for a positive, finite `x`."""
     # With this offset the mantissa lies between the roots of a half and of two.
-    root, one = (int(np.float64(value).view(np.uint64)) for value in (math.sqrt(0.5), 1))
-    bits = x.bitcast("u8") + (one - root)
-    k = ((bits >> 52) | int(np.float64(2.0**52).view(np.uint64))).bitcast("f8") - (2.0**52 + 1023)
-    f = ((bits & (2**52 - 1)) + root).bitcast("f8") - 1
+    root = _bits(math.sqrt(0.5))
+    bits = x.bitcast("u8") + (_bits(1) - root)
+    k = (((bits >> 52) + doublings) | _bits(2.0**52)).bitcast("f8") - (2.0**52 + 1023 + bias)
+    f = ((bits & _MANTISSA) + root).bitcast("f8") - 1
     s = f / (f + 2)
     tail = s * s * _series(s * s, [2 / n for n in range(3, 21, 2)])
-    value = _fma(k, _LOG_2[0], _fma(k, _LOG_2[1], _fma(s, tail - f, f)))
-    ordinary = (x >= np.finfo(np.float64).tiny) & (x < math.inf)
-    special = where(x > 1, x, where(x >= 0, x.like(-math.inf), math.nan))
-    return where(ordinary, value, special)
+    return _fma(k, _LOG_2[0], _fma(k, _LOG_2[1], _fma(s, tail - f, f)))
+
+
+def _log_at_edges(value: Scalar, least: Scalar, total: Scalar) -> Scalar:
+    """`value`, unless the least of the arguments or their total shows that one is not normal."""
+    positive = least >= np.finfo(np.float64).tiny
+    edge = where(positive, total, where(least >= 0, total - math.inf, math.nan))
+    return where(positive & (total < math.inf), value, edge)
+
+
+def _log(x: Scalar) -> Scalar:
+    return _log_at_edges(_log_of_normal(x), x, x)
+
+
+def sum_of_logs(terms: Sequence[Scalar]) -> Scalar:
+    """One logarithm, of the product of the mantissas. The exponents are summed as integers."""
+    product, least, total = terms[0].like(1), terms[0], terms[0].like(0)
+    exponents = terms[0].bitcast("u8").like(0)
+    for x in terms:
+        product = product * ((x.bitcast("u8") & _MANTISSA) | _bits(1)).bitcast("f8")
+        exponents = exponents + (x.bitcast("u8") >> 52)
+        least, total = where(x < least, x, least), total + x * 2.0**-10
+    return _log_at_edges(_log_of_normal(product, exponents, 1023 * len(terms)), least, total)
 
 
 def _log1p(x: Scalar) -> Scalar:

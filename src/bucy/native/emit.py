@@ -1,19 +1,21 @@
-"""Blocks as LLVM functions: the order of the operations, fused products, and cutting to size."""
+"""Blocks as LLVM functions."""
 
 import collections
-import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from .blocks import Block, Blocks, Place
 from .graph import Graph
 from .instructions import Writer
+from .schedule import Task, schedule
 
-AREAS = ("fixed", "event", "before", "after", "bar", "new_bar")
+_AREAS = ("fixed", "event", "before", "after", "bar", "new_bar")
 """Every block takes a pointer to each."""
 _ALIASES = {"flags": "fixed", "sums": "fixed"}
-_PART = int(os.environ.get("PART", 1500))
+_PART = 1500
 """Operations in one function. LLVM's time grows faster than a function's length."""
+_STALE = 16
+"""Operations after which a value is loaded again. LLVM would rather spill a copy of it."""
 
 
 class Emitted(NamedTuple):
@@ -22,14 +24,6 @@ class Emitted(NamedTuple):
     """The slots of "fixed", with those that carry values from one part of a block to the next."""
     event_slots: set[int]
     """The slots of "event" that are read."""
-
-
-class _Task(NamedTuple):
-    """A node to compute. In a fused task, `signs` are those of the product and of the addend."""
-
-    node: int
-    args: tuple[int, ...]
-    signs: tuple[bool, bool] | None = None
 
 
 def emit(blocks: Blocks, lanes: int) -> Emitted:
@@ -41,7 +35,7 @@ def emit(blocks: Blocks, lanes: int) -> Emitted:
         function = _Function(graph, writer, block, homes, blocks.fixed_size)
         function.write(name)
         size = max(size, function.next_slot)
-        event_slots |= {slot for area, slot in function.read if area == "event"}
+        event_slots |= {slot for area, slot in function.inputs if area == "event"}
     return Emitted("\n".join([*writer.lines, *sorted(writer.declarations)]), size, event_slots)
 
 
@@ -52,85 +46,47 @@ class _Function:
         self, graph: Graph, writer: Writer, block: Block, homes: Mapping[int, Place], free_slot: int
     ):
         self.graph, self.writer, self.homes, self.next_slot = graph, writer, dict(homes), free_slot
-        self.read: set[Place] = set()
-        self.tasks = list(self._schedule(block))
+        self.tasks = list(schedule(graph, block.values(), homes).items())
+        read = [*block.values(), *(arg for _, task in self.tasks for arg in task.args)]
+        self.inputs = {homes[node] for node in read if node in homes}
         self.stores = collections.defaultdict(list)
-        # A store waits for the end if the block may still read what it overwrites.
-        inputs = {homes[arg] for task in self.tasks for arg in task.args if arg in homes}
-        inputs |= {homes[node] for node in block.values() if node in homes}
         self.last_stores: Block = {}
         for place, node in block.items():
-            if place in inputs or node in homes or node in graph.values:
+            # A store waits for the end if the block may still read what it overwrites.
+            if place in self.inputs or node in homes or node in graph.values:
                 self.last_stores[place] = node
             else:
                 self.stores[node].append(place)
-
-    def _schedule(self, block: Block) -> Iterator[_Task]:
-        graph, uses = self.graph, collections.Counter(block.values())
-        pending, order = list(uses), []
-        while pending:
-            node = pending.pop()
-            if node not in self.homes and node not in graph.values:
-                order.append(node)
-                for arg in graph.args[node]:
-                    uses[arg] += 1
-                    if uses[arg] == 1:
-                        pending.append(arg)
-        tasks = {node: _Task(node, graph.args[node]) for node in sorted(order)}
-        for node in list(tasks):
-            op, args = graph.ops[node], graph.args[node]
-            if op in ("add", "sub") and graph.kinds[node][0] == "f":
-                for side in (1, 0):
-                    if graph.ops[args[side]] == "mul" and uses[args[side]] == 1:
-                        if tasks.pop(args[side], None):
-                            signs = (op == "sub" and side == 1, op == "sub" and side == 0)
-                            tasks[node] = _Task(node, (*graph.args[args[side]], args[1 - side]), signs)
-                            break
-        mode = os.environ.get("ORDER", "source")
-        if mode == "source":
-            return iter(tasks.values())
-        return self._depth_first(tasks, sorted(set(block.values())))
-
-    def _depth_first(self, tasks: dict[int, _Task], roots: list[int]) -> Iterator[_Task]:
-        done = set()
-        stack = [(node, False) for node in reversed(roots)]
-        while stack:
-            node, ready = stack.pop()
-            if ready:
-                yield tasks[node]
-            elif node in tasks and node not in done:
-                done.add(node)
-                stack.append((node, True))
-                stack += [(arg, False) for arg in sorted(tasks[node].args, reverse=True)]
+        self.names: dict[int, str] = {}
+        self.touched: dict[int, int] = {}
+        self.clock = 0
 
     def write(self, name: str) -> None:
         lines = self.writer.lines
         count = max(1, -(-len(self.tasks) // _PART))
         length = -(-len(self.tasks) // count)
         parts = [self.tasks[k * length : (k + 1) * length] for k in range(count)]
-        last_part = {arg: k for k, part in enumerate(parts) for task in part for arg in task.args}
+        last_part = {arg: k for k, part in enumerate(parts) for _, t in part for arg in t.args}
         last_part |= dict.fromkeys(self.last_stores.values(), count - 1)
-        signature = ", ".join(f"ptr noalias %{area}" for area in AREAS)
-        arguments = ", ".join(f"ptr %{area}" for area in AREAS)
+        header = f"({', '.join(f'ptr noalias %{area}' for area in _AREAS)}) #0 {{"
         spare: list[int] = []
         expiring = collections.defaultdict(list)
         for k, part in enumerate(parts):
-            label = name if count == 1 else f"{name}.{k}"
-            lines.append(f"define hidden void @{label}({signature}) #0 {{")
-            self.names: dict[int, str] = {}
-            for task in part:
-                self._compute(task)
-                if last_part.get(task.node, 0) > k:
+            lines.append(f"define hidden void @{name if count == 1 else f'{name}.{k}'}{header}")
+            self.names = {}
+            for node, task in part:
+                self._compute(node, task)
+                if last_part.get(node, 0) > k and node not in self.homes:
                     slot = spare.pop() if spare else self._new_slot()
-                    self.homes[task.node] = ("fixed", slot)
-                    self._store(("fixed", slot), task.node)
-                    expiring[last_part[task.node]].append(slot)
+                    self._keep(node, ("fixed", slot))
+                    expiring[last_part[node]].append(slot)
             spare += expiring.pop(k, [])
             if k == count - 1:
                 self._finish()
             lines += ["ret void", "}"]
         if count > 1:
-            lines.append(f"define hidden void @{name}({signature}) #0 {{")
+            arguments = ", ".join(f"ptr %{area}" for area in _AREAS)
+            lines.append(f"define hidden void @{name}{header}")
             lines += [f"call void @{name}.{k}({arguments})" for k in range(count)]
             lines += ["ret void", "}"]
 
@@ -138,31 +94,37 @@ class _Function:
         for node in self.last_stores.values():
             if self.homes.get(node) in self.last_stores:
                 self._value(node)
+                del self.homes[node]
         for place, node in self.last_stores.items():
             self._store(place, node)
 
-    def _compute(self, task: _Task) -> None:
-        graph, writer, kind = self.graph, self.writer, self.graph.kinds[task.node]
-        args, op = [self._value(arg) for arg in task.args], graph.ops[task.node]
-        if task.signs is not None:
-            op = "fma"
-            for place, negative in zip((0, 2), task.signs, strict=True):
-                if negative:
-                    args[place] = writer.operation("neg", kind, [args[place]], kind)
-        self.names[task.node] = writer.operation(op, kind, args, graph.kinds[task.args[0]])
-        for place in self.stores.get(task.node, ()):
-            self._store(place, task.node)
+    def _compute(self, node: int, task: Task) -> None:
+        kinds, operation = self.graph.kinds, self.writer.operation
+        self.clock += 1
+        args, kind = [self._value(arg) for arg in task.args], kinds[node]
+        for place, negated in zip((0, 2), task.negated, strict=True):
+            if negated:
+                args[place] = operation("neg", kind, [args[place]], kind)
+        self.names[node] = operation(task.op, kind, args, kinds[task.args[0]])
+        self.touched[node] = self.clock
+        for place in self.stores.get(node, ()):
+            self._keep(node, place)
 
     def _value(self, node: int) -> str:
-        if node not in self.names:
-            kind = self.graph.kinds[node]
-            if node in self.graph.values:
-                self.names[node] = self.writer.constant(self.graph.values[node], kind)
-            else:
-                area, slot = self.homes[node]
-                self.read.add((area, slot))
-                self.names[node] = self.writer.load(_ALIASES.get(area, area), slot, kind)
+        kind = self.graph.kinds[node]
+        if node in self.graph.values:
+            return self.writer.constant(self.graph.values[node], kind)
+        if node in self.homes and (
+            node not in self.names or self.clock - self.touched[node] > _STALE
+        ):
+            area, slot = self.homes[node]
+            self.names[node] = self.writer.load(_ALIASES.get(area, area), slot, kind)
+        self.touched[node] = self.clock
         return self.names[node]
+
+    def _keep(self, node: int, place: Place) -> None:
+        self._store(place, node)
+        self.homes[node] = place
 
     def _store(self, place: Place, node: int) -> None:
         area, slot = place

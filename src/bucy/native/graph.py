@@ -46,6 +46,7 @@ class Graph:
         self.values: dict[int, Any] = {}
         self.places: dict[int, tuple[str, int]] = {}
         self._known: dict[Any, int] = {}
+        self._products: list[int] = []
 
     def constant(self, value: Any, kind: str) -> int:
         number = np.dtype(kind).type(value)
@@ -75,7 +76,9 @@ class Graph:
             return node
         if node in self.values:
             value = self.values[node]
-            return self.constant(convert(value, kind) if op == "convert" else value.view(kind), kind)
+            return self.constant(
+                convert(value, kind) if op == "convert" else value.view(kind), kind
+            )
         if op == "convert" and kind == BOOL:
             return self.apply("ne", node, self.constant(0, self.kinds[node]))
         key = (op, node, kind)
@@ -103,21 +106,25 @@ class Graph:
         self.args.append(args)
         self.kinds.append(kind)
         self.invariant.append(invariant)
+        self._products.append(0)
         return len(self.ops) - 1
 
     def _simplified(self, op: str, args: tuple[int, ...]) -> int:
-        values = self.values
-        kind = BOOL if op in COMPARISONS else self.kinds[args[-1]]
-        if op in FOLDS and all(arg in values for arg in args):
+        values, first, last = self.values, args[0], args[-1]
+        kind = BOOL if op in COMPARISONS else self.kinds[last]
+        if first in values and last in values and op in FOLDS:
             with np.errstate(all="ignore"):
                 return self.constant(FOLDS[op](*(values[arg] for arg in args)), kind)
-        if op in _COMMUTATIVE and (args[0] in values, args[0]) > (args[1] in values, args[1]):
-            return self.apply(op, args[1], args[0])
+        if op in _COMMUTATIVE and last not in values and (first > last or first in values):
+            return self.apply(op, last, first)
         rule = _RULES.get(op)
         node = None if rule is None else rule(self, *args)
         if node is not None:
             return node
-        return self._append(op, args, kind, all(self.invariant[arg] for arg in args))
+        invariant = self.invariant
+        return self._append(
+            op, args, kind, invariant[first] and invariant[last] and invariant[args[len(args) // 2]]
+        )
 
     # In the rules for commutative operations, a constant operand is the second.
 
@@ -147,10 +154,18 @@ class Graph:
             if factor < 0 and self.kinds[b][0] == "f":
                 positive = self.constant(-factor, self.kinds[b])
                 return self.apply("neg", self.apply("mul", a, positive))
+            if self.ops[a] == "mul" and self.kinds[a][0] == "f":
+                # A solver's weight times the step length is one product for a whole vector.
+                own, shared = sorted(self.args[a], key=self._products.__getitem__)
+                if self._products[shared] > 4 * self._products[own]:
+                    return self.apply("mul", own, self.apply("mul", shared, b))
         # Signs move outwards, where a sum absorbs them.
-        for signed, other in ((a, b), (b, a)):
-            if self.ops[signed] == "neg":
-                return self.apply("neg", self.apply("mul", self.args[signed][0], other))
+        if self.ops[a] == "neg":
+            return self.apply("neg", self.apply("mul", self.args[a][0], b))
+        if self.ops[b] == "neg":
+            return self.apply("neg", self.apply("mul", a, self.args[b][0]))
+        self._products[a] += 1
+        self._products[b] += 1
         return None
 
     def _div(self, a: int, b: int) -> int | None:

@@ -51,7 +51,10 @@ def write_handler(runtime: Runtime) -> None:
     with code.when(job.equals(0)):
         code.give(_out_of_memory(code, frame))
     target = job + _BUFFERS
-    for offset, count in ((_ARGUMENTS, 1 + len(runtime.arguments)), (_RESULTS, len(runtime.results))):
+    for offset, count in (
+        (_ARGUMENTS, 1 + len(runtime.arguments)),
+        (_RESULTS, len(runtime.results)),
+    ):
         with code.count(count) as k:
             buffer = code.load(code.load(frame + (offset + _LIST_ITEMS)) + k * 8)
             code.store(target + k * 8, code.load(buffer + _BUFFER_DATA))

@@ -42,7 +42,8 @@ class Writer:
 
     def load(self, area: str, slot: int, kind: str) -> str:
         stored = "u1" if kind == BOOL else kind
-        value = self.emit(f"load {self.type(stored)}, ptr {self._address(area, slot)}")
+        # Volatile, or LLVM would merge it with an earlier load, and spill the value in between.
+        value = self.emit(f"load volatile {self.type(stored)}, ptr {self._address(area, slot)}")
         return self._test("ne", stored, value, "zeroinitializer") if kind == BOOL else value
 
     def store(self, area: str, slot: int, kind: str, value: str) -> None:
@@ -109,7 +110,9 @@ class Writer:
 
     def _extreme(self, op: str, kind: str, a: str, b: str) -> str:
         # This is one instruction, and passes on a NaN in `a`. A constant `b` needs nothing more.
-        value = self._select(kind, self._test("lt", kind, *((a, b) if op == "max" else (b, a))), b, a)
+        value = self._select(
+            kind, self._test("lt", kind, *((a, b) if op == "max" else (b, a))), b, a
+        )
         if kind[0] != "f" or not (b.startswith("%") or "0x7ff8" in b or "0xfff8" in b):
             return value
         return self._select(kind, self._test("ne", kind, b, b), b, value)
@@ -120,7 +123,9 @@ class Writer:
             return value
         if source[0] == "f" and kind[0] != "f":
             name = f"llvm.fpto{'s' if kind[0] == 'i' else 'u'}i.sat"
-            return self._call(f"{name}.{self._suffix(kind)}.{self._suffix(source)}", new, old, [value])
+            return self._call(
+                f"{name}.{self._suffix(kind)}.{self._suffix(source)}", new, old, [value]
+            )
         wider = source == BOOL or kind[1] > source[1]
         if source[0] == "f":
             cast = "fpext" if wider else "fptrunc"

@@ -107,7 +107,9 @@ class Interpreter:
             return self._call(self._trace(equation, plain, _types(equation.invars)), known)
         if name == "call_hi_primitive":
             plain = functools.partial(equation.primitive.to_lojax, **equation.params)
-            return self._custom(equation, self._trace(equation, plain, _types(equation.invars)), operands)
+            return self._custom(
+                equation, self._trace(equation, plain, _types(equation.invars)), operands
+            )
         return self._on_constants(equation, known)
 
     def _on_constants(self, equation: Any, operands: list[Nodes]) -> list[Nodes]:

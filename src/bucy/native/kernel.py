@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ..errors import BackendError
-from .blocks import Blocks, Unrolled
+from .blocks import Blocks
 from .graph import Unsupported
 from .host import host
 from .jaxprs import eagerly
 from .program import Parts, Piece, Program
+from .unrolled import Unrolled
 
 __all__ = ["Kernel", "Level", "Unsupported"]
 
@@ -66,7 +67,9 @@ class Kernel:
     def run(self, arguments: Sequence[Array], levels: Sequence[Level], rows: int) -> list[Array]:
         """The final state and control, and the reports. The last argument is each event's slot."""
         _, state, control, _ = self.program.types
-        tables = [jax.ShapeDtypeStruct((rows, *t.shape), t.dtype) for t in self.program.report_types]
+        tables = [
+            jax.ShapeDtypeStruct((rows, *t.shape), t.dtype) for t in self.program.report_types
+        ]
         return self._call(arguments, levels, [*state, *control, *tables], (), rows)
 
     def score(

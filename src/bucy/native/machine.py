@@ -13,7 +13,10 @@ import llvmlite.binding as llvm
 from . import cache
 from .host import host
 
-_ATTRIBUTES = '\nattributes #0 = { noinline nounwind "min-legal-vector-width"="512" "probe-stack"="inline-asm" }\n'
+_ATTRIBUTES = """
+attributes #0 = { noinline nounwind "min-legal-vector-width"="512" "tune-cpu"="generic" }
+"""
+"""Tuning for one processor brings a second scheduler, which costs a third of the compile time."""
 _lock = threading.Lock()
 _libraries: dict[str, Any] = {}
 """They live as long as the process, because XLA cannot unregister a target."""
@@ -49,20 +52,24 @@ def _compile(runtime: str, blocks: str) -> bytes:
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
     module.link_in(straight)
     module.verify()
-    if os.environ.get("ASM"):
-        open(os.environ["ASM"], "w").write(machine.emit_assembly(module.clone()))
-    return machine.emit_object(module)
+    # The blocks are already in order. The option is global to llvmlite, so it is put back.
+    llvm.set_option("bucy", "-enable-misched=false")
+    try:
+        if os.environ.get("ASM"):
+            open(os.environ["ASM"], "w").write(machine.emit_assembly(module.clone()))
+        return machine.emit_object(module)
+    finally:
+        llvm.set_option("bucy", "-enable-misched=true")
 
 
 @functools.cache
 def _machine() -> llvm.TargetMachine:
-    for o in os.environ.get("LLOPT", "").split():
-        llvm.set_option("x", o)
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(host().cpu, host().features, int(os.environ.get("OPT", 2)), "pic", "small")
+    return target.create_target_machine(
+        host().cpu, host().features, int(os.environ.get("OPT", 2)), "pic", "small"
+    )
 
 
 @functools.cache
 def _linker() -> Any:
-    linker = llvm.create_lljit_compiler(suppress_errors=True)
-    return linker
+    return llvm.create_lljit_compiler(suppress_errors=True)

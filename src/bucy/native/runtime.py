@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from llvmlite import ir
 
-from .blocks import ACCEPTED, DUE, MOVES, PENDING, Blocks, Leaf
+from .blocks import Blocks
 from .builder import Code, Variable, Word
 from .emit import Emitted
+from .unrolled import ACCEPTED, DUE, MOVES, PENDING, Leaf
 
 RUNS, EVENTS, ROWS, HEADER = range(4)
 """The first argument is a table of int32: these counts, then two numbers for each other argument.
@@ -45,7 +46,10 @@ class Runtime:
         self.module, self.blocks, self.lanes, self.reporting = module, blocks, lanes, reporting
         self.event_slots, self.slot_bytes = emitted.event_slots, 8 * lanes
         consts, state, control, event = blocks.unrolled.leaves
-        self.arguments = [*map(Port, (*consts, *state, *control)), *(Port(e, EVENTS) for e in event)]
+        self.arguments = [
+            *map(Port, (*consts, *state, *control)),
+            *(Port(e, EVENTS) for e in event),
+        ]
         self.results = list(map(Port, (*(state if reporting else state[:1]), *control)))
         if reporting:
             self.arguments.append(Port(Leaf("slots", 0, 1, "i4"), EVENTS))
@@ -79,7 +83,9 @@ class Runtime:
         code = Code(self.module, "fetch", 2)
         memory, k = code.arguments
         for index, port in enumerate(self.arguments):
-            used = [s for s in port.leaf.slots if s in self.event_slots and port.leaf.area == "event"]
+            used = [
+                s for s in port.leaf.slots if s in self.event_slots and port.leaf.area == "event"
+            ]
             if not used:
                 continue
             offset = k * (port.leaf.size * port.width)
@@ -92,7 +98,7 @@ class Runtime:
         return code
 
     def _write_walk(self) -> Code:
-        """`walk(memory, k)` starts from the tape's first row at the event `k`, and returns its last.
+        """`walk(memory, k)` starts at the event `k` from the first row, and returns the last.
 
         It stops early if the tape fills. The cursor is left at the event at which it stopped.
         """

@@ -18,7 +18,7 @@ from ..native.kernel import Kernel, Level
 from .operations import Operation, Pullback, Push, Run, Score
 
 Levels = tuple[Level, ...]
-"""The enclosing vmaps, outermost first. Their axes lead, in that order, and every result has all."""
+"""The enclosing vmaps, outermost first. Their axes lead, in order, and every result has all."""
 
 _walk = Primitive("bucy_walk")
 _walk.multiple_results = True
@@ -66,7 +66,9 @@ def _on_cpu(
     return _on_xla(*arguments, operation=operation, levels=levels)
 
 
-def _batch(arguments: Sequence[Array], axes: Sequence[Any], *, levels: Levels, **params: Any) -> Any:
+def _batch(
+    arguments: Sequence[Array], axes: Sequence[Any], *, levels: Levels, **params: Any
+) -> Any:
     pairs = list(zip(arguments, axes, strict=True))
     size = next(array.shape[axis] for array, axis in pairs if axis is not None)
     leading = [array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs]

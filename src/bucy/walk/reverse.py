@@ -186,6 +186,8 @@ def _vjp(
         )
         return function(Parts(consts, state, parts.control, event))
 
-    free = _Adjoint(*({i: group[i] for i in some} for some, group in zip(like, groups, strict=True)))
+    free = _Adjoint(
+        *({i: group[i] for i in some} for some, group in zip(like, groups, strict=True))
+    )
     _, pull, extra = jax.vjp(of_free, free, has_aux=True)
     return pull(seed)[0], extra
