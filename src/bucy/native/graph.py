@@ -154,7 +154,7 @@ class Graph:
             if factor < 0 and self.kinds[b][0] == "f":
                 positive = self.constant(-factor, self.kinds[b])
                 return self.apply("neg", self.apply("mul", a, positive))
-            if self.ops[a] == "mul" and self.kinds[a][0] == "f":
+            if self.ops[a] == "mul" and self.args[a][1] not in self.values:
                 # A solver's weight times the step length is one product for a whole vector.
                 own, shared = sorted(self.args[a], key=self._products.__getitem__)
                 if self._products[shared] > 4 * self._products[own]:
