@@ -90,7 +90,7 @@ class FilterWalk:
             _floor=floor,
         )
         if stop.during is None:
-            after, ratio = flt.propagate(before, step)
+            after, ratio = _pair(flt.propagate(before, step), "propagate", "error ratio")
         else:
             after, ratio = step.solve_observed(
                 flt.observed_field, before, stop.during.observation()
@@ -111,10 +111,9 @@ class FilterWalk:
     def update(self, state: State, control: Control, stop: Stop) -> Move:
         t, before = stop.interval.end, unpack(state.packed)
         result = self.flt.update(t, before, stop.u, stop.at.observation())
-        if not (isinstance(result, tuple) and len(result) == 2 and jnp.shape(result[1]) == ()):
-            raise ModelError("The filter's update must return a belief and one log density.")
-        after = before if stop.during is not None else conform(result[0], before, "update")
-        density = jnp.asarray(result[1], self.dtype) + stop.at.log_jacobian()
+        after, density = _pair(result, "update", "log density")
+        after = before if stop.during is not None else conform(after, before, "update")
+        density = jnp.asarray(density, self.dtype) + stop.at.log_jacobian()
         after, negative = settle(after, before, self.flt.atol)
         moved = State(state.log_likelihood + density, pack(after))
         status = first_failure(
@@ -136,6 +135,12 @@ class FilterWalk:
         summary = self.flt.summarize(unpack(state.packed))
         if not (isinstance(summary, dict) and {"mean", "cov"} <= summary.keys()):
             raise ModelError('The filter\'s summarize must return a dict with "mean" and "cov".')
+        mean, cov = jnp.shape(summary["mean"]), jnp.shape(summary["cov"])
+        if cov != 2 * mean:
+            raise ModelError(
+                'The filter\'s summarize must return a "mean" of shape (n,) and a "cov" of shape '
+                f"(n, n), but they have the shapes {mean} and {cov}."
+            )
 
         def blanked(value: Any) -> Array:
             value = jnp.asarray(value)
@@ -147,3 +152,9 @@ class FilterWalk:
     def _size(self, belief: Belief) -> PyTree:
         size = pack(self.flt.magnitude(jax.lax.stop_gradient(belief)))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, self.dtype), size)
+
+
+def _pair(result: Any, method: str, number: str) -> tuple[Belief, Any]:
+    if not (isinstance(result, tuple) and len(result) == 2 and jnp.shape(result[1]) == ()):
+        raise ModelError(f"The filter's {method} must return a belief and one {number}.")
+    return result
