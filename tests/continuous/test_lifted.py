@@ -60,6 +60,15 @@ def test_itos_formula_in_two_dimensions_with_a_varying_sensor():
     np.testing.assert_allclose(rate.cov[2:], (up.cov - down.cov)[2:] / 2e-6, atol=1e-6)
 
 
+def test_a_square_root_diffusion():
+    # For dx = sqrt(x) dW and z = x², dz = x dt + 2 x sqrt(x) dW.
+    root, squared = lambda t, x, u, p: jnp.sqrt(x), lambda t, x, u, p: x**2
+    flt = bucy.LiftedFilter(bucy.Model(bucy.polynomial(0), root, squared, 1.0, bucy.Gaussian(2, 0)))
+    rate = eqx.filter_jit(flt.vector_field)(jnp.zeros(()), start(flt), NO_INPUT)
+    np.testing.assert_allclose(rate.mean, [2, 0])
+    np.testing.assert_allclose(rate.cov, [[32, 8], [8, 2]])
+
+
 @pytest.mark.parametrize(("scheme", "steps"), [("sde", 5), ("split", 5000)])
 def test_the_papers_start_with_no_signal(scheme, steps):
     t = np.linspace(0, 0.05, steps + 1)

@@ -8,13 +8,13 @@ from support.continuous import wave
 
 import bucy
 
-MODEL = bucy.Model(
-    drift=bucy.polynomial(1.0, -1.0, -0.5),
-    diffusion=0.3,
-    sensor=bucy.polynomial(0.2, 1.0, 0.1),
-    noise=0.4,
-    prior=bucy.Gaussian(0.5, 0.2),
-)
+
+def quadratic():
+    drift, sensor = bucy.polynomial(1.0, -1.0, -0.5), bucy.polynomial(0.2, 1.0, 0.1)
+    return bucy.Model(drift, 0.3, sensor, 0.4, bucy.Gaussian(0.5, 0.2))
+
+
+MODEL = quadratic()
 
 
 @pytest.mark.parametrize("point", [None, 0.8])
@@ -41,7 +41,7 @@ def test_unsuitable_models_and_points_are_refused():
 @pytest.mark.parametrize("name", ["LinearizedFilter", "MixedFilter", "LiftedFilter"])
 def test_the_kernel_in_float32_agrees_with_xla_in_float64(name):
     def run(backend):
-        flt = getattr(bucy, name)(MODEL, solver=diffrax.Heun(), dt=0.05, backend=backend)
+        flt = getattr(bucy, name)(quadratic(), solver=diffrax.Heun(), dt=0.05, backend=backend)
         return flt(wave(np.linspace(0, 2, 41)))
 
     double = run("xla")

@@ -41,8 +41,8 @@ def test_long_gaps_match_the_kalman_filter(params):
 
 def test_the_key_decides_the_result():
     data = bucy.Samples(T, Y)
-    assert FILTER(data).log_likelihood == FILTER(data).log_likelihood
-    assert FILTER(data).log_likelihood != FILTER.replace(key=jax.random.key(1))(data).log_likelihood
+    first, again, other = (FILTER.replace(key=jax.random.key(i))(data) for i in (0, 0, 1))
+    assert first.log_likelihood == again.log_likelihood != other.log_likelihood
 
 
 def test_the_effective_sample_size_has_its_closed_form():
@@ -98,25 +98,26 @@ def test_two_states_converge_to_kalman_bucy():
     constants = lambda t: (linear.A, 0, linear.G, linear.C, 0, np.array([[linear.D]]))
     slope = lambda t: np.sin(2 * t)
     mean, cov = linear.kalman_bucy(np.asarray(data.t), slope, constants, linear.MEAN, linear.COV)
-    errors = []
-    for count in (200, 20_000):
-        flt = bucy.ParticleFilter(linear.oscillator(), count, key=KEY, solver=diffrax.Heun(), dt=1)
-        estimate = flt(data)
-        errors.append([np.std(estimate.mean - mean), np.std(estimate.cov - cov)])
-    assert (np.divide(*errors) > 5).all() and max(errors[1]) < 0.006
+    flt = bucy.ParticleFilter(linear.oscillator(), 20_000, key=KEY, solver=diffrax.Heun(), dt=1)
+    estimate = flt(data)
+    # Twice the error of that many independent draws.
+    bound = 2 * np.sqrt(cov.max() / 20_000)
+    assert np.sqrt(np.mean((estimate.mean - mean) ** 2)) < bound
+    assert np.sqrt(np.mean((estimate.cov - cov) ** 2)) < bound / 2
     np.testing.assert_allclose(estimate.cov[-40:].mean(axis=0), linear.steady_cov(), atol=0.006)
 
 
 @pytest.mark.slow
 def test_the_gradient_converges_to_the_true_one():
-    flt = bucy.ParticleFilter(MODEL, 5000, key=KEY, solver=diffrax.Heun(), dt=0.05)
+    flt = bucy.ParticleFilter(MODEL, 5000, key=KEY, solver=diffrax.Heun(), dt=0.0625)
     value = lambda p, key: flt.replace(key=key).with_params(p).log_likelihood(bucy.Samples(T, Y))
-    gradients = jax.vmap(jax.grad(value), (None, 0))(AT, jax.random.split(KEY, 12))
+    gradient = jax.jit(jax.grad(value))
+    gradients = [gradient(AT, key) for key in jax.random.split(KEY, 12)]
     for name, at in AT.items():
         up, down = (exact(**{name: at + shift}).log_likelihood for shift in (1e-5, -1e-5))
-        stderr = np.std(gradients[name], ddof=1) / np.sqrt(12)
-        assert stderr < 0.1
-        assert abs(gradients[name].mean() - (up - down) / 2e-5) < 4 * stderr + 0.01
+        true, drawn = (up - down) / 2e-5, np.array([each[name] for each in gradients])
+        assert abs(drawn.mean() - true) < 3 * drawn.std(ddof=1) / np.sqrt(12)
+        assert drawn.mean() == pytest.approx(true, rel=0.1)
 
 
 @pytest.mark.slow

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 from ..errors import ModelError, OptionError
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.kick import depends_on
-from ..models.model import Input, State, Time, as_matrix, square
+from ..models.model import Input, State, Time, as_matrix
 from ..moments.degree import Polynomial
+from ..moments.roots import without_roots
 from ..moments.rule import Linearization
 from .gaussian import PolynomialFilter
 
@@ -23,8 +24,8 @@ class LiftedFilter(PolynomialFilter):
     `mean` and `cov` are those of x; `lifted_mean` and `lifted_cov` are those of (z, x).
 
     Args:
-        model: Its drift, diffusion and sensor are polynomials in the state. The sensor may vary
-            smoothly with time, but may not read the inputs.
+        model: Any that `PolynomialFilter` takes. The sensor may vary with time, but may not jump,
+            nor read the inputs.
         prior: A `Gaussian` over (z, x). The default has the exact moments of the model's prior.
     """
 
@@ -80,7 +81,10 @@ class LiftedFilter(PolynomialFilter):
         drift = self.model.drift_at(t, x, u)
         _, carried = jax.jvp(lambda t, x: self._sensor(t, x, u), (t, x), (jnp.ones_like(t), drift))
         curvature = jax.jacfwd(jax.jacfwd(lambda x: self._sensor(t, x, u)))(x)
-        noise = as_matrix(square(self.model.diffusion_at(t, x, u)))
+        factor = lambda x: self.model.diffusion_at(t, x, u)
+        halves = without_roots(factor, x)
+        left, right = (factor(x),) * 2 if halves is None else halves(x)
+        noise = as_matrix(left) @ as_matrix(right).T
         return jnp.concatenate([carried + jnp.tensordot(curvature, noise, 2) / 2, drift])
 
     def _diffusion(self, t: Time, x: State, u: Input) -> Float[Array, "m+n k"]:
