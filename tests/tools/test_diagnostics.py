@@ -68,10 +68,17 @@ def test_the_statistics_match_their_definitions():
     verdict, centred = judge(values, 3), values - values.mean()
     r = np.correlate(centred, centred, "full")[50:53] / (centred @ centred)
     statistic = 50 * 52 * (r**2 / [49, 48, 47]).sum()
-    assert verdict.p_whiteness == pytest.approx(scipy.stats.chi2.sf(statistic, 3))
+    assert verdict.p_whiteness == pytest.approx(scipy.stats.chi2.sf(statistic / 1.08, 3 / 1.08))
     assert verdict.p_mean == pytest.approx(2 * scipy.stats.norm.sf(abs(values.sum()) / 50**0.5))
     assert verdict.p_scale == pytest.approx(2 * scipy.stats.chi2.sf(values @ values, 50))
     assert least_of(np.array([0.1, np.nan, 0.5])) == pytest.approx(1 - 0.9**2)
+
+
+@pytest.mark.parametrize("count", [20, 50])
+def test_short_white_series_fail_at_the_nominal_rate(count):
+    series = np.random.default_rng(count).normal(size=(4000, count))
+    p_values = np.array([judge(values, 10)[-3:] for values in series])
+    np.testing.assert_allclose((p_values < 0.05).mean(axis=0), 0.05, atol=0.012)
 
 
 @pytest.mark.slow

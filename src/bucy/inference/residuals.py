@@ -37,7 +37,10 @@ def judge(values: Series, lags: int) -> Verdict:
     lag_1 = p_whiteness = np.nan
     if r.size:
         statistic = count * (count + 2) * np.sum(r**2 / (count - np.arange(1, r.size + 1)))
-        lag_1, p_whiteness = float(r[0]), float(chdtrc(r.size, statistic))
+        # In a short series the statistic's variance exceeds the chi-squared law's by about this
+        # factor, which would make false alarms several times too frequent in the far tail.
+        excess = 1 + 2 * (r.size - 1) / count
+        lag_1, p_whiteness = float(r[0]), float(chdtrc(r.size / excess, statistic / excess))
     return Verdict(count, mean, (squares / count) ** 0.5, lag_1, p_mean, p_scale, p_whiteness)
 
 
