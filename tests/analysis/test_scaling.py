@@ -119,7 +119,7 @@ from bucy.analysis.mesh import spread
 grid = jax.make_mesh((2, 3), ("a", "b"))
 total = lambda c, rows: spread(lambda c, rows: c * rows**2, grid)(c, rows).sum()
 slopes = jax.jit(jax.grad(total, (0, 1)))(2.0, jnp.arange(7.0))
-assert slopes[0] == 91 and slopes[1].tolist() == [4 * i for i in range(7)], slopes
+np.testing.assert_allclose(np.hstack(slopes), [91, *range(0, 28, 4)], rtol=1e-12)
 print(figures(study(mesh=grid, chunk=8)).tolist())
 """
     assert_same(run_on_devices(SOURCE + code, 6))

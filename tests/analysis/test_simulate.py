@@ -158,7 +158,7 @@ def test_stiff_kinetics_from_empty_intermediates():
 def test_the_gradient_of_a_path():
     end = lambda rate: bucy.simulate(NOISY.with_params({"c1": rate}), T, key=KEY, dt=0.1).x[2, 0]
     difference = (end(-1 + 1e-6) - end(-1 - 1e-6)) / 2e-6
-    assert jax.grad(end)(-1.0) == pytest.approx(difference, rel=1e-6)
+    assert jax.grad(end)(-1.0) == pytest.approx(float(difference), rel=1e-6)
 
 
 @pytest.mark.slow

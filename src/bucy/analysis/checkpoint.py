@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from ..arrays import float_dtype
 from ..data.output import FilePath, atomic_path, check_writable
@@ -28,8 +29,11 @@ class Checkpoint:
     first few runs, the probe, and a study must reproduce those to go on from it.
     """
 
-    def __init__(self, path: FilePath, job: Job):
+    def __init__(self, path: FilePath, job: Job, mesh: Mesh | None):
         check_writable(path)
+        self.shared = mesh is not None and mesh.is_multi_process
+        # Wait for the others, for the first may still be writing what an earlier call made.
+        self._gathered(0)
         self.path, self.digest = pathlib.Path(path).expanduser(), _digest(job)
         self.stored = self._read() if self.path.exists() else None
         self.probe: list[np.ndarray] = []
@@ -54,11 +58,12 @@ class Checkpoint:
                 f"{self.path} holds {done:,} runs, and only {runs:,} are asked for. A study can be "
                 "extended, but not cut short."
             )
-        self._check_shared(done)
+        if (self._gathered(done) != done).any():
+            raise DataError(f"{self.path} must be one file, which every process can read.")
         return done, tally
 
     def save(self, done: int, tally: Tally) -> None:
-        if not is_first_process():
+        if self.shared and not is_first_process():
             return
         arrays: dict[str, Any] = {f"probe_{i}": leaf for i, leaf in enumerate(self.probe)}
         arrays |= {f"tally_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(tally))}
@@ -89,12 +94,13 @@ class Checkpoint:
             "path."
         )
 
-    def _check_shared(self, done: int) -> None:
-        if jax.process_count() > 1:
-            from jax.experimental.multihost_utils import process_allgather
+    def _gathered(self, count: int) -> np.ndarray:
+        """Every process's count."""
+        if not self.shared:
+            return np.array([count])
+        from jax.experimental.multihost_utils import process_allgather
 
-            if (process_allgather(np.int32(done)) != done).any():
-                raise DataError(f"{self.path} must be one file, which every process can read.")
+        return np.asarray(process_allgather(np.int32(count)))
 
 
 def _digest(job: Job) -> str:

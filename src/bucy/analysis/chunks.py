@@ -25,7 +25,7 @@ from .tally import Outcome, Tally, joined, tally
 Measure = Callable[[Simulation, dict[str, Estimate]], Mapping[str, Any]]
 
 # The most runs and bytes in a chunk. The kernel wants one that stays in the processor's cache.
-_MOST = {"native": (256, 2**27), "xla": (1024, 2**27), "accelerator": (65_536, 2**31)}
+_MOST = {"native": (256, 2**28), "xla": (1024, 2**27), "accelerator": (65_536, 2**31)}
 _MOST_ROUNDS, _TIMES_PER_CALL = 16, 2**20
 
 
@@ -77,8 +77,8 @@ def survey(job: Job) -> tuple[tuple[str, ...], int]:
     """Each filter's back end, and the bytes that one run needs. Nothing is computed."""
     truth, estimates, beliefs = jax.eval_shape(lambda: _run(job, 0))
     size = lambda tree: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-    # Sums need a few copies of each estimate, and a solver needs one of the belief per stage.
-    needed = 4 * size((truth, estimates)) + 16 * size(beliefs)
+    # Sums need a copy of each estimate, and a solver needs one of the belief per stage.
+    needed = 2 * size((truth, estimates)) + 16 * size(beliefs)
     return tuple(estimates[name].backend for name in job.names), needed
 
 
@@ -133,7 +133,7 @@ def _outcome(name: str, truth: Simulation, estimate: Estimate) -> Outcome:
             f"{truth.x.shape[1]}. They are matched by name if the filter's "
             f"({listing(theirs or ())}) include the true model's ({listing(ours or ())})."
         )
-    return Outcome(mean, cov, estimate.status == 0)
+    return Outcome(mean, cov, estimate.status == 0, "xla" if estimate.backend == "xla" else "auto")
 
 
 def _measured(

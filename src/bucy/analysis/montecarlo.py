@@ -102,7 +102,7 @@ def monte_carlo(
         )
     for flt in members:
         check_schedule(flt.model, scenario.t, inputs)
-    store = None if checkpoint is None else Checkpoint(checkpoint, job)
+    store = None if checkpoint is None else Checkpoint(checkpoint, job, mesh)
     backends, run_bytes = survey(job)
     devices = device_count(mesh)
     shape = (

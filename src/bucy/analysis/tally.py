@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..arrays import is_traced
 from ..limits import MAX_RUNS
 from ..moments.factor import ldl
+from ..walk.api import traverse
+from ..walk.plan import Walk
 
 Runs = Bool[Array, " runs"]
 
@@ -86,12 +89,13 @@ class Tally(NamedTuple):
     failed: Incidents
 
 
-class Outcome(NamedTuple):
+class Outcome(eqx.Module):
     """One filter on a batch of runs."""
 
     mean: Float[Array, "runs times n"]
     cov: Float[Array, "runs times n n"]
     fine: Runs
+    backend: str = eqx.field(static=True, default="auto")
 
 
 def tally(
@@ -161,23 +165,32 @@ def _score(
     limit = jnp.where(variance > 0, track_loss[0] ** 2 * variance, (1e-4 * x) ** 2)
     astray = squared > limit
     wrongly_certain = (astray & ~(variance > 0)).any(axis=-1)
-    nees = jnp.where(wrongly_certain, jnp.inf, _normalised(error, outcome.cov))
+    nees = jnp.where(wrongly_certain, jnp.inf, _normalised(error, outcome.cov, outcome.backend))
     lost = counted & (~kept | _persists(astray, track_loss[1]))
     sums = [*_sums([error, squared, variance], kept), Sums.of(nees, kept)]
     incidents = (Incidents.of(happened, index) for happened in (counted & ~kept, lost))
     return Errors(*sums, *incidents), average, kept  # type: ignore
 
 
-def _normalised(error: Float[Array, "runs times n"], cov: Array) -> Float[Array, "runs times"]:
+def _normalised(
+    error: Float[Array, "runs times n"], cov: Array, backend: str
+) -> Float[Array, "runs times"]:
     """`error @ inv(cov) @ error`, over the directions in which `cov` is not singular."""
     if error.shape[-1] == 1:
         return jnp.where(cov[..., 0, 0] > 0, error[..., 0] ** 2 / cov[..., 0, 0], 0)
 
-    def last_pivot(error: Array, cov: Array) -> Array:
+    def last_pivot(_: Any, __: Any, event: tuple[Array, Array]) -> Array:
+        error, cov = event
         corner = jnp.zeros((1, 1), cov.dtype)
-        return ldl(jnp.block([[cov, error[:, None]], [error[None], corner]]))[1][-1]
+        return -ldl(jnp.block([[cov, error[:, None]], [error[None], corner]]))[1][-1]
 
-    return -jax.vmap(jax.vmap(last_pivot))(error, cov)
+    # A walk that only reports: the kernel factors small matrices far faster than XLA does.
+    never, stay = lambda *_: jnp.array(False), lambda s, c, _: (s, c, jnp.array(False))
+    walk = Walk(never, stay, never, stay, lambda control, _: control, last_pivot)
+    start = jnp.zeros((), cov.dtype), jnp.int32(0)
+    return jax.vmap(lambda *events: traverse(walk, *start, events, backend=backend).reports)(
+        error, cov
+    )
 
 
 def _persists(flags: Bool[Array, "runs times n"], length: int) -> Runs:
