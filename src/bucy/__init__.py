@@ -1,6 +1,19 @@
 """Differentiable nonlinear filtering in continuous time."""
 
+from . import catalog
+from .analysis.bounds import MSEBounds, gilman_rhodes_bound, mse_bounds
+from .analysis.cramer_rao import CramerRaoBound, cramer_rao_bound
+from .analysis.expansions import Expansion, low_noise_expansion, weak_expansion
+from .analysis.filter_bounds import error_bound
+from .analysis.forecasting import forecast
+from .analysis.montecarlo import monte_carlo
+from .analysis.online import Online
+from .analysis.simulation import Simulation, simulate
+from .analysis.smoothing import smooth
+from .analysis.study import DivergenceWarning, Study
 from .data.records import Experiment, Increments, Inputs, Samples
+from .data.schedule import Schedule
+from .data.table import read_table
 from .errors import (
     BackendError,
     BucyError,
@@ -10,12 +23,140 @@ from .errors import (
     ModelError,
     OptionError,
 )
+from .filters.benes import BenesFilter
+from .filters.contract import AbstractFilter
+from .filters.estimate import Estimate
+from .filters.gains import BoundOptimalFilter, ConstantGainFilter, LinearGainFilter
+from .filters.gaussian import (
+    CubatureFilter,
+    ExtendedFilter,
+    GaussianFilter,
+    KalmanFilter,
+    PolynomialFilter,
+    UnscentedFilter,
+)
+from .filters.grid import GridFilter
+from .filters.lifted import LiftedFilter
+from .filters.linearized import LinearizedFilter, MixedFilter
+from .filters.nominal import NominalKalmanFilter
+from .filters.observation import Observation
+from .filters.particle import ParticleFilter
+from .filters.status import Status
+from .filters.step import Step
+from .filters.switching.equivalent import EquivalentKalmanFilter
+from .filters.switching.imm import IMMFilter, SimplifiedIMMFilter
+from .filters.switching.moment import SwitchingMomentFilter
+from .filters.switching.wonham import WonhamFilter
+from .inference.density import LogDensity, log_density
+from .inference.design import Design, design_inputs
+from .inference.diagnostics import Diagnostics, diagnose
+from .inference.fitting import fit
+from .inference.planning import Information, fisher_information
+from .inference.priors import LogNormal, Normal
+from .inference.profiles import Profile
+from .inference.result import FitResult
+from .inference.search import ConvergenceWarning
+from .inference.storage import load_fit
+from .models.chain import MarkovChain
 from .models.gaussian import Gaussian
 from .models.model import Model
+from .models.network import reaction_network
 from .models.parameters import bounded, fixed, positive
+from .models.switching import SwitchingModel
+from .models.tensors import polynomial
+from .plots.diagnostics import plot_diagnostics
+from .plots.estimate import plot_estimate
+from .plots.fit import plot_correlations, plot_parameters, plot_profiles
+from .plots.modes import plot_modes
+from .plots.study import plot_study
 
-
-def __getattr__(name: str) -> object:
-    import importlib
-
-    return importlib.import_module("bucy._unlisted").find(name)
+__all__ = [
+    "AbstractFilter",
+    "BackendError",
+    "BenesFilter",
+    "BoundOptimalFilter",
+    "BucyError",
+    "ConstantGainFilter",
+    "ConvergenceWarning",
+    "CramerRaoBound",
+    "CubatureFilter",
+    "DataError",
+    "Design",
+    "Diagnostics",
+    "DivergenceWarning",
+    "EquivalentKalmanFilter",
+    "Estimate",
+    "Expansion",
+    "Experiment",
+    "ExtendedFilter",
+    "FilterError",
+    "FitResult",
+    "Gaussian",
+    "GaussianFilter",
+    "GridFilter",
+    "IMMFilter",
+    "Increments",
+    "Information",
+    "Inputs",
+    "KalmanFilter",
+    "LiftedFilter",
+    "LimitError",
+    "LinearGainFilter",
+    "LinearizedFilter",
+    "LogDensity",
+    "LogNormal",
+    "MSEBounds",
+    "MarkovChain",
+    "MixedFilter",
+    "Model",
+    "ModelError",
+    "NominalKalmanFilter",
+    "Normal",
+    "Observation",
+    "Online",
+    "OptionError",
+    "ParticleFilter",
+    "PolynomialFilter",
+    "Profile",
+    "Samples",
+    "Schedule",
+    "SimplifiedIMMFilter",
+    "Simulation",
+    "Status",
+    "Step",
+    "Study",
+    "SwitchingModel",
+    "SwitchingMomentFilter",
+    "UnscentedFilter",
+    "WonhamFilter",
+    "bounded",
+    "catalog",
+    "cramer_rao_bound",
+    "design_inputs",
+    "diagnose",
+    "error_bound",
+    "fisher_information",
+    "fit",
+    "fixed",
+    "forecast",
+    "gilman_rhodes_bound",
+    "load_fit",
+    "log_density",
+    "low_noise_expansion",
+    "monte_carlo",
+    "mse_bounds",
+    "plot_correlations",
+    "plot_diagnostics",
+    "plot_estimate",
+    "plot_modes",
+    "plot_parameters",
+    "plot_profiles",
+    "plot_study",
+    "polynomial",
+    "positive",
+    "reaction_network",
+    "read_table",
+    "simulate",
+    "smooth",
+    "weak_expansion",
+]

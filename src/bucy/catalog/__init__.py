@@ -1,11 +1,19 @@
 """Ready models, and the papers' experiments."""
 
-from .reactor import terpolymer
+from .cubic import cubic_sensor
+from .reactor import terpolymer, terpolymer_experiment, terpolymer_feeds
 from .river import nile
+from .saydy import benes, low_noise, weakly_nonlinear
 from .switching import telegraph
 
-
-def __getattr__(name: str) -> object:
-    from .._unlisted import find
-
-    return find(name, "catalog")
+__all__ = [
+    "benes",
+    "cubic_sensor",
+    "low_noise",
+    "nile",
+    "telegraph",
+    "terpolymer",
+    "terpolymer_experiment",
+    "terpolymer_feeds",
+    "weakly_nonlinear",
+]
