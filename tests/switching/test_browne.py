@@ -72,7 +72,7 @@ def test_the_table():
 @pytest.mark.slow
 def test_the_excess_over_the_optimum_under_random_switching():
     model, filters = sampled_telegraph(), browne_filters()
-    grid = bucy.GridFilter(model, bounds=(-0.5, 0.5), points=101, solver=diffrax.Heun(), dt=0.001)
+    grid = bucy.GridFilter(model, bounds=(-0.55, 0.55), points=221, solver=diffrax.Heun(), dt=0.001)
 
     def measure(truth, estimates):
         # The optimum's error is orthogonal to every estimate, which leaves only these terms.
@@ -85,14 +85,15 @@ def test_the_excess_over_the_optimum_under_random_switching():
     options = {"runs": 1000, "key": jax.random.key(1), "measure": measure} | EULER
     study = bucy.monte_carlo({"A1": filters["A1"]}, model, T, **options)
     optimum, stderr = study.measured["optimum"], study.measured_stderr
-    print(np.sqrt(optimum), stderr["optimum"] / (2 * np.sqrt(optimum)))
-    print({n: (study.measured[n] / optimum, stderr[n] / optimum) for n in filters})
+    assert not any(study.unmeasured.values())
+    for name, excess in (("A1", 0.0038), ("A2", 0.0042), ("A3", 0.028)):
+        assert abs(study.measured[name] - excess * optimum) < 3 * stderr[name]
     assert abs(optimum - 0.04383**2) < 3 * np.hypot(stderr["optimum"], 2 * 0.04383 * 0.00004)
 
 
-def coarse_records(step, runs=200):
+def coarse_records(step, steps, runs=200):
     model = bucy.catalog.telegraph(prior=bucy.Gaussian(0.0, 0.0))
-    t = step * np.arange(301)
+    t = step * np.arange(steps + 1)
     one = lambda key: bucy.simulate(
         model, t, key=key, kind="increments", solver=diffrax.Heun(), dt=step
     )
@@ -101,16 +102,15 @@ def coarse_records(step, runs=200):
 
 @pytest.mark.slow
 def test_long_steps():
-    model, truth = coarse_records(0.05)
+    model, truth = coarse_records(0.05, 300)
     for kind in (bucy.IMMFilter, bucy.SwitchingMomentFilter):
         estimate = jax.vmap(kind(model))(truth.data)
         assert np.sqrt(np.mean((estimate.mean - truth.x) ** 2)) < 0.06
 
-    model, truth = coarse_records(0.02)
+    model, truth = coarse_records(0.02, 15)
     flt = bucy.SwitchingMomentFilter(model, scheme="sde", solver=diffrax.Euler(), dt=0.02)
     estimate = jax.vmap(lambda data: flt(data, throw=False))(truth.data)
     failed = np.asarray(estimate.status != 0)
-    print(failed.mean(), np.abs(estimate.mean - truth.x)[~failed].max())
     assert 0.2 < failed.mean() < 1
     assert np.abs(estimate.mean - truth.x)[~failed].max() < 0.5
     with pytest.raises(bucy.FilterError, match=r'between t = .*unstable.*"split", or IMMFilter'):

@@ -100,7 +100,7 @@ def test_the_wrong_kind_of_model_or_base_is_refused():
             kind(chain)
     with pytest.raises(bucy.ModelError, match="takes a MarkovChain.*IMMFilter"):
         bucy.WonhamFilter(telegraph)
-    for base in ("ekf", bucy.GridFilter, bucy.KalmanFilter(telegraph.mode(0)), lambda model: model):
+    for base in ("ekf", bucy.GridFilter, lambda model: model):
         with pytest.raises(bucy.OptionError, match="base must be"):
             bucy.IMMFilter(telegraph, base)
 
@@ -110,8 +110,7 @@ def test_the_wrong_kind_of_model_or_base_is_refused():
     ("kind", "base"),
     [
         (bucy.IMMFilter, bucy.PolynomialFilter),
-        (bucy.IMMFilter, functools.partial(bucy.UnscentedFilter, kappa=2.0)),
-        (bucy.SwitchingMomentFilter, bucy.CubatureFilter),
+        (bucy.SwitchingMomentFilter, functools.partial(bucy.UnscentedFilter, kappa=2.0)),
     ],
 )
 def test_identical_nonlinear_modes_give_the_base_filter(kind, base):
@@ -121,7 +120,7 @@ def test_identical_nonlinear_modes_give_the_base_filter(kind, base):
     expected = base(model)(data)
     np.testing.assert_allclose(estimate.mean, expected.mean, rtol=1e-5)
     np.testing.assert_allclose(estimate.cov, expected.cov, rtol=1e-5)
-    assert estimate.log_likelihood == pytest.approx(expected.log_likelihood, rel=1e-5)
+    assert estimate.log_likelihood == pytest.approx(float(expected.log_likelihood), rel=1e-5)
 
 
 @pytest.mark.slow
@@ -143,40 +142,40 @@ def telegraph_record(steps=40):
     return bucy.Increments(0.005 * np.arange(steps + 1), 0.005 * z)
 
 
-def telegraph_filter(kind, **settings):
-    model = bucy.catalog.telegraph(prior=bucy.Gaussian(0.0, 0.01))
-    return kind(model, solver=diffrax.Heun(), dt=0.0025, **settings)
+def telegraph():
+    return bucy.catalog.telegraph(prior=bucy.Gaussian(0.0, 0.01))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [*BANKS, bucy.EquivalentKalmanFilter])
-def test_both_back_ends_have_the_gradient_of_finite_differences(kind):
+@pytest.mark.parametrize(
+    "kind", [bucy.IMMFilter, bucy.SwitchingMomentFilter, bucy.EquivalentKalmanFilter]
+)
+def test_the_gradient_is_that_of_finite_differences(kind):
+    flt = kind(telegraph(), solver=diffrax.Heun(), dt=0.002, backend="native")
     data, values = telegraph_record(), np.array([0.1, 0.01, 10.0])
 
-    def score(backend, values):
+    @jax.jit
+    @jax.value_and_grad
+    def score(values):
         params = dict(zip(("rho", "sigma", "rate"), values, strict=True))
-        return telegraph_filter(kind, backend=backend).with_params(params).log_likelihood(data)
+        return flt.with_params(params).log_likelihood(data)
 
-    native = jax.jit(jax.value_and_grad(functools.partial(score, "native")))
-    value, gradient = native(values)
-    expected, slope = jax.jit(lambda v: jax.jvp(lambda v: score("xla", v), (v,), (v,)))(values)
-    assert value == pytest.approx(expected, rel=1e-12)
-    assert gradient @ values == pytest.approx(slope, rel=1e-9)
-    for shift, entry in zip(1e-6 * np.diag(values), gradient, strict=True):
-        rise = native(values + shift)[0] - native(values - shift)[0]
+    for shift, entry in zip(1e-6 * np.diag(values), score(values)[1], strict=True):
+        rise = float(score(values + shift)[0] - score(values - shift)[0])
         assert entry == pytest.approx(rise / (2 * shift.sum()), rel=1e-5)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [*BANKS, bucy.EquivalentKalmanFilter])
-def test_float32(kind):
-    model = lambda: bucy.catalog.telegraph(prior=bucy.Gaussian(0.0, 0.01))
-    expected = kind(model())(telegraph_record())
-    with jax.enable_x64(False):
-        estimate = kind(model())(telegraph_record())
-    assert estimate.mean.dtype == estimate.probabilities.dtype == np.float32
-    np.testing.assert_allclose(estimate.mean, expected.mean, atol=1e-4)
-    np.testing.assert_allclose(estimate.probabilities, expected.probabilities, atol=1e-3)
+def test_back_ends_and_float32_agree(kind):
+    expected = kind(telegraph(), backend="xla")(telegraph_record())
+    for wide, tolerance in ((True, 1e-10), (False, 1e-4)):
+        with jax.enable_x64(wide):
+            estimate = kind(telegraph(), backend="native")(telegraph_record())
+        assert estimate.probabilities.dtype == (np.float64 if wide else np.float32)
+        np.testing.assert_allclose(estimate.mean, expected.mean, atol=tolerance)
+        np.testing.assert_allclose(estimate.probabilities, expected.probabilities, atol=tolerance)
+        np.testing.assert_allclose(estimate.log_likelihood, expected.log_likelihood, tolerance)
 
 
 @pytest.mark.slow

@@ -113,9 +113,10 @@ def test_three_modes_against_every_path(kind):
 @pytest.mark.slow
 def test_the_smoother_has_a_gradient():
     data = bucy.Increments(T[:9], RATE[:8] + 4)
-    first = jax.jit(lambda sd: bucy.smooth(rough_start().with_params({"sd": sd}), data).mean[0, 0])
-    rise = first(3.0 + 1e-6) - first(3.0 - 1e-6)
-    assert jax.grad(first)(3.0) == pytest.approx(rise / 2e-6, rel=1e-6)
+    smoothed = lambda sd: bucy.smooth(rough_start().with_params({"sd": sd}), data).mean[0, 0]
+    first = jax.jit(jax.value_and_grad(smoothed))
+    rise = float(first(3.0 + 1e-6)[0] - first(3.0 - 1e-6)[0])
+    assert first(3.0)[1] == pytest.approx(rise / 2e-6, rel=1e-6)
 
 
 @pytest.mark.slow
@@ -126,4 +127,4 @@ def test_wonhams_equation_meets_the_split_scheme():
     split = bucy.WonhamFilter(chain)(truth.data)
     direct = bucy.WonhamFilter(chain, scheme="sde", solver=diffrax.Heun(), dt=0.001)(truth.data)
     assert np.abs(direct.probabilities - split.probabilities).max() < 0.01
-    assert direct.log_likelihood == pytest.approx(split.log_likelihood, abs=0.1)
+    assert direct.log_likelihood == pytest.approx(float(split.log_likelihood), abs=0.1)

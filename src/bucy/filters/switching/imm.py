@@ -38,7 +38,7 @@ class IMMFilter(FilterBank):
 
     def propagate(self, belief: Mixture, step: Step) -> tuple[Mixture, Float[Array, ""]]:
         # Mixing at each error-controlled step would make the answer depend on the controller.
-        until = step._interval.end if step.adaptive else step.start + step.length
+        until = step.stop if step.adaptive else step.start + step.length
         length = until - belief.working if step.adaptive else step.length
         logs, origins = odds.jump(belief.logs, self.model.generator_matrix(), length)
         return step.solve(self.vector_field, Mixture(logs, self._mix(belief, origins), until))

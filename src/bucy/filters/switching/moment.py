@@ -61,22 +61,22 @@ class SwitchingMomentFilter(FilterBank):
         generator = self.model.generator_matrix()
         logs, origins = odds.jump(belief.logs, generator, step.length)
         unit, anchors = jax.lax.stop_gradient((logs, mix(origins, belief.laws)))
-        coupling = odds.inflows(generator, unit, unit)
+        coupling, held = odds.inflows(generator, unit, unit), jnp.exp(belief.logs - unit)
 
         def field(t: Time, moments: Mixture, u: Input) -> Mixture:
             weights, laws = moments.logs, _unweighted(moments, anchors)
             own, flows = self._own_rates(t, laws, u), weights[:, None] * coupling
             first, second = moments_about(moments.laws.mean, flows, laws)
-            # The anchor keeps pace with a mode that holds its weight, and then nothing cancels.
-            pace = weights[:, None] * own.mean
+            # An anchor keeps pace with its mean, so that nothing cancels. But the mean of a mode
+            # that is filling from almost nothing changes abruptly, and must be followed gently.
+            pace = jnp.where(held > 0.5, 1, weights)[:, None] * own.mean
             lag = outer(own.mean - pace, moments.working)
             second += weights[:, None, None] * own.cov + lag + lag.mT
             first += weights[:, None] * (own.mean - pace)
             return Mixture(flows.sum(axis=0), gaussian_like(pace, second), first)
 
-        weights = jnp.exp(belief.logs - unit)
-        first, second = moments_about(anchors.mean, jnp.diag(weights), belief.laws)
-        start = Mixture(weights, gaussian_like(anchors.mean, second), first)
+        first, second = moments_about(anchors.mean, jnp.diag(held), belief.laws)
+        start = Mixture(held, gaussian_like(anchors.mean, second), first)
         end, ratio = step.solve(field, start)
         # Each weight should end at one. Far from it, a fixed step has gone unstable.
         logs = jnp.where(jnp.exp(unit) @ jnp.abs(end.logs - 1) < 0.25, logs, jnp.nan)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...models.model import as_matrix
 from ...models.transition import LOG_ZERO, safe_log, transition
@@ -31,8 +31,7 @@ class Normalized(NamedTuple):
 
 def normalize(log_weights: Array) -> Normalized:
     """Weights, given as logarithms, scaled to sum to one along the first axis."""
-    peak = jax.lax.stop_gradient(log_weights.max(axis=0))
-    weights = jnp.exp(log_weights - peak)
+    peak, weights = _below_peak(log_weights)
     total = weights.sum(axis=0)
     rest = jnp.log(total)
     return Normalized(
@@ -50,8 +49,14 @@ def unfloored(logs: Array) -> Array:
 
 def jump(logs: Logs, generator: Matrix, length: Float[Array, ""]) -> tuple[Logs, Matrix]:
     """The probabilities after a time, and in column j the law of where mode j came from."""
-    paths = normalize(logs[:, None] + safe_log(transition(generator, length)))
-    return paths.log_total, paths.probabilities
+    moves = transition(generator, length)
+    peaks, sources = _sources(logs, ~(moves <= 0))
+    paths = sources * moves
+    total = paths.sum(axis=0)
+    # The derivative of a quotient squares its divisor, which may be too small for that.
+    scale = jax.lax.stop_gradient(1 / jnp.where(total > 0, total, 1))
+    paths = jnp.where(total > 0, paths * scale, jnp.eye(len(logs), dtype=paths.dtype))
+    return floored(peaks + safe_log(total)), paths * (1 / paths.sum(axis=0))
 
 
 def weigh(logs: Logs, log_densities: Logs) -> tuple[Logs, Float[Array, ""]]:
@@ -89,3 +94,27 @@ def all_alike(arrays: list[Array]) -> Array:
 def summary(logs: Logs) -> dict[str, Array]:
     law = normalize(logs)
     return {"probabilities": law.probabilities, "log_probabilities": unfloored(law.logs)}
+
+
+def _below_peak(logs: Array) -> tuple[Array, Array]:
+    """The greatest along the first axis, and `exp(logs - greatest)`.
+
+    Exponentials are most of a step's cost, and two modes need only one.
+    """
+    if len(logs) != 2:
+        peak = jax.lax.stop_gradient(logs.max(axis=0))
+        return peak, jnp.exp(logs - peak)
+    leads = logs[0] >= logs[1]
+    peak, least = jnp.where(leads, logs, logs[::-1])
+    lesser = jnp.exp(least - peak)
+    return peak, jnp.stack([jnp.where(leads, 1, lesser), jnp.where(leads, lesser, 1)])
+
+
+def _sources(logs: Logs, reaches: Bool[Array, "k k"]) -> tuple[Logs, Matrix]:
+    """`_below_peak` for each column, among the modes that can reach it."""
+    if len(logs) != 2:
+        return _below_peak(jnp.where(reaches, logs[:, None], 2 * LOG_ZERO))
+    peak, weights = _below_peak(logs)
+    both = reaches.all(axis=0)
+    peaks = jnp.where(both, peak, jnp.where(reaches[0], logs[0], logs[1]))
+    return peaks, jnp.where(both, weights[:, None], reaches.astype(weights.dtype))
