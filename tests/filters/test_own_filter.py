@@ -12,6 +12,7 @@ from support.kalman import kalman
 import bucy
 from bucy.errors import FilterError, ModelError, OptionError
 from bucy.filters.contract import AbstractFilter
+from bucy.filters.driver import drive
 from bucy.filters.status import Status
 
 MODEL = bucy.Model(
@@ -58,6 +59,20 @@ def test_it_filters_and_reports_extras(backend):
     assert_allclose(estimate.precision, 1 / expected.cov[:, 0, 0], rtol=1e-6)
     assert_allclose(estimate.log_likelihood, expected.log_likelihood, rtol=1e-6)
     assert list(estimate.to_pandas()) == ["t", "x0", "x0_std", "precision"]
+
+
+def test_extras_can_be_declined():
+    estimate, _ = drive(InformationFilter(MODEL), DATA, throw=True, extras=False)
+    assert not estimate.extras
+    assert_allclose(estimate.cov, oracle().cov, rtol=1e-6)
+
+
+def test_a_filter_and_its_method_can_be_handed_to_jit():
+    flt, other = InformationFilter(MODEL), InformationFilter(MODEL.with_params({"k": 2.0}))
+    assert_allclose(jax.jit(flt)(DATA).mean, oracle().mean, rtol=1e-6)
+    for one, k in ((flt, 1.0), (other, 2.0)):
+        assert_allclose(jax.jit(one.log_likelihood)(DATA), oracle(k).log_likelihood, rtol=1e-6)
+    assert len(jax.tree.leaves(flt.log_likelihood)) == len(jax.tree.leaves(flt))
 
 
 def test_it_gets_batches_and_gradients_from_the_kernel():

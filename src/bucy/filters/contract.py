@@ -3,11 +3,12 @@
 import abc
 import dataclasses
 import numbers
-from collections.abc import Mapping
-from typing import Any, Literal, Self
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, Self, TypeVar, cast
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -28,6 +29,7 @@ from .step import Step
 
 Time = Float[Array, ""]
 Input = Float[Array, " q"]
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 def _setting(name: str, may_be_zero: bool = False) -> Any:
@@ -51,6 +53,24 @@ def _check_throw(throw: Any) -> bool:
     if not isinstance(throw, bool | np.bool_):
         raise OptionError(f"throw must be True or False, not {throw!r}.")
     return bool(throw)
+
+
+class _Jittable:
+    """A method that `jax.jit` can take. Equinox's bound methods hash their arrays, and fail."""
+
+    def __init__(self, function: Callable[..., Any]):
+        self.function = function
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            return self.function
+        bound = jax.tree_util.Partial(self.function, instance)
+        bound.__doc__ = self.function.__doc__
+        return bound
+
+
+def _jittable(method: _Method) -> _Method:
+    return cast(_Method, _Jittable(method))
 
 
 class AbstractFilter(eqx.Module):
@@ -102,6 +122,10 @@ class AbstractFilter(eqx.Module):
             raise OptionError(f'scheme must be "split" or "sde", not {self.scheme!r}.')
         if self.scheme == "sde" and type(self).observed_field is AbstractFilter.observed_field:
             raise OptionError(f'{name} has no Itô equation of its own. Use scheme="split".')
+
+    def __hash__(self) -> int:
+        # For `jax.jit(flt)`. A filter holds arrays, so it cannot be hashed by its value.
+        return id(self)
 
     @abc.abstractmethod
     def initial(self, t: Time, u: Input) -> Belief:
@@ -168,6 +192,7 @@ class AbstractFilter(eqx.Module):
         throw = _check_throw(self.throw if throw is None else throw)
         return driver.drive(self, data, throw=throw)[0]
 
+    @_jittable
     def log_likelihood(
         self, data: Record | Experiment, *, throw: bool | None = None
     ) -> Float[Array, ""]:

@@ -25,13 +25,22 @@ Start = tuple[Float[Array, ""], Belief]
 
 
 def drive(
-    flt: "AbstractFilter", data: Record | Experiment, *, start: Start | None = None, throw: bool
+    flt: "AbstractFilter",
+    data: Record | Experiment,
+    *,
+    start: Start | None = None,
+    throw: bool,
+    extras: bool = True,
 ) -> tuple[Estimate, Belief]:
-    """The estimate and the final belief. `start` is a time and a belief that replace the prior."""
+    """The estimate and the final belief.
+
+    `start` is a time and a belief that replace the prior. The kernel computes all that it is asked
+    for, used or not, so a caller that reads only the mean and the covariance declines the `extras`.
+    """
     if start is not None:
         flt = replace_fields(flt, model=replace_fields(flt.model, t0=jnp.asarray(start[0], float)))
     flt, data = _checked(flt, data)
-    estimate, belief = _estimate(flt, data, None if start is None else start[1])
+    estimate, belief = _estimate(flt, data, None if start is None else start[1], extras)
     if throw:
         results = (estimate, belief)
         return _unless_failed(flt, estimate.status, estimate.failed_between, results)
@@ -50,11 +59,14 @@ def score(
 
 
 @eqx.filter_jit
-def _estimate(flt: "AbstractFilter", data: Record, belief: Belief) -> tuple[Estimate, Belief]:
+def _estimate(
+    flt: "AbstractFilter", data: Record, belief: Belief, with_extras: bool
+) -> tuple[Estimate, Belief]:
     moves, state, control, timeline = _set_out(flt, data, belief)
+    walk = moves.walk() if with_extras else moves.walk()._replace(report=moves.report_moments)
     every_stop = len(timeline.position) == len(timeline.stops.u)
     keep = None if every_stop else timeline.position
-    outcome = traverse(moves.walk(), state, control, timeline.stops, keep=keep, backend=flt.backend)
+    outcome = traverse(walk, state, control, timeline.stops, keep=keep, backend=flt.backend)
     extras, status = dict(outcome.reports), outcome.control.status
     estimate = Estimate(
         t=cast_floats(data.t),

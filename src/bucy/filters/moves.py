@@ -149,6 +149,10 @@ class FilterWalk:
 
         return jax.tree.map(blanked, summary)
 
+    def report_moments(self, state: State, control: Control, stop: Stop) -> dict[str, Array]:
+        summary = self.report(state, control, stop)
+        return {"mean": summary["mean"], "cov": summary["cov"]}
+
     def _size(self, belief: Belief) -> PyTree:
         size = pack(self.flt.magnitude(jax.lax.stop_gradient(belief)))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, self.dtype), size)
