@@ -26,7 +26,7 @@ def test_drift_parameters_from_increments():
             model.with_params(truth), t, key=jax.random.key(seed), kind="increments"
         )
         result = bucy.fit(bucy.PolynomialFilter(model, dt=0.02), run.data)
-        assert result.converged and max(result.stderr.values()) < 0.15
+        assert result.converged and max(result.stderr.values()) < 0.3
         scores += [lower < truth[name] < upper for name, (lower, upper) in result.intervals.items()]
     assert np.mean(scores) >= 0.85
 

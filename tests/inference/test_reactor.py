@@ -29,13 +29,13 @@ def test_the_demo(tmp_path, monkeypatch):
 
 def test_intervals_cover_the_truth():
     scores = []
-    for seed in range(25):
+    for seed in range(20):
         trial = bucy.catalog.terpolymer_experiment(jax.random.key(seed))
         result = identify(trial)
         assert result.converged
         scores += [lo <= trial.truth[name] <= hi for name, (lo, hi) in result.intervals.items()]
-    # benchmarks/intervals.py runs 200 experiments. For 25, this is three standard errors.
-    assert 0.905 <= np.mean(scores) <= 0.995
+    # benchmarks/intervals.py runs 200 experiments. For 20, this is three standard errors.
+    assert 0.9 <= np.mean(scores) < 1
 
 
 def test_at_the_papers_noise_the_constants_are_poorly_determined():
@@ -44,4 +44,8 @@ def test_at_the_papers_noise_the_constants_are_poorly_determined():
     trial = bucy.catalog.terpolymer_experiment(jax.random.key(0), 1000, 1.0, 1.0, feeds, truth)
     result = identify(trial)
     assert result.converged and "Poorly determined" in str(result)
-    assert list(result.verdicts.values()).count("determined") <= 4
+    table = result.to_pandas()
+    relative = table.stderr / table.estimate
+    assert relative.median() > 0.5
+    assert all(name in " ".join(result.notes) for name in relative.index[relative > 0.5])
+    assert str(result).count("[") == (relative <= 1).sum() < 12

@@ -23,7 +23,7 @@ _SHOWN = ("C_m1", "C_cat", "mu_R")
 _PLOTTED_TIMES = 400
 
 
-@click.command("demo")
+@click.command("demo", context_settings={"default_map": {"seed": 1}})
 @seed_option
 @figure_option("bucy-demo.png")
 @json_option
@@ -60,7 +60,7 @@ def _print_report(trial: Trial, result: FitResult, backend: str) -> None:
         covered += covers
     print_table(("constant", "truth", "estimate", "95% interval", "covers"), rows)
     engine = "the compiled kernel" if backend == "native" else "XLA"
-    click.echo(f"\n{covered} of {len(rows)} intervals cover the truth.")
+    click.echo(f"\n{covered} of {len(rows)} intervals cover the truth; 95% do on average.")
     click.echo(f"{result.message} It took {result.evaluations} gradients, on {engine}.")
     click.echo(f"Log-likelihood {result.log_likelihood:.2f}.")
 

@@ -50,6 +50,12 @@ def assess(
             f"Poorly determined: {_listed(_labels(entries, poor))}. The standard error exceeds "
             "100%, so no interval is given. A profile gives one; better data would narrow it."
         )
+    rough = ~ridge & ~poor & space.is_constrained & (spread > _POOR_SPREAD / 2)
+    if rough.sum() > (0 if notes else 1):
+        notes.append(
+            f"The standard error exceeds 50% for {_listed(_labels(entries, rough))}, so the "
+            "interval is rough. A profile gives a better one."
+        )
     root = root * space.slope(optimum.point.z)[:, None]
     cov = root @ root.T
     for index, verdict in enumerate(verdicts):
