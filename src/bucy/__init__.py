@@ -64,6 +64,7 @@ from .models.network import reaction_network
 from .models.parameters import bounded, fixed, positive
 from .models.switching import SwitchingModel
 from .models.tensors import polynomial
+from .plots.browne import plot_browne
 from .plots.diagnostics import plot_diagnostics
 from .plots.estimate import plot_estimate
 from .plots.fit import plot_correlations, plot_parameters, plot_profiles
@@ -145,6 +146,7 @@ __all__ = [
     "low_noise_expansion",
     "monte_carlo",
     "mse_bounds",
+    "plot_browne",
     "plot_correlations",
     "plot_diagnostics",
     "plot_estimate",

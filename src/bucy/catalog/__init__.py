@@ -1,5 +1,6 @@
 """Ready models, and the papers' experiments."""
 
+from .browne import browne_study
 from .cubic import cubic_sensor
 from .reactor import terpolymer, terpolymer_experiment, terpolymer_feeds
 from .river import nile
@@ -8,6 +9,7 @@ from .switching import telegraph
 
 __all__ = [
     "benes",
+    "browne_study",
     "cubic_sensor",
     "low_noise",
     "nile",

@@ -145,7 +145,7 @@ def _runs(key: PRNGKeyArray, index: Array) -> Simulation:
 
 
 @eqx.filter_jit
-def _sweep(flt: AbstractFilter, rhos: Array, truth: Simulation, wanted: Array) -> tuple[Sums, ...]:
+def _sweep(flt: AbstractFilter, rhos: Array, truth: Simulation, wanted: Any) -> tuple[Sums, ...]:
     def scored(rho: Float[Array, ""]) -> tuple[Sums, ...]:
         assuming = flt.with_params({"rho": rho})
         estimate = jax.vmap(lambda data: assuming(record_for(flt, data), throw=False))(truth.data)
