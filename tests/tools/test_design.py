@@ -55,6 +55,7 @@ def assert_information(found, wanted, tolerance):
     np.testing.assert_allclose(found / scale, wanted / scale, atol=tolerance)
 
 
+@pytest.mark.parametrize("backend", ["native", pytest.param("xla", marks=pytest.mark.slow)])
 def test_the_information_is_that_of_the_joint_law(backend):
     found = bucy.fisher_information(tank(backend=backend), T, INPUTS, runs=2000)
     wanted = exact_information(VALUES)

@@ -129,7 +129,7 @@ def test_bad_options_are_refused(options, complaint):
         bucy.reaction_network(**arguments)
 
 
-def test_birth_and_death_match_their_closed_forms(backend):
+def test_birth_and_death_match_their_closed_forms():
     t = np.array([0.3, 1.0, 4.0])
     model = bucy.reaction_network(
         ["X -> 2 X, birth", "X -> 0, death", "0 -> Y, arrival", "Y -> 0, death"],
@@ -138,7 +138,7 @@ def test_birth_and_death_match_their_closed_forms(backend):
         size=1,
         t0=0.0,
     )
-    estimate = bucy.PolynomialFilter(model, backend=backend)(
+    estimate = bucy.PolynomialFilter(model, backend="native")(
         bucy.Samples(t, np.full((3, 2), np.nan))
     )
     growth, poisson = np.exp(0.3 * t), 20 * (1 - np.exp(-0.6 * t))

@@ -38,6 +38,7 @@ def follow(online, rows):
     return online
 
 
+@pytest.mark.parametrize("backend", ["auto", pytest.param("xla", marks=pytest.mark.slow)])
 def test_online_equals_batch(backend):
     flt = make(dt=0.1, backend=backend)
     batch, online = flt(DATA), bucy.Online(flt, u=3.0)
@@ -94,14 +95,14 @@ def test_misuse_is_named_and_loses_nothing():
 
 def test_a_forecast_with_future_inputs():
     ahead, future = np.array([2.0, 2.4, 5.0]), bucy.Inputs([2.2, 3.0], [-4.0, 1.5])
-    estimate = bucy.forecast(make(), DATA, ahead, future)
+    estimate = bucy.forecast(make(dt=0.1), DATA, ahead, future)
     knots, levels = np.r_[0, T, 2.2, 3], np.r_[3, U, -4, 1.5]
     wanted = oracle(np.r_[T, ahead], np.r_[Y, np.nan * ahead], knots, levels)
     np.testing.assert_allclose(estimate.mean, wanted.mean[-3:], rtol=1e-6)
     np.testing.assert_allclose(estimate.cov, wanted.cov[-3:], rtol=1e-6)
     np.testing.assert_allclose(estimate.log_likelihood, wanted.log_likelihood, rtol=1e-6)
     with pytest.raises(DataError, match="cannot go back"):
-        bucy.forecast(make(), DATA, 1.0)
+        bucy.forecast(make(dt=0.1), DATA, 1.0)
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ def forecast(
         flt: Any filter.
         data: The record.
         t: One time or several, none before the record's last.
-        inputs: The future inputs. Until their first time, the input at the record's end holds.
+        inputs: The future inputs. The input at the record's end leads up to their first row.
             By default the record's own inputs go on.
         throw: Whether a failed run raises, or only sets `status`. The default is the filter's.
     """

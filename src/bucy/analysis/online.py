@@ -86,7 +86,7 @@ class Online(eqx.Module):
         return replace_fields(self, t=t, u=u, belief=belief, log_likelihood=total)
 
     def forecast(self, t: Any, inputs: Inputs | None = None) -> Estimate:
-        """The state's law at the later times `t`. The inputs hold until `inputs` begin."""
+        """The state's law at the later times `t`. Without `inputs`, the present ones hold."""
         return self._forecast(t, inputs, throw=True)
 
     def save(self, path: FilePath) -> None:

@@ -50,7 +50,7 @@ class Design:
         ending = "converged" if self.converged else "stopped before converging,"
         return (
             f"The design {ending} after {self.steps} iterations. Relative standard errors:\n\n"
-            + table.to_string(index_names=False, float_format="{:.5g}".format)
+            + table.to_string(index_names=False, float_format=lambda value: f"{value:.5g}")
         )
 
 

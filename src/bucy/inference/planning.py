@@ -180,7 +180,8 @@ def make_plan(
     if isinstance(t, Experiment) and isinstance(flt, AbstractFilter):
         flt, t = flt.with_params(t.params), t.data
     is_record = isinstance(t, Record)
-    record = t if is_record else Samples(checked_times(t, caller), np.zeros(np.size(t)))
+    times = t.t if is_record else checked_times(t, caller)
+    record = t if is_record else Samples(times, np.zeros(times.size))
     if checked_inputs(inputs) is not None:
         record = replace_fields(record, inputs=inputs)
     flt, record = checked_host(flt, record, caller)
