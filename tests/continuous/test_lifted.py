@@ -6,6 +6,7 @@ import pytest
 from support.continuous import wave
 
 import bucy
+from bucy.catalog.perez import perez_filter
 from bucy.filters.observation import Observation
 
 NO_INPUT = np.zeros(0)
@@ -73,7 +74,7 @@ def test_a_square_root_diffusion():
 def test_the_papers_start_with_no_signal(scheme, steps):
     t = np.linspace(0, 0.05, steps + 1)
     settings = HEUN if scheme == "split" else {}
-    estimate = bucy.catalog.perez_filter(scheme=scheme, **settings)(bucy.Increments(t, 0 * t[1:]))
+    estimate = perez_filter(scheme=scheme, **settings)(bucy.Increments(t, 0 * t[1:]))
     for row, expected in (
         (steps // 5, [476.359939, -9.73763507, 162.390318, 2.12528791, 0.94071414]),
         (steps, [0.90924618, -12.3857324, 469.496903, 0.84580424, 0.93926715]),

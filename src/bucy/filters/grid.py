@@ -61,7 +61,7 @@ def _points(points: Any) -> tuple[int, ...] | None:
     if points is None:
         return None
     counts = tuple(points) if np.ndim(points) == 1 else (points,)
-    if not all(isinstance(count, numbers.Integral) and count >= _FEWEST_POINTS for count in counts):
+    if not all(isinstance(n, int | np.integer) and n >= _FEWEST_POINTS for n in counts):
         raise OptionError(
             f"points must be a whole number of at least {_FEWEST_POINTS}, or one per state, "
             f"but it is {points!r}."

@@ -84,20 +84,20 @@ class Lattice(NamedTuple):
         `noise` has one trailing axis if it is diagonal, and two if not.
         """
         rate = jnp.zeros_like(mass)
-        drift, variances, crossed = self._in_cells(drift, noise)
+        speeds, variances, crossed = self._in_cells(drift, noise)
         for i in range(mass.ndim):
             rate += _difference(variances[i] / 2 * mass, _SECOND, i)
-            rate -= _difference(drift[i] * mass, _FIRST, i)
+            rate -= _difference(speeds[i] * mass, _FIRST, i)
         for (i, j), covariance in crossed.items():
             rate += _difference(_difference(covariance * mass, _FIRST, i), _FIRST, j)
         return rate
 
     def stiffness(self, drift: Array, noise: Array) -> Float[Array, ""]:
         """One over the longest step at which an explicit solver keeps `flow` stable."""
-        drift, variances, crossed = self._in_cells(drift, noise)
+        speeds, variances, crossed = self._in_cells(drift, noise)
         decay = _SECOND_RADIUS / 2 * sum(variances)
         decay += _FIRST_RADIUS**2 * sum(map(jnp.abs, crossed.values()))
-        swing = _FIRST_RADIUS * sum(map(jnp.abs, drift))
+        swing = _FIRST_RADIUS * sum(map(jnp.abs, speeds))
         # Runge-Kutta methods of order three and above are stable out to -2 and to 1.7i.
         return jnp.sqrt(jnp.max((decay / 2) ** 2 + (swing / 1.7) ** 2))
 
