@@ -106,7 +106,11 @@ FAMILIES = {
             for low in (False, True)
             for turned in (False, True)
         ),
-        jnp.linalg.inv(jnp.array([[2.0, 1], [1, 3]])) @ x[:2],
+        jnp.linalg.eigvalsh(jnp.array([[2.0, 1], [1, 3]])) * x[:2],
+        jnp.linalg.solve(matrix(x)[::-1], x[:3]),
+        jnp.linalg.inv(x[:4].reshape(2, 2)),
+        jnp.linalg.slogdet(jnp.diag(x[:4]) + jnp.roll(jnp.eye(4), 1, 0))[1],
+        *(jnp.sort(x), jnp.argsort(jnp.round(x)), jnp.median(x)),
     ],
 }
 ROWS = np.random.default_rng(0).normal(size=(11, 6))

@@ -1,4 +1,4 @@
-"""JAX's primitives of linear algebra, on arrays of nodes."""
+"""JAX's primitives of linear algebra and sorting, on arrays of nodes."""
 
 import math
 from typing import Any
@@ -6,16 +6,9 @@ from typing import Any
 import numpy as np
 
 from .arithmetic import Rule, result_kind
-from .graph import BOOL, Graph
+from .graph import BOOL, Graph, Unsupported
 from .scalar import Scalar, where
 from .tensors import Nodes, each
-
-
-def dot_work(equation: Any) -> int:
-    """The number of products in a dense `dot_general`."""
-    (contracted, _), _ = equation.params["dimension_numbers"]
-    length = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
-    return length * equation.outvars[0].aval.size
 
 
 def _dot(graph: Graph, equation: Any, *operands: Nodes) -> Nodes:
@@ -82,8 +75,70 @@ def _triangular_solve(graph: Graph, equation: Any, a: Nodes, b: Nodes) -> Nodes:
     return solved if params["left_side"] else solved.mT
 
 
+def _lu(graph: Graph, equation: Any, matrices: Nodes) -> list[Nodes]:
+    """Partial pivoting. Each row carries its first position along, which gives the permutation."""
+    results = [np.empty(variable.aval.shape, np.int64) for variable in equation.outvars]
+    number = lambda k: Scalar(graph, graph.constant(k, "i4"))
+    for index in np.ndindex(matrices.shape[:-2]):
+        rows = [[*row, number(k)] for k, row in enumerate(_scalars(graph, matrices[index]))]
+        pivots = []
+        for j in range(min(matrices.shape[-2:])):
+            best, pivot = rows[j], number(j)
+            for i in range(j + 1, len(rows)):
+                better = abs(rows[i][j]) > abs(best[j])
+                best, pivot = _either(better, rows[i], best), where(better, i, pivot)
+            for i in range(j + 1, len(rows)):
+                row = _either(pivot.equals(i), rows[j], rows[i])
+                factor = row[j] * (1 / where(best[j].equals(0), 1, best[j]))
+                rest = [
+                    v - factor * w for v, w in zip(row[j + 1 : -1], best[j + 1 : -1], strict=True)
+                ]
+                rows[i] = [*row[:j], factor, *rest, row[-1]]
+            rows[j] = best
+            pivots.append(pivot.node)
+        results[0][index] = _nodes([row[:-1] for row in rows], matrices.shape[-2:])
+        results[1][index], results[2][index] = pivots, [row[-1].node for row in rows]
+    return results
+
+
+def _either(condition: Scalar, chosen: list[Scalar], other: list[Scalar]) -> list[Scalar]:
+    return [where(condition, a, b) for a, b in zip(chosen, other, strict=True)]
+
+
+def _sort(graph: Graph, equation: Any, *operands: Nodes) -> list[Nodes]:
+    """Exchanges of neighbours, which keep ties in order. NaN goes last."""
+    if equation.params["num_keys"] != 1 or graph.kinds[operands[0].flat[0]] == BOOL:
+        raise Unsupported("it sorts only by one numeric key")
+    axis = equation.params["dimension"]
+    table = np.stack([np.moveaxis(nodes, axis, -1) for nodes in operands], -1)
+    for index in np.ndindex(table.shape[:-2]):
+        rows = _scalars(graph, table[index])
+        for sweep in range(len(rows)):
+            for i in range(sweep % 2, len(rows) - 1, 2):
+                a, b = rows[i], rows[i + 1]
+                swap = ~(a[0] <= b[0]) & b[0].equals(b[0])
+                rows[i], rows[i + 1] = _either(swap, b, a), _either(swap, a, b)
+        table[index] = _nodes(rows, table.shape[-2:])
+    return [np.moveaxis(table[..., k], -1, axis) for k in range(len(operands))]
+
+
+def work_of(equation: Any) -> int:
+    """Roughly how many scalar operations an equation takes, beyond one for each result."""
+    name = equation.primitive.name
+    if name == "dot_general":
+        (contracted, _), _ = equation.params["dimension_numbers"]
+        length = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+        # Products with zeros cost little, and are common.
+        return length * equation.outvars[0].aval.size // 4
+    if name in RULES:
+        return 4 * max(equation.invars[0].aval.shape) * equation.outvars[0].aval.size
+    return 0
+
+
 RULES: dict[str, Rule] = {
     "dot_general": _dot,
     "cholesky": _cholesky,
+    "lu": _lu,
+    "sort": _sort,
     "triangular_solve": _triangular_solve,
 }

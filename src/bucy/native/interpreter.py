@@ -89,14 +89,21 @@ class Interpreter:
         name = equation.primitive.name
         self._spend(sum(getattr(variable.aval, "size", 1) for variable in equation.outvars))
         if name in ("custom_jvp_call", "custom_vjp_call"):
-            return self._custom(equation, body_of(equation), operands)
+            return self._custom(equation, self._call(body_of(equation), operands), operands)
+        if name == "custom_linear_solve":
+            consts = equation.params["const_lengths"]
+            first = consts.matvec + consts.vecmat
+            solve = [*operands[first : first + consts.solve], *operands[sum(consts) :]]
+            return self._custom(
+                equation, self._call(equation.params["jaxprs"].solve, solve), operands
+            )
         if name in CALLS:
             return self._call(body_of(equation), operands)
         if name in ("scan", "while", "cond"):
             return getattr(self, f"_{name}")(equation, operands)
         known = _known(operands)
         if name in _RULES:
-            self._spend(algebra.dot_work(equation) // 4 if name == "dot_general" else 0)
+            self._spend(algebra.work_of(equation))
             results = _RULES[name](self.graph, equation, *known)
             return list(map(np.asarray, results if isinstance(results, list) else [results]))
         if name in _ACROSS_BATCH:
@@ -107,9 +114,8 @@ class Interpreter:
             return self._call(self._trace(equation, plain, _types(equation.invars)), known)
         if name == "call_hi_primitive":
             plain = functools.partial(equation.primitive.to_lojax, **equation.params)
-            return self._custom(
-                equation, self._trace(equation, plain, _types(equation.invars)), operands
-            )
+            body = self._trace(equation, plain, _types(equation.invars))
+            return self._custom(equation, self._call(body, known), operands)
         return self._on_constants(equation, known)
 
     def _on_constants(self, equation: Any, operands: list[Nodes]) -> list[Nodes]:
@@ -170,16 +176,16 @@ class Interpreter:
             cases.append(_known(self._call(branch, gated)))
         return [arithmetic.choose(graph, index, *results) for results in zip(*cases, strict=True)]
 
-    def _custom(self, equation: Any, body: Any, operands: list[Value]) -> list[Value]:
-        """A call that has a rule of its own for its derivative."""
-        graph, values = self.graph, self._call(body, operands)
+    def _custom(self, equation: Any, values: list[Value], operands: list[Value]) -> list[Value]:
+        """The values of a call, marked with the call's own rule for its derivative."""
+        graph = self.graph
         is_live = lambda node: graph.kinds[node][0] == "f" and node not in graph.values
         known = [nodes for nodes in operands if not isinstance(nodes, Unsupported)]
         live = [node for nodes in known for node in nodes.ravel().tolist() if is_live(node)]
         self.met_rules |= bool(live)
         if not (live and self.follow_rules):
             return values
-        values = _known(values)
+        results = _known(values)
         try:
             tangents = self._tangents(equation, _known(operands))
         except TooLarge:
@@ -187,10 +193,10 @@ class Interpreter:
         except (Unsupported, TypeError, NotImplementedError, RuntimeError):
             source = functools.reduce(functools.partial(graph.apply, "opaque"), live)
             mark = lambda node: graph.apply("opaque", source, node) if is_live(node) else node
-            return [each(mark, nodes) for nodes in values]
+            return [each(mark, nodes) for nodes in results]
         return [
             applied(graph, "custom", tangents[i], nodes) if i in tangents else nodes
-            for i, nodes in enumerate(values)
+            for i, nodes in enumerate(results)
         ]
 
     def _tangents(self, equation: Any, operands: list[Nodes]) -> dict[int, Nodes]:
