@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.linalg
 import scipy.stats
 from support import switching as system
@@ -135,6 +136,19 @@ def test_a_known_state_stays_known_while_the_sensor_switches(kind):
     exact = bucy.WonhamFilter(bucy.MarkovChain(("a", "b"), sensor, noise, SWAPS))
     expected = exact(bucy.Samples(T, Y[:, 0]))
     np.testing.assert_allclose(estimate.probabilities, expected.probabilities, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_modes_that_are_many_jumps_from_the_start():
+    """The drift counts the jumps, so the mean is the integral of a truncated Poisson mean."""
+    start = {"prior": bucy.Gaussian(0.0, 0.0)}
+    modes = [scalar(lambda t, x, u, p, j=j: 0 * x + j, **start) for j in range(8)]
+    model = bucy.SwitchingModel(modes, rates={(j, j + 1): 1.0 for j in range(7)}, initial="mode0")
+    data = bucy.Samples([0.0, 3.0], [np.nan, np.nan])
+    estimate = bucy.SwitchingMomentFilter(model, backend="xla", max_steps=1000)(data)
+    expected, _ = scipy.integrate.quad(lambda t: scipy.stats.poisson.sf(range(7), t).sum(), 0, 3)
+    assert estimate.mean[1, 0] == pytest.approx(expected, rel=1e-6)
+    np.testing.assert_allclose(estimate.probabilities[1, :7], scipy.stats.poisson.pmf(range(7), 3))
 
 
 def telegraph_record(steps=40):

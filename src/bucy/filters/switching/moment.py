@@ -15,6 +15,8 @@ from .bank import FilterBank, Mixture, mix, moments_about, outer
 
 # A variance this far below zero, as a share of the terms that cancel in it, is taken for error.
 _CANCELLATION = 0.01
+# A mode that begins a step with less than this share of its final probability has no past.
+_NEWBORN = 1e-3
 
 
 class SwitchingMomentFilter(FilterBank):
@@ -60,8 +62,11 @@ class SwitchingMomentFilter(FilterBank):
         """
         generator = self.model.generator_matrix()
         logs, origins = odds.jump(belief.logs, generator, step.length)
-        unit, anchors = jax.lax.stop_gradient((logs, mix(origins, belief.laws)))
-        coupling, held = odds.inflows(generator, unit, unit), jnp.exp(belief.logs - unit)
+        mixed = mix(origins, belief.laws)
+        unit, anchors = jax.lax.stop_gradient((logs, mixed))
+        reached = odds.unfloored(unit) > -jnp.inf
+        coupling = odds.inflows(jnp.where(reached, generator, 0), unit, unit)
+        held = jnp.exp(belief.logs - unit)
 
         def field(t: Time, moments: Mixture, u: Input) -> Mixture:
             weights, laws = moments.logs, _unweighted(moments, anchors)
@@ -80,7 +85,13 @@ class SwitchingMomentFilter(FilterBank):
         end, ratio = step.solve(field, start)
         # Each weight should end at one. Far from it, a fixed step has gone unstable.
         logs = jnp.where(jnp.exp(unit) @ jnp.abs(end.logs - 1) < 0.25, logs, jnp.nan)
-        return belief._replace(logs=logs, laws=_unweighted(end, anchors)), ratio
+        # A mode that is many jumps away fills as a high power of time, which has the same relative
+        # error in a step of any length. One brief step by plain mixing is soon outweighed.
+        brief = step.length <= jnp.finfo(held.dtype).eps ** 0.5 * (step.stop - step.start)
+        newborn = step.adaptive & brief & (held < _NEWBORN)
+        pick = lambda a, b: jnp.where(newborn.reshape(-1, *(1,) * (a.ndim - 1)), a, b)
+        laws = jax.tree.map(pick, mixed, _unweighted(end, anchors))
+        return belief._replace(logs=logs, laws=laws), jnp.where(newborn.any(), 0, ratio)
 
     def magnitude(self, belief: Mixture) -> Mixture:
         size = super().magnitude(belief)
