@@ -105,6 +105,19 @@ def test_a_parameter_for_each_experiment():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, file names are always Unicode")
+def test_names_that_the_locale_cannot_hold(monkeypatch):
+    pathlib.Path("level.py").write_text(LEVEL.replace("gain", "α"), encoding="utf-8")
+    for name in ("é.csv", "ü.csv"):
+        pathlib.Path(name).write_text("t,y\n0,2\n1,3\n")
+    for name, value in (("LC_ALL", "C"), ("PYTHONUTF8", "0"), ("BUCY_NO_CACHE", "1")):
+        monkeypatch.setenv(name, value)
+    for verb, shown in (("fit", "\\u03b1"), ("filter", "é.csv")):
+        command = [sys.executable, "-m", "bucy", verb, "level.py", "é.csv", "ü.csv"]
+        assert shown.encode() in subprocess.run(command, capture_output=True, check=True).stdout
+
+
+@pytest.mark.slow
 def test_the_example_as_a_new_process_and_its_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("BUCY_CACHE_DIR", str(tmp_path / "cache"))
     example = [ROOT / "examples" / name for name in ("nile.py", "nile.csv")]

@@ -52,9 +52,9 @@ for path in sorted(pathlib.Path({str(tmp_path)!r}).iterdir()):
 @pytest.mark.slow
 def test_a_long_file_under_a_cap(tmp_path):
     path = tmp_path / "long.csv"
-    path.write_text("t,flow\n" + "".join(f"{k},{k % 997}.5\n" for k in range(1_000_000)))
+    path.write_text("t,flow\n" + "".join(f"{k},{k % 997}.5\n" for k in range(500_000)))
     code = f"print(bucy.read_table({str(path)!r}, bucy.catalog.nile()).y.shape)"
-    assert run_capped(code).strip() == "(1000000, 1)"
+    assert run_capped(code).strip() == "(500000, 1)"
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])

@@ -22,7 +22,7 @@ def read_experiments(
         read = read_table(sys.stdin.buffer if path == "-" else path, model, **reading)
         for part in read if isinstance(read, list) else [read]:
             part = part if isinstance(part, Experiment) else Experiment(part)
-            names = [path] if len(paths) > 1 or part.name is None else []
+            names = [_as_text(path)] if len(paths) > 1 or part.name is None else []
             label = ": ".join([*names, *filter(None, [part.name])])
             experiments.append(Experiment(part.data, part.params, label))
     return experiments
@@ -35,6 +35,11 @@ def protect_sources(outputs: Iterable[str | None], sources: Iterable[str | None]
         if any(_same_file(output, other) for other in taken):
             raise OptionError(f"Writing {output} would replace a file that this command uses.")
         taken.append(output)
+
+
+def _as_text(path: str) -> str:
+    """A file's name may hold bytes that the locale cannot decode, and no table can hold."""
+    return os.fsencode(path).decode("utf-8", "replace")
 
 
 def _same_file(first: str, second: str) -> bool:

@@ -1,6 +1,8 @@
 """The tree of commands, and what they all share: float64, and short messages for mistakes."""
 
 import importlib
+import io
+import sys
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -81,6 +83,9 @@ def _show_warning(message: Warning | str, *arguments: Any, **options: Any) -> No
 def main(traceback: bool, no_cache: bool) -> None:
     """Filter, fit and simulate stochastic differential equations."""
     jax.config.update("jax_enable_x64", True)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A long fit's report must not be lost to a name that the console cannot show.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if not no_cache:
         from ..native import cache
 
