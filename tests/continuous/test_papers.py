@@ -48,13 +48,13 @@ def reproduce(module, runs, experiments, folder):
 @pytest.fixture(scope="module")
 def basin(tmp_path_factory):
     experiments = ("basin_sinusoid", "basin_study")
-    return reproduce(reproduce_basin, 300, experiments, tmp_path_factory.mktemp("basin"))
+    return reproduce(reproduce_basin, 1000, experiments, tmp_path_factory.mktemp("basin"))
 
 
 @pytest.fixture(scope="module")
 def perez(tmp_path_factory):
     experiments = ("perez_run", "perez_study")
-    return reproduce(reproduce_perez, 250, experiments, tmp_path_factory.mktemp("perez"))
+    return reproduce(reproduce_perez, 3000, experiments, tmp_path_factory.mktemp("perez"))
 
 
 def assert_within_three_standard_errors(row, expected, stderr):

@@ -48,7 +48,7 @@ def perez_study(key: PRNGKeyArray, runs: int = 3000, **options: Any) -> Study:
     model, t = cubic_sensor(), np.linspace(0, 3, 3001)
     steps: dict[str, Any] = {"solver": diffrax.Heun(), "dt": _STEP}
     # Only a long study repays the time that the kernel takes to compile a grid.
-    backend = "auto" if runs > 500 else "xla"
+    backend = "auto" if runs > 200 else "xla"
     filters = {
         # The state at t = 3 is N(3, 4), and at x = 11 the posterior's deviation is only 0.05.
         "grid": GridFilter(model, bounds=(-6, 13), points=281, backend=backend, **steps),

@@ -20,7 +20,7 @@ _CONVERGED = 0.9
 
 
 @click.command("perez")
-@runs_option(500)
+@runs_option(3000)
 @seed_option
 @figure_option("perez.png")
 @json_option
