@@ -14,7 +14,7 @@ def runs():
     return [record(i, T[:n], x0=x0) for i, (n, x0) in enumerate(zip(LENGTHS, DOSES, strict=True))]
 
 
-def forced(backend, **settings):
+def forced(backend):
     model = bucy.Model(
         drift=lambda t, x, u, p: u - p["k"] * x,
         diffusion=0.3,
@@ -23,10 +23,11 @@ def forced(backend, **settings):
         params={"k": 0.7, "sd": 0.4},
         inputs=("feed",),
     )
-    return bucy.ExtendedFilter(model, solver=diffrax.Heun(), dt=0.1, backend=backend, **settings)
+    return bucy.ExtendedFilter(model, solver=diffrax.Heun(), dt=0.1, backend=backend)
 
 
 @pytest.mark.parametrize("kind", [bucy.Samples, bucy.Increments])
+@pytest.mark.parametrize("backend", ["native", pytest.param("xla", marks=pytest.mark.slow)])
 def test_ragged_records_give_the_sums(backend, kind):
     draws, flt = np.random.default_rng(0), forced(backend)
     records = [
@@ -39,6 +40,7 @@ def test_ragged_records_give_the_sums(backend, kind):
     ]
     density = bucy.log_density(flt, records)
     together = jax.jit(jax.value_and_grad(density))(density.start)
+    flt = flt.replace(backend="auto")
     one = jax.jit(jax.value_and_grad(lambda p, data: flt.with_params(p).log_likelihood(data)))
     apart = [jax.tree.leaves(one(density.start, data)) for data in records]
     np.testing.assert_allclose(jax.tree.leaves(together), np.sum(apart, axis=0), rtol=1e-11)

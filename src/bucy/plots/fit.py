@@ -12,6 +12,7 @@ from ..inference.profiles import Profile
 from ..inference.result import FitResult
 from ..inference.space import flatten
 from ..inference.verdicts import DETERMINED
+from ..models.parameters import Parameter
 from .style import COLORS, legend, literal, panels, styled
 
 if TYPE_CHECKING:
@@ -89,7 +90,7 @@ def draw_parameters(panel: "Axes", result: FitResult, truth: Mapping[str, Any]) 
     shown = [lower[firm], upper[firm], estimates]
     for name, value in truth.items():
         own = [row for row, entry in enumerate(result._entries) if entry.name == name]
-        values = np.ravel(value) if isinstance(value, int | float | list) else flatten(value)
+        values = flatten(Parameter(value, name=f"The truth of {name!r}").value)
         if name not in result.params or own and len(own) != values.size:
             raise OptionError(
                 f"truth gives {values.size} numbers for {name!r}, but the fit has: "
