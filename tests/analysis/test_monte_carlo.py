@@ -61,7 +61,7 @@ def test_the_chunk_size_changes_nothing():
 
 
 def test_diverged_runs_are_counted_and_announced():
-    wild = RIGHT.with_params({"c": 3.0})
+    wild = RIGHT.with_params({"c": 8.0})
     with pytest.warns(bucy.DivergenceWarning, match="'bold' diverged in"):
         result = study({"right": RIGHT, "bold": wild})
     error, _, score = by_hand(wild)
@@ -97,6 +97,14 @@ def test_nees_and_track_loss_in_several_dimensions():
     nees = np.einsum("rti,rtij,rtj->t", error, np.linalg.pinv(cov, 1e-12), error)
     np.testing.assert_allclose(errors.nees.total, nees, rtol=1e-8)
     assert (errors.lost.runs, errors.lost.first) == (1, 2)
+
+
+def test_float32_sums_keep_their_digits_in_any_units(float32):
+    values = np.random.default_rng(0).normal([0, 0, 1e4], 1, (200, 3)) * [1e-25, 1e25, 1]
+    halves = [jax.jit(tally.Sums.of)(half, np.ones(100, bool)) for half in np.split(values, 2)]
+    sums = tally.merged(None, jax.jit(tally.joined)(*halves))
+    np.testing.assert_allclose(sums.mean, values.mean(axis=0), rtol=1e-4)
+    np.testing.assert_allclose(sums.stderr, values.std(axis=0, ddof=1) / 200**0.5, rtol=1e-3)
 
 
 def test_states_are_matched_by_name():

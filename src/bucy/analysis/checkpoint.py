@@ -8,6 +8,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -76,7 +77,7 @@ class Checkpoint:
                 stored = dict(archive)
             version = int(stored["format_version"])
             if version == FORMAT_VERSION:
-                int(stored["done"]), str(stored["digest"])
+                stored["done"], stored["digest"] = stored["done"].item(), stored["digest"].item()
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as cause:
             raise DataError(
                 f"{self.path} is damaged, or is no checkpoint of a study. Remove it, or give "
@@ -108,9 +109,7 @@ def _digest(job: Job) -> str:
     digest = hashlib.sha256(repr((job.names, kinds, job.scenario.equation.continuous)).encode())
     for leaf in jax.tree.leaves(job):
         if eqx.is_array(leaf) or isinstance(leaf, numbers.Real):
-            is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
-                leaf.dtype, jax.dtypes.prng_key
-            )
+            is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
             array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)  # type: ignore
             digest.update(repr((array.dtype, array.shape)).encode() + array.tobytes())
     return digest.hexdigest()

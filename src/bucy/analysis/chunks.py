@@ -57,7 +57,7 @@ def tally_chunk(job: Job, index: Int[Array, " runs"], wanted: Bool[Array, " runs
 
 
 @eqx.filter_jit
-def tally_on_devices(job: Job, index: Array, wanted: Array, mesh: Mesh | None) -> Tally:
+def tally_on_devices(job: Job, index: np.ndarray, wanted: np.ndarray, mesh: Mesh | None) -> Tally:
     """A tally for each device. `index` and `wanted` have the shape (devices, rounds, chunk)."""
 
     def on_device(job: Job, rows: tuple[Array, Array]) -> Tally:
@@ -107,7 +107,8 @@ def batching(
 
 def _run(job: Job, run: Any) -> tuple[Simulation, dict[str, Estimate], list[PyTree]]:
     truth = run_scenario(job.scenario, job.key_of(run))
-    results = [drive(_reseeded(flt, run), truth.data, throw=False) for flt in job.filters]
+    options: Any = {"throw": False, "extras": job.measure is not None}
+    results = [drive(_reseeded(flt, run), truth.data, **options) for flt in job.filters]
     estimates, beliefs = zip(*results, strict=True)
     return truth, dict(zip(job.names, estimates, strict=True)), list(beliefs)
 

@@ -192,7 +192,7 @@ def _checked_filters(filters: Any) -> tuple[tuple[str, ...], tuple[AbstractFilte
 def _checked_count(count: Any, name: str) -> int:
     if not isinstance(count, numbers.Integral) or isinstance(count, bool) or count < 1:
         raise OptionError(f"{name} must be a positive integer, not {count!r}.")
-    if count > MAX_RUNS:
+    if int(count) > MAX_RUNS:
         raise LimitError(f"{name} is {count:,}, but the limit is {MAX_RUNS:,}.")
     return int(count)
 

@@ -223,6 +223,7 @@ class PathWalk:
     ) -> tuple[Control, Array]:
         """The lengths to try next, and whether this step stands. It sees none of its noise."""
         before, (after, error, converged) = jax.lax.stop_gradient((before, solved))
+        assert error is not None
         settings, info, length = self.settings, jnp.finfo(span.dtype), plan.end - control.now
         # What grows from nothing has no size yet, so judge it by what it will reach at this rate.
         size = jnp.where(before == 0, abs(after) * (span / length), abs(before))

@@ -82,7 +82,7 @@ def _checked_settings(solver: Any, dt: Any, rtol: Any, atol: Any, max_steps: Any
     check_solver(solver, adaptive=dt is None)
     if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
         raise OptionError(f"max_steps must be a positive integer, not {max_steps!r}.")
-    if max_steps > MAX_STEPS:
+    if int(max_steps) > MAX_STEPS:
         raise LimitError(f"max_steps is {max_steps:,}, but the limit is {MAX_STEPS:,}.")
     if rtol is None:
         rtol = 1e-8 if float_dtype() == np.float64 else 1e-5

@@ -101,7 +101,7 @@ class Study:
             values = np.stack(list(getattr(self, column).values()))
             values = values.reshape(len(self.names), len(self.t), -1)
             table[column] = np.broadcast_to(values, tuple(map(len, axes))).reshape(-1)
-        table["diverged"] = table["filter"].map(self.diverged)
+        table["diverged"] = table["filter"].map(self.diverged.get)
         return table
 
     def summary(self) -> "pandas.DataFrame":

@@ -19,11 +19,12 @@ Runs = Bool[Array, " runs"]
 
 
 class Sums(NamedTuple):
-    """A quantity over some runs. Centred squares lose no digits to a large mean."""
+    """A quantity over some runs."""
 
     runs: Any
     total: Any
-    squares: Any
+    spread: Any
+    """The root of the sum of squares about the mean. The sum itself can leave float32's range."""
 
     @classmethod
     def of(cls, values: Float[Array, "runs ..."], kept: Bool[Array, "runs ..."]) -> "Sums":
@@ -31,13 +32,14 @@ class Sums(NamedTuple):
 
     def merge(self, other: "Sums") -> "Sums":
         """By the formula of Chan, Golub and LeVeque."""
-        xp = jnp if is_traced(other) else np
+        xp: Any = jnp if is_traced(other) else np
         runs = self.runs + other.runs
         with np.errstate(all="ignore"):
             gap = self.total / self.runs - other.total / other.runs
-            between = gap**2 * self.runs * other.runs / runs
+            between = gap * xp.sqrt(self.runs * (other.runs / xp.asarray(runs, gap.dtype)))
         between = xp.where((self.runs > 0) & (other.runs > 0), between, 0)
-        return Sums(runs, self.total + other.total, self.squares + other.squares + between)
+        spread = xp.hypot(xp.hypot(self.spread, other.spread), between)
+        return Sums(runs, self.total + other.total, spread)
 
     @property
     def mean(self) -> np.ndarray:
@@ -48,7 +50,7 @@ class Sums(NamedTuple):
     def stderr(self) -> np.ndarray:
         """Infinite where one run, or an infinite mean, leaves the spread unknown."""
         with np.errstate(all="ignore"):
-            stderr = np.sqrt(self.squares / (self.runs * (self.runs - 1)))
+            stderr = self.spread / np.sqrt(self.runs * (self.runs - 1))
         return np.where(np.isnan(self.mean), np.nan, np.where(np.isnan(stderr), np.inf, stderr))
 
 
@@ -63,7 +65,7 @@ class Incidents(NamedTuple):
         return cls(happened.sum(dtype=jnp.int32), jnp.where(happened, index, MAX_RUNS).min())
 
     def merge(self, other: "Incidents") -> "Incidents":
-        xp = jnp if is_traced(other) else np
+        xp: Any = jnp if is_traced(other) else np
         firsts = (xp.where(each.runs > 0, each.first, MAX_RUNS) for each in (self, other))
         return Incidents(self.runs + other.runs, xp.minimum(*firsts))
 
@@ -137,19 +139,21 @@ def _sums(quantities: Sequence[Array], kept: Array) -> list[Sums]:
     """The sums of arrays of one shape, in one pass that stores nothing between."""
     kept = kept.reshape(kept.shape + (1,) * (quantities[0].ndim - kept.ndim))
     runs, first = kept.sum(axis=0, dtype=jnp.int32), kept.argmax(axis=0, keepdims=True)
-    # The mean is not known yet, and any one run is near enough to it to save the digits.
+    # The mean is not known yet. Any one run is near enough to it to save the digits and the range.
     centres = [jnp.take_along_axis(values, first, 0, mode="clip")[0] for values in quantities]
     centres = [jnp.where(jnp.isfinite(centre), centre, 0) for centre in centres]
-    offsets = [
-        jnp.where(kept, v - centre, 0) for v, centre in zip(quantities, centres, strict=True)
-    ]
-    terms = [(offset, offset**2) for offset in offsets]
+    units = [jnp.where(abs(c) > jnp.finfo(c.dtype).tiny, abs(c), 1) for c in centres]
+    terms = []
+    for values, centre, unit in zip(quantities, centres, units, strict=True):
+        offset = jnp.where(kept, values - centre, 0)
+        terms.append((offset, (offset * (1 / unit)) ** 2))
     zeros = jax.tree.map(lambda term: np.zeros((), term.dtype), terms)
     totals = jax.lax.reduce(terms, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (0,))
-    return [
-        Sums(runs, total + runs * centre, jnp.maximum(squares - total**2 / jnp.maximum(runs, 1), 0))
-        for (total, squares), centre in zip(totals, centres, strict=True)
-    ]
+    sums = []
+    for (total, squares), centre, unit in zip(totals, centres, units, strict=True):
+        centred = jnp.maximum(squares - (total / unit) ** 2 / jnp.maximum(runs, 1), 0)
+        sums.append(Sums(runs, total + runs * centre, unit * jnp.sqrt(centred)))
+    return sums
 
 
 def _score(
@@ -158,8 +162,8 @@ def _score(
     error = outcome.mean - x
     squared, variance = error**2, jnp.diagonal(outcome.cov, axis1=-2, axis2=-1)
     average = squared.mean(axis=1)
-    # An error whose square cannot be squared and summed has diverged, though it is finite.
-    bounded = (average < 1e-4 * jnp.sqrt(jnp.finfo(x.dtype).max) / x.shape[1]).all(axis=1)
+    # An error whose square cannot be summed has diverged, though it is finite.
+    bounded = (average < 1e-5 * jnp.finfo(x.dtype).max / x.shape[1]).all(axis=1)
     kept = counted & outcome.fine & bounded
     # A filter that claims certainty is allowed its solver's error, and no more.
     limit = jnp.where(variance > 0, track_loss[0] ** 2 * variance, (1e-4 * x) ** 2)

@@ -92,7 +92,7 @@ def legend(figure: "Figure", columns: int = 5) -> None:
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, {}).setdefault(type(handle), handle)
     if entries:
-        handles = [tuple(kinds.values()) for kinds in entries.values()]
+        handles: Any = [tuple(kinds.values()) for kinds in entries.values()]
         width = math.ceil(len(entries) / math.ceil(len(entries) / columns))
         figure.legend(handles, list(entries), loc="outside upper center", ncols=width)
 
