@@ -19,6 +19,7 @@ def record(epsilon, speed=1.0):
 
 def assert_agrees_with_the_grid(flt, data, bounds, points):
     exact, grid = flt(data), bucy.GridFilter(flt.model, bounds, points)(data)
+    print("largest gaps:", abs(exact.mean - grid.mean).max(), abs(exact.cov - grid.cov).max())
     np.testing.assert_allclose(exact.mean, grid.mean, atol=1e-3)
     np.testing.assert_allclose(exact.cov, grid.cov, atol=1e-3)
     np.testing.assert_allclose(exact.log_likelihood, grid.log_likelihood, atol=1e-3)
@@ -76,19 +77,21 @@ def test_a_prior_of_some_width_on_the_kernel():
         flt.replace(model=bucy.catalog.benes(50.0, bucy.Gaussian(0.5, 400.0)))(record(50.0))
 
 
+def runaway(t, x, u, p):
+    """ψ' / ψ with ψ = exp(x² / 2) (1.5 + erf x), so that f' + f² = x² + 1."""
+    return x + 2 / np.sqrt(np.pi) * jnp.exp(-(x**2)) / (1.5 + erf(x))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("variance", [0.0, 0.3])
 def test_the_general_case_by_quadrature(variance):
-    # f = ψ' / ψ with ψ = exp(x² / 2) (1.5 + erf x), so that f' + f² = x² + 1.
-    drift = lambda t, x, u, p: x + 2 / np.sqrt(np.pi) * jnp.exp(-(x**2)) / (1.5 + erf(x))
-    model = bucy.Model(drift, 1.0, None, 0.5, bucy.Gaussian(-0.5, variance))
-    flt = bucy.BenesFilter(model, nodes=33, backend="xla" if variance else "native", dt=0.01)
+    model = bucy.Model(runaway, 1.0, None, 0.5, bucy.Gaussian(-0.5, variance))
+    flt = bucy.BenesFilter(model, nodes=41, backend="xla" if variance else "native")
     estimate = assert_agrees_with_the_grid(flt, record(0.5, -1.0), (-8, 8), 641)
     if variance == 0:
         kappa = np.sqrt(1.25)
-        np.testing.assert_allclose(
-            estimate.theta, 0.5 / kappa * np.tanh(kappa * T / 0.5), atol=1e-4
-        )
+        theta = 0.5 / kappa * np.tanh(kappa * T / 0.5)
+        np.testing.assert_allclose(estimate.theta, theta, atol=1e-4)
 
 
 def test_a_linear_drift_gives_the_kalman_filter():

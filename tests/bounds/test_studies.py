@@ -35,7 +35,7 @@ def measured(filters, model, steps, runs):
 def assert_matches(study, expected):
     for name, (value, stderr) in expected.items():
         error, own = study.measured[name][-1], study.measured_stderr[name][-1]
-        print(f"{name}: {error:.6f} ± {own:.1g}, against {value}")
+        print(f"{name}: {error:.7f} ± {own:.1g}, against {value}")
         assert abs(error - value) <= 3 * np.hypot(own, stderr), name
 
 
@@ -70,7 +70,8 @@ def test_example_1(epsilon, expected):
         "KF": bucy.NominalKalmanFilter(model, -1.0),
     }
     study = measured(filters, model, 200, 400)
-    assert_matches(study, {n: (e, 1e-6) for n, e in zip(filters, expected, strict=True)})
+    # These values have no standard error of their own, beyond their rounding.
+    assert_matches(study, {n: (e, 5e-7) for n, e in zip(filters, expected, strict=True)})
     assert_in_order(study, bucy.mse_bounds(model, study.t, slopes))
 
 

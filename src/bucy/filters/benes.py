@@ -1,7 +1,7 @@
 """The exact filter of Beneš (1981)."""
 
 import numbers
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -22,11 +22,20 @@ from .hypotheses import require_additive
 from .observation import Observation
 from .slopes import is_linear, is_steady, safe_root
 from .status import Status
+from .step import Step
 
 _CONDITION = (
     "BenesFilter needs a diffusion σ above zero, and a drift f for which σ² f' + f² is a quadratic "
     "in x, such as σ² k tanh(k x). "
 )
+
+
+class _Belief(NamedTuple):
+    linear: Gaussian
+    """The Kalman filter's for the drift's line: the state and, unless it is known, the start,
+    standardised by the prior."""
+    law: Weighed
+    """The true law of the state, which follows from that."""
 
 
 class BenesFilter(AbstractFilter):
@@ -66,43 +75,42 @@ class BenesFilter(AbstractFilter):
         form, known_start = _classify(copy.model)
         return replace_fields(copy, _form=form, _known_start=known_start)
 
-    def initial(self, t: Time, u: Input) -> Gaussian:
-        """The belief is the Kalman filter's for the drift's line.
-
-        Unless the start is known, it has a second entry: the start, standardised by the prior.
-        """
+    def initial(self, t: Time, u: Input) -> _Belief:
         prior = self.model.initial_law()
         if self._known_start:
-            return prior
+            return self._tilted(prior)
         loading = jnp.stack([safe_root(prior.cov[0, 0]), jnp.ones_like(t)])
-        return gaussian_like(jnp.append(prior.mean, 0), jnp.outer(loading, loading))
+        mean = jnp.concatenate([prior.mean, jnp.zeros_like(prior.mean)])
+        return self._tilted(gaussian_like(mean, jnp.outer(loading, loading)))
 
-    def vector_field(self, t: Time, belief: Gaussian, u: Input) -> Gaussian:
-        drift = self._drift()
-        value, slope = drift.line()
-        first = np.eye(belief.mean.size, dtype=belief.mean.dtype)[0]
-        stretch = slope * first[:, None] * belief.cov
-        return gaussian_like(
-            first * (value + slope * (belief.mean[0] - drift.centre)),
-            stretch + stretch.T + drift.noise * np.diag(first),
-        )
+    def vector_field(self, t: Time, belief: _Belief, u: Input) -> _Belief:
+        still = jax.tree.map(jnp.zeros_like, belief.law)
+        return _Belief(self._linear_field(t, belief.linear, u), still)
+
+    def propagate(self, belief: _Belief, step: Step) -> tuple[_Belief, Array]:
+        linear, error = step.solve(self._linear_field, belief.linear)
+        return self._tilted(linear), error
 
     def update(
-        self, t: Time, belief: Gaussian, u: Input, observation: Observation
-    ) -> tuple[Gaussian, Array]:
-        x = belief.mean[:1]
+        self, t: Time, belief: _Belief, u: Input, observation: Observation
+    ) -> tuple[_Belief, Array]:
+        before, drift = belief.linear, self._drift()
+        x = before.mean[:1]
         value, slope = tangent_at(lambda x: self.model.sensor_at(t, x, u), x)
-        sensor = Linearization(value, jnp.pad(slope, ((0, 0), (0, belief.mean.size - 1))))
+        sensor = Linearization(value, jnp.pad(slope, ((0, 0), (0, before.mean.size - 1))))
         noise = square(self.model.noise_at(t, x, u)) / observation.exposure
-        after, log_density, _ = condition(belief, sensor, noise, observation.y, observation.seen)
-        gain = self._law(after, belief).log_mass - self._law(belief, belief).log_mass
-        return after, log_density + gain
+        after, log_density, _ = condition(before, sensor, noise, observation.y, observation.seen)
+        posterior = self._tilted(after)
+        gain = posterior.law.log_mass - belief.law.log_mass + drift.rezero(x[0], after.mean[0])
+        if not self._known_start:
+            gain -= drift.rezero(self._start(before.mean[1]), self._start(after.mean[1]))
+        return posterior, log_density + gain
 
-    def summarize(self, belief: Gaussian) -> dict[str, Array]:
-        law = self._law(belief, belief)
+    def summarize(self, belief: _Belief) -> dict[str, Array]:
+        linear, law = belief
         summary = {"mean": law.mean[None], "cov": law.variance[None, None]}
         if self._known_start:
-            drift, mean, variance = self._drift(), belief.mean[0], belief.cov[0, 0]
+            drift, mean, variance = self._drift(), linear.mean[0], linear.cov[0, 0]
             value, slope = drift.line()
             theta = variance / (1 + slope * variance / drift.noise)
             shift = theta * (value + slope * (mean - drift.centre)) / drift.noise
@@ -111,11 +119,11 @@ class BenesFilter(AbstractFilter):
             summary["theta"] = jnp.where(variance > 0, theta, 0)
         return summary
 
-    def check(self, belief: Gaussian) -> Int[Array, ""]:
-        status = jnp.where(self._law(belief, belief).doubt > 1, Status.DEGENERATE, Status.OK)
+    def check(self, belief: _Belief) -> Int[Array, ""]:
+        status = jnp.where(belief.law.doubt > 1, Status.DEGENERATE, Status.OK)
         if self._form != "linear":
             # Parameters may have changed since the filter was made.
-            outside = _outside(self.model, self._form) | self._drift().misfits(belief.mean[0])
+            outside = _outside(self.model, self._form) | self._drift().misfits(belief.law.mean)
             status = jnp.where(outside, Status.IMPOSSIBLE, status)
         return status.astype(jnp.int32)
 
@@ -130,20 +138,31 @@ class BenesFilter(AbstractFilter):
     def _drift(self) -> BenesDrift:
         return _drift_of(self.model, self._form)
 
-    def _law(self, belief: Gaussian, reference: Gaussian) -> Weighed:
-        """The true law of the state. Its mass is up to a constant that `reference` fixes."""
-        drift, anchor = self._drift(), reference.mean[0]
+    def _linear_field(self, t: Time, linear: Gaussian, u: Input) -> Gaussian:
+        drift = self._drift()
+        value, slope = drift.line()
+        first = np.eye(linear.mean.size, dtype=linear.mean.dtype)[0]
+        stretch = slope * first[:, None] * linear.cov
+        return gaussian_like(
+            first * (value + slope * (linear.mean[0] - drift.centre)),
+            stretch + stretch.T + drift.noise * np.diag(first),
+        )
+
+    def _start(self, standardised: Array) -> Array:
+        prior = self.model.initial_law()
+        return prior.mean[0] + safe_root(prior.cov[0, 0]) * standardised
+
+    def _tilted(self, linear: Gaussian) -> _Belief:
+        drift, mean, cov = self._drift(), linear.mean, linear.cov
         if self._known_start or self._form == "linear":
-            law = drift.tilt(belief.mean[:1], belief.cov[0, 0], anchor, self.nodes)
-            return jax.tree.map(lambda leaf: leaf[0], law)
-        prior_spread = safe_root(self.model.initial_law().cov[0, 0])
-        spread, nodes = safe_root(belief.cov[1, 1]), standard_nodes(self.nodes, anchor.dtype)
-        loading = belief.cov[0, 1] / jnp.where(spread > 0, spread, 1)
-        rest = jnp.maximum(belief.cov[0, 0] - loading**2, 0)
-        given_start = drift.tilt(belief.mean[0] + loading * nodes, rest, anchor, self.nodes)
-        starts = drift.centre + prior_spread * (belief.mean[1] + spread * nodes)
-        heights = drift.height(starts, drift.centre + prior_spread * reference.mean[1])
-        return mix(given_start._replace(log_mass=given_start.log_mass - heights))
+            law = drift.tilt(mean[:1], cov[0, 0], self.nodes)
+            return _Belief(linear, jax.tree.map(lambda leaf: leaf[0], law))
+        spread, nodes = safe_root(cov[1, 1]), standard_nodes(self.nodes, mean.dtype)
+        loading = cov[0, 1] / jnp.where(spread > 0, spread, 1)
+        rest = jnp.maximum(cov[0, 0] - loading**2, 0)
+        given_start = drift.tilt(mean[0] + loading * nodes, rest, self.nodes)
+        heights = drift.height(self._start(mean[1] + spread * nodes))
+        return _Belief(linear, mix(given_start._replace(log_mass=given_start.log_mass - heights)))
 
 
 def _classify(model: Model) -> tuple[Form, bool]:

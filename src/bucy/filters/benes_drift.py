@@ -90,20 +90,25 @@ class BenesDrift(NamedTuple):
         )
         return self.centre + jnp.concatenate([gaps, -gaps])
 
-    def height(self, points: Points, anchor: Scalar) -> Points:
-        """R at points that lie close together in order, less a constant that `anchor` fixes."""
+    def height(self, points: Points) -> Points:
+        """R at points that lie close together in order, from a zero that the middle one fixes."""
         if self.form == "linear":
             return jnp.zeros_like(points)
-        if self.form == "tanh":
-            steepness, root = self._tanh()
-            distance = steepness * (points - root)
-            return jnp.logaddexp(distance, -distance)
-        path = jnp.linspace(anchor, points[points.size // 2], 17)
-        return self._rises(path).sum() + self._from_middle(points)
+        if self.form == "general":
+            return self._from_middle(points)
+        steepness, root = self._tanh()
+        distance = steepness * (points - root)
+        return jnp.logaddexp(distance, -distance)
 
-    def tilt(self, means: Points, variance: Scalar, anchor: Scalar, nodes: int) -> Weighed:
+    def rezero(self, old: Scalar, new: Scalar) -> Scalar:
+        """How far that zero rises when the middle point moves."""
+        if self.form != "general":
+            return jnp.zeros_like(old)
+        return self._rises(old + (new - old) * np.linspace(0, 1, 33, dtype=old.dtype)).sum()
+
+    def tilt(self, means: Points, variance: Scalar, nodes: int) -> Weighed:
         """N(mean, variance) weighted by exp(R), for each of the means."""
-        height, none = self.height(means, anchor), jnp.zeros_like(means)
+        height, none = self.height(means), jnp.zeros_like(means)
         if self.form == "linear":
             return Weighed(height, means, none + variance, none)
         if self.form == "tanh":
