@@ -1,4 +1,5 @@
 import _thread
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from support.files import columns
 
 import bucy
 from bucy.inference import evaluation
+from bucy.inference.space import Space
 
 
 def test_the_optimum_is_scipys():
@@ -128,6 +130,24 @@ def test_ctrl_c_gives_the_best_point_so_far(monkeypatch):
     assert log_likelihood(record(), **result.params) == pytest.approx(
         result.log_likelihood, rel=1e-5
     )
+
+
+def test_exact_data_have_no_maximum_and_the_cause_is_named():
+    with pytest.warns(bucy.ConvergenceWarning):
+        result = bucy.fit(decay(), record(sd=0.0))
+    assert "as sd falls" in result.notes[0] and result.params["k"] == pytest.approx(1.2)
+
+
+def test_a_result_can_go_to_another_process():
+    copy = pickle.loads(pickle.dumps(fitted()))
+    assert copy.profile("k")["k"].interval == fitted().profile("k")["k"].interval
+
+
+def test_an_estimate_never_rounds_onto_its_bound():
+    parameters = {"a": bucy.bounded(1.0, 0, 2), "b": bucy.positive(1.0)}
+    space = Space.of(parameters, "ab")
+    z = space.locate(space.parameters_on_host(np.array([50.0, -800.0])))
+    assert 30 < z[0] < 50 and -800 < z[1] < -700
 
 
 def test_progress_goes_to_standard_error_when_asked_for(capsys):

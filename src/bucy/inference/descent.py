@@ -6,7 +6,7 @@ back from, and Ctrl-C is heard.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -147,7 +147,7 @@ def _optimizer_step(
         grad=space.arrange(gradient),
         value_fn=lambda position: objective.cost(space.gather(position)),
     )
-    return space.gather(updates), state
+    return space.gather(cast(dict, updates)), state
 
 
 def _maps(metric: np.ndarray) -> tuple[Callable[[Vector], Vector], Callable[[Vector], Vector]]:

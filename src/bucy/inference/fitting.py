@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from ..analysis.progress import progress_bar
-from ..arrays import float_dtype
+from ..arrays import float_dtype, listing
 from ..data.records import Experiment, Record
 from ..errors import FilterError, LimitError, OptionError
 from ..filters.contract import AbstractFilter
@@ -119,14 +119,14 @@ def fit(
         converged=optimum.converged,
         interrupted=interrupted,
         message=_message(optimum, interrupted, max_steps, optimizer),
-        notes=notes + _notes_on_starts(descents, optimum),
+        notes=notes + _notes_on_collapse(problem, optimum) + _notes_on_starts(descents, optimum),
         observations=count_observations(problem.experiments),
         evaluations=evaluator.count,
         history=-np.array(optimum.costs),
         optima=-np.array([descent.point.cost for descent in descents]),
         _filter=shared,
         _filters=filters,
-        _profiler=Profiler(evaluator, optimum, entries),
+        _profiler=Profiler(objective, evaluator.width, mesh, optimum, entries),
     )
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
@@ -216,6 +216,18 @@ def _message(optimum: Optimum, interrupted: bool, max_steps: int, optimizer: Any
             "smaller rtol or a fixed dt in the filter, float64, or bounds on the noise levels"
         )
     return f"The fit did not converge: {cause}."
+
+
+def _notes_on_collapse(problem: Problem, optimum: Optimum) -> list[str]:
+    space, point = problem.objective.space, optimum.point
+    falling = (point.z < space.start - 10) & (point.gradient > 0.5) & space.is_constrained
+    if optimum.converged or not falling.any():
+        return []
+    labels = listing(entry.label for entry, it in zip(problem.entries, falling, strict=True) if it)
+    return [
+        f"The likelihood keeps rising as {labels} falls. If that is a noise level, the model "
+        "matches some data exactly: fix it, or give it a lower bound above zero."
+    ]
 
 
 def _notes_on_starts(descents: list[Descent], optimum: Optimum) -> list[str]:

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float
 
 from ..analysis.progress import progress_bar
@@ -15,6 +16,7 @@ from ..arrays import listing
 from ..errors import OptionError
 from .descent import lbfgs
 from .evaluation import Evaluator
+from .objective import Objective
 from .search import ConvergenceWarning, Point, Search, side_by_side, visit
 from .settling import Optimum
 from .space import Entry, Space, as_names
@@ -44,7 +46,9 @@ class Profile(NamedTuple):
 class Profiler(NamedTuple):
     """What a result keeps of its fit, in order to profile it."""
 
-    evaluator: Evaluator
+    objective: Objective
+    width: int
+    mesh: Mesh | None
     optimum: Optimum
     entries: list[Entry]
 
@@ -52,10 +56,11 @@ class Profiler(NamedTuple):
         reach, chosen = quantile(level), _chosen(names, self.entries)
         if not self.optimum.converged or self.optimum.curvature is None:
             raise OptionError("A profile needs a fit that converged, and that has standard errors.")
-        space, top = self.evaluator.objective.space, self.optimum.point
+        space, top = self.objective.space, self.optimum.point
+        evaluator = Evaluator(self.objective, self.width, self.mesh)
         slopes = [_Slope(self.optimum, space, i, side, reach) for i in chosen for side in (-1, 1)]
         with progress_bar("profile", progress, " evaluations") as bar:
-            ends = self.evaluator.run(side_by_side(slope.descend() for slope in slopes), bar)
+            ends = evaluator.run(side_by_side(slope.descend() for slope in slopes), bar)
         profiles = {}
         for n, index in enumerate(chosen):
             entry, value = self.entries[index], lambda z, i=index: float(space.natural(z)[i])

@@ -41,7 +41,7 @@ def name_combinations(
     involved = np.flatnonzero(on_ridges(curvature))
     if not 2 <= involved.size <= _MOST_NAMED:
         return []
-    natural, names = space.natural(point.z), [labels[i] for i in involved]
+    natural, names = space.natural(point.z), [labels[i] for i in involved.tolist()]
     values, slope = natural[involved], space.slope(point.z)[involved]
     ridges, root = curvature.axes[involved][:, ~curvature.is_firm], curvature.root[involved]
     least_change, found = 10 * point.tolerance, []

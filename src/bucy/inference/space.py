@@ -113,11 +113,14 @@ class Space(eqx.Module):
         }
 
     def parameters_on_host(self, z: Vector) -> dict[str, Parameter]:
-        """As `parameters_at`, in NumPy arrays of the type in force."""
-        return jax.tree.map(
-            lambda leaf: np.asarray(leaf, float_dtype() if eqx.is_inexact_array(leaf) else None),
-            self.parameters_at(z),
-        )
+        """As `parameters_at`, in NumPy. None rounds onto its bound, so a fit can go on from it."""
+        dtype, natural, found = float_dtype(), self.natural(z), {}
+        for name, parameter, part in self._parts():
+            ends = np.array([parameter.lower, parameter.upper], dtype)
+            inner = np.nextafter(ends, ends[::-1])
+            inner = np.where(ends == 0, np.array([1, -1]) * np.finfo(dtype).tiny, inner)
+            found[name] = refill(parameter, np.clip(natural[part], *inner).astype(dtype))
+        return found
 
     def natural(self, z: Vector) -> Vector:
         """Each entry on its natural scale."""

@@ -45,7 +45,7 @@ def as_text(summary: Sequence[str], body: Sequence[Row], notes: Sequence[str]) -
     cells.insert(1, tuple("-" * width for width in widths))
     sides = (str.ljust, str.rjust, str.rjust, str.ljust)
     table = [
-        "  ".join(side(*pair) for side, *pair in zip(sides, row, widths, strict=True)).rstrip()
+        "  ".join(side(text, n) for side, text, n in zip(sides, row, widths, strict=True)).rstrip()
         for row in cells
     ]
     wrapped = lambda sentences: [textwrap.fill(_printable(each), _WIDTH) for each in sentences]

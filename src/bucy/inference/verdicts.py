@@ -93,7 +93,7 @@ def _edge_verdict(entry: Entry, side: int) -> tuple[str, str]:
 
 
 def _labels(entries: Sequence[Entry], chosen: np.ndarray) -> list[str]:
-    return [entries[index].label for index in np.flatnonzero(chosen)]
+    return [entries[index].label for index in np.flatnonzero(chosen).tolist()]
 
 
 def _listed(labels: list[str]) -> str:

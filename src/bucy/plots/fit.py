@@ -116,7 +116,7 @@ def draw_correlations(panel: "Axes", result: FitResult) -> None:
     image = panel.imshow(np.where(below, values, np.nan), cmap=colours, vmin=-1, vmax=1)
     if len(labels) <= _MOST_WRITTEN:
         for row, column in np.argwhere(below & np.isfinite(values)):
-            value = values[row, column]
+            value = float(values[row, column])
             text = f"{round(value, 2) + 0.0:.2f}".replace("-", "−")
             colour = "white" if abs(value) > 0.6 else "black"
             panel.text(column, row, text, ha="center", va="center", color=colour, fontsize=6.5)
@@ -137,7 +137,7 @@ def _draw_profile(panel: "Axes", profile: Profile) -> None:
     is_log = _scale(panel, values)
     forward, back = (np.log, np.exp) if is_log else (np.asarray, np.asarray)
     if values.size > 1:
-        dense = np.linspace(*forward(values[[0, -1]]), 400)
+        dense = np.linspace(forward(values[0]), forward(values[-1]), 400)
         curve = PchipInterpolator(forward(values), root)(dense) ** 2
         panel.plot(back(dense), curve, color=COLORS[0], label="profile")
     span = np.clip(profile.interval, values[0], values[-1])
@@ -153,7 +153,9 @@ def _scale(panel: "Axes", values: np.ndarray) -> bool:
     is_log = bool(values.min() > 0 and math.log10(values.max() / values.min()) > 1.5)
     if is_log:
         panel.set_xscale("log")
-    panel.locator_params(axis="x", **({"numticks": 5} if is_log else {"nbins": 4}))
+        panel.locator_params(axis="x", numticks=5)
+    else:
+        panel.locator_params(axis="x", nbins=4)
     return is_log
 
 
