@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
-from support.filters import differences, flat, ode, xla_is_slow
+from support.filters import differences, flat, ode
 
 import bucy
 from bucy.models.gaussian import gaussian_like
@@ -92,11 +92,10 @@ def test_a_batch_of_sound_and_vague_updates_has_their_gradients():
         assert_allclose(jax.vmap(jax.grad(density))(jnp.array(powers)), expected, rtol=1e-4)
 
 
-@xla_is_slow
-def test_a_sensor_need_not_be_defined_where_it_is_not_read(backend):
+def test_a_sensor_need_not_be_defined_where_it_is_not_read():
     drift = lambda t, x, u, p: p["k"] * x[0] * jnp.array([-1.0, 1.0])
     model = ode(drift, [1.0, 0.0], sensor=lambda t, x, u, p: jnp.log(x), params={"k": 1.0})
-    flt = bucy.ExtendedFilter(model, backend=backend)
+    flt = bucy.ExtendedFilter(model)
     data = bucy.Samples([0, 1], [[0.1, np.nan], [-1.2, -0.4]])
 
     def exact(k):

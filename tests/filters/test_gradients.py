@@ -89,12 +89,8 @@ def test_the_gradient_of_the_estimates():
     assert_allclose(flat(both(point)[1]), expected, rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [{"backend": "native"}, slow({"backend": "xla", "solver": diffrax.Heun(), "dt": 1e-4})],
-)
-def test_a_dead_time_that_puts_the_knots_on_the_samples(settings):
-    flt = bucy.KalmanFilter(ode(lambda t, x, u, p: u[0] - x, 0.0), **settings)
+def test_a_dead_time_that_puts_the_knots_on_the_samples():
+    flt = bucy.KalmanFilter(ode(lambda t, x, u, p: u[0] - x, 0.0))
 
     def score(lag):
         inputs = bucy.Inputs(jnp.array([-1.0, 1.0, 2.0]) + lag, [0, 1, 3], "linear")

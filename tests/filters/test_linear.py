@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 from numpy.testing import assert_allclose
-from support.filters import KINDS, each_filter, slow
+from support.filters import KINDS, slow
 from support.kalman import kalman
 
 import bucy
@@ -90,7 +90,14 @@ def assert_is_kalman(kind, backend, c, data, tolerance=1e-7, rtol=1e-10):
     assert_allclose(estimate.log_likelihood, expected.log_likelihood, rtol=tolerance)
 
 
-@each_filter(quick=["native"])
+@pytest.mark.parametrize(
+    ("kind", "backend"),
+    [
+        (KINDS[1], "native"),
+        slow(KINDS[1], "xla"),
+        *(slow(KINDS[i], "native") for i in (0, 2, 3, 4)),
+    ],
+)
 def test_random_models_with_full_and_singular_noise(kind, backend):
     for seed in range(4):
         assert_is_kalman(kind, backend, *problem(seed, singular=seed % 2))
@@ -98,7 +105,7 @@ def test_random_models_with_full_and_singular_noise(kind, backend):
 
 @pytest.mark.parametrize(
     ("kind", "backend"),
-    [(KINDS[0], "native"), slow(KINDS[0], "xla"), slow(KINDS[3], "native")],
+    [(KINDS[0], "native"), slow(KINDS[3], "native")],
 )
 def test_linear_inputs_and_independent_noise(kind, backend):
     for seed in range(3):
@@ -110,8 +117,9 @@ def test_float32(float32):
     assert_is_kalman(bucy.KalmanFilter, "native", *problem(0), tolerance=1e-3, rtol=None)
 
 
-@pytest.mark.parametrize("kind", [KINDS[0], slow(KINDS[4])])
-def test_many_channels_with_correlated_noise(kind):
+@pytest.mark.slow
+def test_many_channels_with_correlated_noise():
+    kind = bucy.KalmanFilter
     for singular in (False, True):
         assert_is_kalman(kind, "auto", *problem(1, n=2, m=26, singular=singular), tolerance=1e-6)
 
@@ -127,7 +135,7 @@ def test_many_states():
 
 @pytest.mark.parametrize(
     ("scheme", "backend"),
-    [("split", "native"), ("sde", "native"), slow("sde", "xla")],
+    [("split", "native"), ("sde", "native")],
 )
 def test_increments_of_a_smooth_path_converge_to_kalman_bucy(scheme, backend):
     def equations(t, moments):

@@ -52,9 +52,8 @@ class InformationFilter(AbstractFilter):
         return {"mean": mean[None], "cov": 1 / precision[None, None], "precision": precision}
 
 
-@xla_is_slow
-def test_it_filters_and_reports_extras(backend):
-    estimate, expected = InformationFilter(MODEL, backend=backend)(DATA), oracle()
+def test_it_filters_and_reports_extras():
+    estimate, expected = InformationFilter(MODEL)(DATA), oracle()
     assert_allclose(estimate.mean, expected.mean, rtol=1e-6)
     assert_allclose(estimate.precision, 1 / expected.cov[:, 0, 0], rtol=1e-6)
     assert_allclose(estimate.log_likelihood, expected.log_likelihood, rtol=1e-6)

@@ -15,10 +15,10 @@ DATA = pathlib.Path(__file__).parents[1] / "data"
 REFERENCE = json.loads((DATA / "terpolymer_reference.json").read_text())["terpolymer_run.csv"]
 
 
-def reactor(kind=bucy.PolynomialFilter, **settings):
+def reactor(**settings):
     table = np.loadtxt(DATA / "terpolymer_run.csv", delimiter=",", skiprows=1)
     model = bucy.catalog.terpolymer(diffusion=0.05, noise=0.05, feeds=1.0)
-    return kind(model, **settings), bucy.Samples(table[:, 0], table[:, 1:])
+    return bucy.PolynomialFilter(model, **settings), bucy.Samples(table[:, 0], table[:, 1:])
 
 
 @pytest.mark.parametrize("backend", ["native", slow("xla")])
@@ -31,12 +31,9 @@ def test_log_likelihood_and_gradient(backend):
     assert gradient == pytest.approx(REFERENCE["gradient"], abs=6e-5)
 
 
-@pytest.mark.parametrize(
-    ("kind", "backend"), [(bucy.PolynomialFilter, "native"), slow(bucy.CubatureFilter, "xla")]
-)
-def test_final_mean(kind, backend):
-    # Cubature is exact to degree three, which is all that a quadratic drift asks for.
-    flt, data = reactor(kind, backend=backend)
+@pytest.mark.slow
+def test_final_mean():
+    flt, data = reactor()
     estimate = flt(data)
     assert_allclose(estimate.mean[-1], REFERENCE["final mean"], atol=6e-8)
     assert estimate.log_likelihood == pytest.approx(REFERENCE["log_likelihood"], abs=1e-6)

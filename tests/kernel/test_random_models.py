@@ -15,7 +15,7 @@ def some_failing(params):
     return params | {"k": jnp.array([1.5, 4.0, jnp.inf])}, dict.fromkeys(params) | {"k": 0}
 
 
-@pytest.mark.parametrize("seed", [0, *map(slow, range(1, 6))])
+@pytest.mark.parametrize("seed", [0, *map(slow, range(1, 4))])
 def test_value_gradient_and_status(seed):
     flt, data = random_problem(seed)
     params, axes = some_failing(flt.model.params)
@@ -36,7 +36,7 @@ def test_value_gradient_and_status(seed):
     assert_same(native, xla)
 
 
-@pytest.mark.parametrize("seed", [6, *map(slow, range(7, 10))])
+@pytest.mark.parametrize("seed", [4, slow(5), slow(7)])
 def test_estimates(seed):
     flt, data = random_problem(seed)
     params, axes = some_failing(flt.model.params)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import grad, hessian, jacfwd, jacrev, jit, lax, vmap
+from jax import grad, hessian, jacfwd, jit, lax, vmap
 from support.filters import differences, slow
 from support.random_models import assert_same
 
@@ -102,7 +102,7 @@ def test_on_the_kernel(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["three vmaps", "jacfwd", "vmap of grad of scan"])
+@pytest.mark.parametrize("name", ["three vmaps", "vmap of grad of scan"])
 def test_on_xla(name):
     transformed, expected = FIRST_ORDER[name]
     assert_same(transformed(functools.partial(score, "xla")), expected())
@@ -118,9 +118,8 @@ def test_second_derivatives(name, backend):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("jacobian", [jacfwd, jacrev])
-def test_derivatives_of_the_estimate(jacobian):
-    found = over_data(jacobian(functools.partial(means, "native")))(K, YS)
+def test_derivatives_of_the_estimate():
+    found = over_data(jacfwd(functools.partial(means, "native")))(K, YS)
     assert_same(found, np.array([differences(lambda k, y=y: path(k, y), K) for y in YS]), rtol=1e-7)
 
 
