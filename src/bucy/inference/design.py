@@ -44,7 +44,7 @@ class Design:
     steps: int
 
     def __repr__(self) -> str:
-        table = self.information.to_pandas()[["value"]]
+        table = self.information.to_pandas().drop(columns=["stderr", "relative_stderr"])
         for name, found in (("start", self.initial), ("designed", self.information)):
             table[name] = [f"{share:.2%}" for share in found.relative_stderr.values()]
         ending = "converged" if self.converged else "stopped before converging,"
