@@ -2,6 +2,7 @@ import diffrax
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 from support.decay import T, decay, log_likelihood, maximise, record
 
 import bucy
@@ -107,3 +108,20 @@ def test_records_share_a_stack_unless_their_kinds_or_lengths_are_far_apart():
 def test_a_mistake_names_its_experiment(second, options, message):
     with pytest.raises(bucy.BucyError, match=message):
         bucy.fit(decay(), [bucy.Experiment(record(), {"x0": 2.0}), second], **options)
+
+
+@pytest.mark.slow
+def test_starts_priors_and_own_values_together_survive_saving(tmp_path):
+    priors = {"x0": bucy.Normal(2.0, 0.05)}
+    result = bucy.fit(decay(), runs(), per_experiment="x0", priors=priors, starts=3)
+
+    def total(k, *rest):
+        fits = (log_likelihood(run, k, x0, rest[3]) for run, x0 in zip(runs(), rest, strict=False))
+        return sum(fits) + scipy.stats.norm.logpdf(rest[:3], 2.0, 0.05).sum()
+
+    assert result.log_likelihood + result.log_prior == pytest.approx(total(*result.estimates))
+    np.testing.assert_allclose(result.estimates, maximise(total, result.estimates), rtol=1e-5)
+    result.save(tmp_path / "fit.json")
+    loaded = bucy.load_fit(tmp_path / "fit.json", decay())
+    np.testing.assert_array_equal(loaded.params["x0"], result.params["x0"])
+    assert loaded.filter.model.params["k"] == result.params["k"]
