@@ -23,6 +23,7 @@ __all__ = ["Kernel", "Level", "Unsupported"]
 _WORTH_COMPILING = 60_000
 """Operations in a step, past which XLA's matrix routines repay their lower cost of compiling."""
 _MOST_OPERATIONS = 400_000
+_SHORT_STEP = 2000
 
 
 class Level(NamedTuple):
@@ -108,7 +109,12 @@ class Kernel:
 
     def _lanes(self, levels: Sequence[Level]) -> int:
         runs = math.prod(level.size for level in levels)
-        return 1 if runs == 1 else host().vector_bytes // self.program.types.state[0].dtype.itemsize
+        if runs == 1:
+            return 1
+        lanes = host().vector_bytes // self.program.types.state[0].dtype.itemsize
+        # A short step waits on its own results, so a second register's work comes nearly free.
+        is_short = self.unrolled.operations < _SHORT_STEP
+        return 2 * lanes if is_short and runs >= 8 * lanes and lanes <= 8 else lanes
 
     def _blocks_for(self, wanted: tuple[int, ...], lanes: int) -> Blocks:
         key = (wanted, lanes > 1)
