@@ -111,4 +111,5 @@ def test_the_ito_equation_slopes_over_a_range_and_the_gradient():
     score = jax.jit(
         jax.value_and_grad(lambda s: flt.with_params({"sigma": s}).log_likelihood(data))
     )
-    assert score(1.0)[1] == pytest.approx((score(1.001)[0] - score(0.999)[0]) / 0.002, rel=1e-4)
+    difference = (score(1.001)[0] - score(0.999)[0]) / 0.002
+    np.testing.assert_allclose(score(1.0)[1], difference, rtol=1e-4)

@@ -113,3 +113,21 @@ def test_cramer_rao_refusals():
         bucy.cramer_rao_bound(model, T, key=KEY, runs=3)
     with pytest.raises(LimitError, match="fewer runs"):
         bucy.cramer_rao_bound(model, T, key=KEY, runs=10**9)
+
+
+@pytest.mark.slow
+def test_time_varying_bounds_have_batched_gradients_in_float32(float32):
+    def upper(k):
+        drift = lambda t, x, u, p: p["k"] * t * jnp.tanh(x)
+        model = bucy.Model(drift, 1.0, None, 0.5, bucy.Gaussian(0.0, 0.0), params={"k": k})
+        return bucy.mse_bounds(model, T, (0.0, lambda t, p: p["k"] * t)).upper[-1]
+
+    def expected(k):
+        rate = lambda t, s: [
+            1 + 2 * k * t * s[0] - 4 * s[0] ** 2,
+            2 * t * s[0] + (2 * k * t - 8 * s[0]) * s[1],
+        ]
+        return solve_ivp(rate, (0, 2), [0, 0], rtol=1e-9, atol=1e-12).y[:, -1]
+
+    actual = jax.jit(jax.vmap(jax.value_and_grad(upper)))(jnp.array([0.5, 2.0]))
+    np.testing.assert_allclose(np.transpose(actual), [expected(0.5), expected(2.0)], rtol=2e-4)

@@ -20,7 +20,7 @@ from .report import Claim, print_claims, save_figure
 
 
 @click.command("saydy")
-@runs_option(20_000)
+@runs_option(10_000)
 @seed_option
 @figure_option("saydy.png")
 @json_option

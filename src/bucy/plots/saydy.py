@@ -31,8 +31,12 @@ def plot_saydy(weak: Sequence[Case], low_noise: Sequence[Case]) -> "Figure":
             panel.minorticks_off()
         for index, panel in enumerate(axes):
             panel.set_ylabel("" if index % 3 else "mean square error")
+            # The titles name the filters, so the legend is for the bounds alone.
+            for curve in panel.lines:
+                if curve.get_label() in ("KF", *titles):
+                    curve.set_label("")
         figure.align_ylabels()
-        legend(figure, columns=7)
+        legend(figure, columns=3)
     return figure
 
 
