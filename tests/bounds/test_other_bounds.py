@@ -131,3 +131,13 @@ def test_time_varying_bounds_have_batched_gradients_in_float32(float32):
 
     actual = jax.jit(jax.vmap(jax.value_and_grad(upper)))(jnp.array([0.5, 2.0]))
     np.testing.assert_allclose(np.transpose(actual), [expected(0.5), expected(2.0)], rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_bound_44_with_an_input_that_jumps():
+    model = bucy.Model(lambda t, x, u, p: u + 0 * x, 1.0, None, 0.5, bucy.Gaussian(0.0, 0.0))
+    inputs = bucy.Inputs([0.0, 0.55], [0.0, 2.0])
+    bound = bucy.error_bound(bucy.LinearGainFilter(model), T, inputs=inputs, over=(-8.0, 11.0))
+    rate = lambda t, v: 2 + 4 * (t > 0.55) * np.sqrt(abs(v)) - 4 * v
+    expected = solve_ivp(rate, (0, 2), [0.0], t_eval=T, rtol=1e-10, atol=1e-12).y[0]
+    np.testing.assert_allclose(bound, expected, rtol=1e-6)

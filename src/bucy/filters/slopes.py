@@ -54,12 +54,14 @@ class Cone(eqx.Module):
             return _evaluated(given.open(), f"{role}_slope", t, model)
         slope = slope_of(role, model, t, u)
         if is_linear(role, model, u.size):
-            return (slope(model.initial_law().mean[0]),) * 2
+            value = slope(model.initial_law().mean[0])
+            return value, value
         if self.over is not None:
             return -_greatest(lambda x: -slope(x), self.over), _greatest(slope, self.over)
         if near is None:
             raise _unknown(role)
-        return (slope(near),) * 2
+        value = slope(near)
+        return value, value
 
     def at(self, model: Model, t: Time, u: Input, near: Scalar | None = None) -> Coefficients:
         low, high = self.slopes("sensor", model, t, u, near)
