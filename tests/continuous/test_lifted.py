@@ -90,6 +90,10 @@ def test_unsuitable_models_and_priors_are_refused():
         bucy.LiftedFilter(model.replace(sensor=lambda t, x, u, p: jnp.sin(x)))
     with pytest.raises(bucy.ModelError, match="may not read the inputs"):
         bucy.LiftedFilter(model.replace(sensor=lambda t, x, u, p: x**2 + u, inputs=["v"]))
+    for gain in (lambda t: jnp.where(t > 1, 2, 1), jnp.floor, lambda t: t % 1, jnp.sign):
+        with pytest.raises(bucy.ModelError, match="may not jump in time"):
+            bucy.LiftedFilter(model.replace(sensor=lambda t, x, u, p, f=gain: f(t) * x**2))
+    bucy.LiftedFilter(model.replace(sensor=lambda t, x, u, p: jnp.maximum(t, 1) * x**2))
     with pytest.raises(bucy.OptionError, match=r"must have shape \(2,\)"):
         bucy.LiftedFilter(model, bucy.Gaussian(0.0, 1.0))(wave([0.0, 1.0]))
     with pytest.raises(bucy.OptionError, match="bucy.Gaussian"):

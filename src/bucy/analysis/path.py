@@ -18,8 +18,9 @@ from ..arrays import float_dtype
 from ..data.timeline import Interval
 from ..filters.solvers import Solved, error_order, take_step
 from ..filters.status import Status, first_failure, status_if
+from ..models.dependence import depends_on
 from ..models.draws import Draws, blocks
-from ..models.kick import depends_on, kick
+from ..models.kick import kick
 from ..models.model import Input, State, Time
 from ..walk.plan import Walk
 from .equation import Equation, Joint, Mode

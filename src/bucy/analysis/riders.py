@@ -12,7 +12,7 @@ from ..data.records import Record
 from ..errors import OptionError
 from ..filters.beliefs import pack, unpack
 from ..filters.contract import AbstractFilter, Input, Time
-from ..filters.driver import _check_channels, _checked, _unless_failed
+from ..filters.driver import checked_call, raise_on_failure
 from ..filters.estimate import Estimate
 from ..filters.gaussian import GaussianFilter
 from ..filters.observation import Observation
@@ -50,11 +50,7 @@ def checked_host(flt: Any, data: Any, caller: str) -> tuple[GaussianFilter, Reco
             f"{caller} needs a Gaussian filter, such as KalmanFilter, PolynomialFilter or "
             f"ExtendedFilter, but got a {type(flt).__name__}."
         )
-    return _checked(flt, data)  # type: ignore
-
-
-def check_channels(flt: GaussianFilter, data: Record) -> None:
-    _check_channels(flt, data)
+    return checked_call(flt, data)  # type: ignore
 
 
 def is_plain_gaussian(flt: Any) -> bool:
@@ -67,17 +63,15 @@ def is_plain_gaussian(flt: Any) -> bool:
 
 def unless_failed(flt: AbstractFilter, run: Estimate, results: Any) -> Any:
     """`results`, or the error that the filter itself would raise for this run."""
-    return _unless_failed(flt, run.status, run.failed_between, results)
+    return raise_on_failure(flt, run.status, run.failed_between, results)
 
 
 def linear_reading(
     flt: GaussianFilter, t: Time, law: Gaussian, u: Input, observation: Observation
 ) -> tuple[Linearization, Float[Array, "m m"]]:
     """The linear sensor and the noise that an update assumes. Unseen channels are unit noise."""
-    sensor, residual = flt.linear_sensor(t, law, u)
-    noise = as_matrix(flt.sensor_noise(t, law, u)) / observation.exposure
-    noise = noise if residual is None else noise + residual
-    seen = observation.seen
+    sensor, noise = flt._linear_reading(t, law, u, observation.exposure)
+    noise, seen = as_matrix(noise), observation.seen
     return (
         Linearization(jnp.where(seen, sensor.value, 0), jnp.where(seen[:, None], sensor.slope, 0)),
         jnp.where(jnp.outer(seen, seen), noise, jnp.eye(seen.size, dtype=noise.dtype)),

@@ -12,7 +12,7 @@ from ..arrays import float_dtype, is_traced, real_array, to_device
 from ..data.records import Inputs, checked_inputs, checked_times
 from ..data.timeline import check_schedule
 from ..errors import LimitError, ModelError, OptionError
-from ..filters.contract import _setting
+from ..filters.contract import setting
 from ..filters.solvers import check_solver
 from ..limits import MAX_STEPS, MAX_TIMES
 from ..models.base import AbstractModel
@@ -86,7 +86,7 @@ def _checked_settings(solver: Any, dt: Any, rtol: Any, atol: Any, max_steps: Any
         raise LimitError(f"max_steps is {max_steps:,}, but the limit is {MAX_STEPS:,}.")
     if rtol is None:
         rtol = 1e-8 if float_dtype() == np.float64 else 1e-5
-    values = _setting("dt")(dt), _setting("rtol")(rtol), _setting("atol", may_be_zero=True)(atol)
+    values = setting("dt")(dt), setting("rtol")(rtol), setting("atol", may_be_zero=True)(atol)
     return Settings(*values, solver, int(max_steps))
 
 

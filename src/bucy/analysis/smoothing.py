@@ -12,7 +12,7 @@ from ..data.records import Experiment, Record, Samples
 from ..data.timeline import input_at
 from ..errors import OptionError
 from ..filters.contract import AbstractFilter, Input, Time
-from ..filters.driver import drive
+from ..filters.driver import check_channels, drive
 from ..filters.estimate import Estimate
 from ..filters.events import Reading, events_of
 from ..filters.gaussian import GaussianFilter
@@ -25,7 +25,6 @@ from .hindsight import Link, look_back
 from .riders import (
     Entries,
     Rider,
-    check_channels,
     checked_host,
     entries,
     from_entries,

@@ -93,7 +93,9 @@ class Experiment(eqx.Module):
         self, data: Record, params: Mapping[str, Any] | None = None, name: str | None = None
     ):
         if not isinstance(data, Record):
-            raise DataError(f"An Experiment holds Samples or Increments, not {type(data).__name__}.")
+            raise DataError(
+                f"An Experiment holds Samples or Increments, not {type(data).__name__}."
+            )
         if params is not None and not isinstance(params, Mapping):
             raise DataError(f"An Experiment's params must map names to values, not {params!r}.")
         self.data, self.name = data, name

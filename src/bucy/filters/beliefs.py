@@ -57,6 +57,11 @@ def natural_magnitude(belief: Belief) -> Belief:
     return _map_nodes(Gaussian, of_law, jnp.abs, belief)
 
 
+def larger(a: Array, b: Array) -> Array:
+    """The maximum in one instruction. It passes on a NaN only in `b`."""
+    return jnp.where(a > b, a, b)
+
+
 def all_finite(packed: PyTree) -> Bool[Array, ""]:
     # A sum is finite only if its terms are, and it is the cheapest test.
     leaves = [leaf for leaf in jax.tree.leaves(packed) if jnp.issubdtype(leaf.dtype, jnp.floating)]

@@ -32,7 +32,7 @@ Input = Float[Array, " q"]
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
-def _setting(name: str, may_be_zero: bool = False) -> Any:
+def setting(name: str, may_be_zero: bool = False) -> Any:
     """A converter to an array, so that a new value is no new program."""
 
     def convert(value: Any) -> Any:
@@ -98,10 +98,10 @@ class AbstractFilter(eqx.Module):
     model: Any
     _: dataclasses.KW_ONLY
     solver: diffrax.AbstractSolver = eqx.field(static=True, default_factory=diffrax.Tsit5)
-    dt: Any = eqx.field(default=None, converter=_setting("dt"))
+    dt: Any = eqx.field(default=None, converter=setting("dt"))
     backend: Literal["auto", "native", "xla"] = eqx.field(static=True, default="auto")
-    rtol: Any = eqx.field(default=None, converter=_setting("rtol"))
-    atol: Any = eqx.field(default=0.0, converter=_setting("atol", may_be_zero=True))
+    rtol: Any = eqx.field(default=None, converter=setting("rtol"))
+    atol: Any = eqx.field(default=0.0, converter=setting("atol", may_be_zero=True))
     max_steps: int = eqx.field(static=True, default=100_000)
     throw: bool = eqx.field(static=True, default=True)
     scheme: Literal["split", "sde"] = eqx.field(static=True, default="split")

@@ -39,11 +39,11 @@ def drive(
     """
     if start is not None:
         flt = replace_fields(flt, model=replace_fields(flt.model, t0=jnp.asarray(start[0], float)))
-    flt, data = _checked(flt, data)
+    flt, data = checked_call(flt, data)
     estimate, belief = _estimate(flt, data, None if start is None else start[1], extras)
     if throw:
         results = (estimate, belief)
-        return _unless_failed(flt, estimate.status, estimate.failed_between, results)
+        return raise_on_failure(flt, estimate.status, estimate.failed_between, results)
     return estimate, belief
 
 
@@ -51,10 +51,10 @@ def score(
     flt: "AbstractFilter", data: Record | Experiment, *, throw: bool = False
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The log-likelihood and the status. No trajectory is stored."""
-    flt, data = _checked(flt, data)
+    flt, data = checked_call(flt, data)
     value, status, failed_between = _score(flt, data)
     return (
-        _unless_failed(flt, status, failed_between, (value, status)) if throw else (value, status)
+        raise_on_failure(flt, status, failed_between, (value, status)) if throw else (value, status)
     )
 
 
@@ -93,7 +93,7 @@ def _set_out(
     flt: "AbstractFilter", data: Record, belief: Belief
 ) -> tuple[FilterWalk, State, Control, Timeline]:
     flt, data, belief = cast_floats((flt, data, belief))
-    _check_channels(flt, data)
+    check_channels(flt, data)
     timeline = events_of(data, flt.model.t0, flt.scheme)
     if belief is None:
         belief = flt.initial(timeline.start, timeline.start_input)
@@ -104,12 +104,10 @@ def _set_out(
 
 def _integrates(flt: "AbstractFilter") -> bool:
     """Whether the filter leaves its steps to the solver, for which a length of zero is harmless."""
-    from .contract import AbstractFilter
-
-    return type(flt).propagate is AbstractFilter.propagate
+    return sum("propagate" in vars(kind) for kind in type(flt).__mro__) == 1
 
 
-def _checked(flt: "AbstractFilter", data: Any) -> tuple["AbstractFilter", Record]:
+def checked_call(flt: "AbstractFilter", data: Any) -> tuple["AbstractFilter", Record]:
     """The checks that need values, and so come before any tracing."""
     if isinstance(data, Experiment):
         flt, data = flt.with_params(data.params), data.data
@@ -126,7 +124,7 @@ def _checked(flt: "AbstractFilter", data: Any) -> tuple["AbstractFilter", Record
     return flt, data
 
 
-def _check_channels(flt: "AbstractFilter", data: Record) -> None:
+def check_channels(flt: "AbstractFilter", data: Record) -> None:
     _, channels = flt.model.sizes(0 if data.inputs is None else data.inputs.u.shape[-1])
     rows = observed(data)
     if rows.shape[1] != channels:
@@ -138,7 +136,7 @@ def _check_channels(flt: "AbstractFilter", data: Record) -> None:
         )
 
 
-def _unless_failed(flt: "AbstractFilter", status: Array, between: Array, results: Any) -> Any:
+def raise_on_failure(flt: "AbstractFilter", status: Array, between: Array, results: Any) -> Any:
     if not is_traced(status) and int(status) == Status.OK:
         return results
     name, advice = type(flt).__name__, {code: flt.advice(code) for code in Status}

@@ -82,11 +82,16 @@ class GaussianFilter(AbstractFilter):
         self, t: Time, belief: Gaussian, u: Input, observation: Observation
     ) -> tuple[Gaussian, Float[Array, ""], Float[Array, " m"]]:
         """The update, and the standardised innovations too."""
-        sensor, residual = self.linear_sensor(t, belief, u)
-        noise = self.sensor_noise(t, belief, u) * (1 / observation.exposure)
-        if residual is not None:
-            noise = as_matrix(noise) + residual
+        sensor, noise = self._linear_reading(t, belief, u, observation.exposure)
         return condition(belief, sensor, noise, observation.y, observation.seen)
+
+    def _linear_reading(
+        self, t: Time, belief: Gaussian, u: Input, exposure: Float[Array, ""]
+    ) -> tuple[Linearization, NoiseCov]:
+        """The linear sensor that an update assumes, and all the noise about it."""
+        sensor, residual = self.linear_sensor(t, belief, u)
+        noise = self.sensor_noise(t, belief, u) * (1 / exposure)
+        return sensor, noise if residual is None else as_matrix(noise) + residual
 
     def observed_field(
         self, t: Time, belief: Gaussian, u: Input, observation: Observation

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..errors import ModelError, OptionError
+from ..models.dependence import depends_on, jump_in
 from ..models.gaussian import Gaussian, gaussian_like
-from ..models.kick import depends_on
 from ..models.model import Input, State, Time, as_matrix
 from ..moments.degree import Polynomial
 from ..moments.roots import without_roots
@@ -101,4 +101,9 @@ class LiftedFilter(PolynomialFilter):
             raise ModelError(
                 "LiftedFilter needs the sensor's rate of change, so the sensor may not read the "
                 "inputs u, which can jump. PolynomialFilter has no such limit."
+            )
+        if jump := jump_in(lambda t: self.model.sensor_at(t, x, u), t):
+            raise ModelError(
+                "LiftedFilter needs the sensor's rate of change, so the sensor may not jump in "
+                f"time, as it can where it uses {jump}. PolynomialFilter has no such limit."
             )

@@ -10,7 +10,7 @@ from ..arrays import float_dtype
 from ..data.timeline import Stop
 from ..errors import ModelError
 from ..walk.plan import Walk
-from .beliefs import Belief, all_finite, pack, settle, unpack
+from .beliefs import Belief, all_finite, larger, pack, settle, unpack
 from .solvers import error_order
 from .status import Status, first_failure, status_if
 from .step import Step, conform
@@ -72,7 +72,7 @@ class FilterWalk:
         before = recent = unpack(state.packed)
         floor = None
         if flt.dt is None:
-            pace = pace._replace(peak=jax.tree.map(jnp.maximum, pace.peak, self._size(before)))
+            pace = pace._replace(peak=jax.tree.map(larger, pace.peak, self._size(before)))
             # Without a floor, what decays to nothing would be followed to ever more digits.
             depth = float(jnp.finfo(self.dtype).eps) ** 0.55
             floor, recent = jax.tree.map(lambda peak: depth * peak, pace.peak), unpack(pace.peak)

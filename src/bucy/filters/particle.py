@@ -14,8 +14,9 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from .. import limits
 from ..errors import LimitError, ModelError, OptionError
+from ..models.dependence import depends_on
 from ..models.draws import Draws, checked_key, key_words
-from ..models.kick import depends_on, kick
+from ..models.kick import kick
 from ..models.model import Input, Model, Time
 from ..moments.factor import ldl
 from .contract import AbstractFilter

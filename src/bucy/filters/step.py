@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..data.timeline import Interval
 from ..errors import ModelError
-from .beliefs import Belief, natural_magnitude, pack, unpack
+from .beliefs import Belief, larger, natural_magnitude, pack, unpack
 from .observation import Observation
 from .solvers import Field, Forcing, Vector, is_first_order, take_step
 
@@ -98,7 +98,7 @@ class Step:
         magnitude = self._magnitude if is_whole else natural_magnitude
         size_of = lambda b: ravel_pytree(pack(magnitude(jax.lax.stop_gradient(b))))[0]
         floor = ravel_pytree(self._floor)[0] if is_whole and self.adaptive else 0
-        known_size = lambda: jnp.maximum(size_of(belief), floor)
+        known_size = lambda: larger(size_of(belief), floor)
         solved = take_step(self._solver, field, forcing, value, self.length, known_size, self._rtol)
         moved = unpack(restore(solved.value))
         if not self.adaptive or solved.error is None:
@@ -109,7 +109,7 @@ class Step:
         brief = (self.stop - self._interval.start) * self._rtol**0.5
         excuse = jnp.where(brief > self.length, brief / self.length, 1)
         size = jnp.where(
-            before == 0, jnp.maximum(after, error) * excuse, jnp.maximum(before, after)
+            before == 0, larger(after, error) * excuse, larger(before, after)
         )
         info = jnp.finfo(value.dtype)
         allowed = self._rtol * size + (self._atol + info.tiny / info.eps)

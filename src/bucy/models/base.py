@@ -41,9 +41,9 @@ class AbstractModel(eqx.Module):
         declared = declare(params)
         self.t0 = t0
         self._parameters, self._parameter_names = tuple(declared.values()), tuple(declared)
-        self.states = _names(states, "states")
-        self.outputs = _names(outputs, "outputs")
-        self.inputs = _names(inputs, "inputs")
+        self.states = checked_names(states, "states")
+        self.outputs = checked_names(outputs, "outputs")
+        self.inputs = checked_names(inputs, "inputs")
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -75,7 +75,7 @@ def names_or_default(names: Names, prefix: str, count: int) -> tuple[str, ...]:
     return names if names is not None else tuple(f"{prefix}{i}" for i in range(count))
 
 
-def _names(names: Sequence[str] | None, role: str) -> Names:
+def checked_names(names: Sequence[str] | None, role: str) -> Names:
     if names is None:
         return None
     if isinstance(names, str):

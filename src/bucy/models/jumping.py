@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
 from ..errors import ModelError
-from .base import AbstractModel, _names
+from .base import AbstractModel, checked_names
 from .model import Model, State
 from .parameters import Parameter, declare, finite_array
 from .transition import stationary
@@ -30,7 +30,7 @@ class AbstractSwitchingModel(AbstractModel):
         self, modes: Sequence[str], generator: Any, rates: Any, initial: Any
     ) -> dict[str, Parameter]:
         """Set the chain's fields, and return the parameters that `rates` declares."""
-        self.modes = _names(modes, "modes") or ()
+        self.modes = checked_names(modes, "modes") or ()
         if not self.modes:
             raise ModelError("modes must have at least one mode.")
         if (generator is None) == (rates is None):

@@ -4,11 +4,9 @@ Between two half steps of the drift, it makes a scheme of weak order two.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
 from .model import Factor, State, as_matrix
@@ -52,14 +50,3 @@ def neighbours(
 
 def times(factor: Factor, noise: Float[Array, " k"]) -> Float[Array, " rows"]:
     return factor * noise if factor.ndim == 1 else factor @ noise
-
-
-def depends_on(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether a function's value may change with its arguments."""
-    jaxpr = jax.make_jaxpr(lambda *given: function(*given))(*arguments).jaxpr
-    moving = set(jaxpr.invars)
-    moves = lambda atoms: any(not isinstance(a, Literal) and a in moving for a in atoms)
-    for equation in jaxpr.eqns:
-        if moves(equation.invars):
-            moving.update(equation.outvars)
-    return moves(jaxpr.outvars)

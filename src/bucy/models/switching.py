@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import is_traced, listing, replace_fields
 from ..errors import ModelError
-from .base import _names
+from .base import checked_names
 from .jumping import AbstractSwitchingModel, merge_parameters
 from .model import Model, UnnamedInputs
 from .parameters import Parameter, check_names, declare
@@ -56,7 +56,7 @@ class SwitchingModel(AbstractSwitchingModel):
         if not isinstance(modes, Mapping) or not all(isinstance(m, Model) for m in modes.values()):
             raise ModelError("modes must map names to bucy.Model objects, or be a list of them.")
         declared = self._describe_chain(tuple(modes), generator, rates, initial)
-        inherited, self._sources = _inherit(modes, _names(per_mode, "per_mode") or ())
+        inherited, self._sources = _inherit(modes, checked_names(per_mode, "per_mode") or ())
         self._describe(
             _agreed(modes, "t0") if t0 is None else t0,
             merge_parameters(inherited, declare(params), declared),

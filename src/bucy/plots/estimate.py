@@ -46,7 +46,7 @@ def plot_estimate(
         states: The names or positions of the states to draw. The default is all of them.
         level: The probability within the band of a Gaussian, or None for no band.
     """
-    estimates = _checked_estimates(estimate)
+    estimates = checked_estimates(estimate)
     first = next(iter(estimates.values()))
     count = first.mean.shape[1]
     names = names_or_default(first.states or getattr(model, "states", None), "x", count)
@@ -104,7 +104,7 @@ def _draw_data(panel: "Axes", series: Series, data: Any) -> None:
         panel.set_ylim(limits)
 
 
-def _checked_estimates(estimate: Any) -> dict[str, Estimate]:
+def checked_estimates(estimate: Any) -> dict[str, Estimate]:
     estimates = dict(estimate) if isinstance(estimate, Mapping) else {"estimate": estimate}
     if not estimates or not all(isinstance(each, Estimate) for each in estimates.values()):
         raise OptionError("estimate must be what a filter returns, or a dict of names and those.")

@@ -10,7 +10,7 @@ from ..errors import OptionError
 from ..filters.estimate import Estimate
 from ..models.base import names_or_default
 from ..models.jumping import AbstractSwitchingModel
-from .estimate import _checked_estimates
+from .estimate import checked_estimates
 from .style import label_time, legend, line, literal, panels, styled
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def plot_modes(
         truth: The `Simulation` that made the data.
         model: The model, for the names of its modes. A `Simulation` has them too.
     """
-    estimates = _checked_estimates(estimate)
+    estimates = checked_estimates(estimate)
     if not all("probabilities" in each.extras for each in estimates.values()):
         raise OptionError("plot_modes needs the estimate of a filter for a switching model.")
     true_mode = getattr(truth, "mode", None)
