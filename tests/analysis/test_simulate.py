@@ -156,7 +156,9 @@ def test_stiff_kinetics_from_empty_intermediates():
 
 @pytest.mark.slow
 def test_the_gradient_of_a_path():
-    end = lambda rate: bucy.simulate(NOISY.with_params({"c1": rate}), T, key=KEY, dt=0.1).x[2, 0]
+    # The roots in the shared model have no derivative at zero.
+    model = NOISY.replace(diffusion=lambda t, x, u, p: p["b0"] + p["b1"] * x)
+    end = lambda rate: bucy.simulate(model.with_params({"c1": rate}), T, key=KEY, dt=0.1).x[2, 0]
     difference = (end(-1 + 1e-6) - end(-1 - 1e-6)) / 2e-6
     assert jax.grad(end)(-1.0) == pytest.approx(float(difference), rel=1e-6)
 

@@ -72,6 +72,12 @@ def test_data_without_names_ask_for_the_model():
     assert figure.axes[2].get_ylabel() == "y0"
 
 
+def test_a_long_legend_stays_inside_the_figure():
+    figure = bucy.plot_study(study(), bounds={f"a bound with a long name, {i}": X for i in "abc"})
+    (legend,) = figure.legends
+    assert legend.get_window_extent().width <= figure.bbox.width
+
+
 def test_a_study_with_bounds():
     bounds = SimpleNamespace(t=T, lower=X**2, upper=X**2 + 16, kind="samples")
     figure = bucy.plot_study(study(), metric="rmse", bounds=bounds, log=True)

@@ -93,8 +93,12 @@ def legend(figure: "Figure", columns: int = 5) -> None:
             entries.setdefault(label, {}).setdefault(type(handle), handle)
     if entries:
         handles: Any = [tuple(kinds.values()) for kinds in entries.values()]
-        width = math.ceil(len(entries) / math.ceil(len(entries) / columns))
-        figure.legend(handles, list(entries), loc="outside upper center", ncols=width)
+        for most in range(min(columns, len(entries)), 0, -1):
+            width = math.ceil(len(entries) / math.ceil(len(entries) / most))
+            drawn = figure.legend(handles, list(entries), loc="outside upper center", ncols=width)
+            if most == 1 or drawn.get_window_extent().width <= figure.bbox.width:
+                break
+            drawn.remove()
 
 
 def logarithmic(panel: "Axes") -> None:
