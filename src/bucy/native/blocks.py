@@ -5,7 +5,7 @@ A slot holds one scalar of each lane. The areas are:
     fixed     flags, the consts, the report, sums of adjoints, and the work on consts alone.
               The flags and the sums change, so they are read as the areas "flags" and "sums".
     event     the current event, then its adjoint
-    before    a row: the state, then the control
+    before    a row: the state, the control, then what the move keeps for its reverse
     after     the row that a move writes
     bar       the adjoint of the state after a move
     new_bar   the adjoint of the state before it
@@ -17,6 +17,7 @@ from collections.abc import Sequence
 from .adjoint import active_nodes, backward
 from .graph import BOOL
 from .program import Program
+from .taping import worth_keeping
 from .unrolled import ACCEPTED, DUE, FLAGS, LIVE, MOVES, PENDING, Leaf, Unrolled, lay_out
 
 Place = tuple[str, int]
@@ -33,6 +34,7 @@ class Blocks:
 
     Attributes:
         gradients: Where each wanted gradient is left.
+        kept: For the reverse of each move, the nodes that the move leaves in its row.
         hoisted: The slot of "fixed" in which "prologue" leaves each invariant node that others use.
     """
 
@@ -50,6 +52,8 @@ class Blocks:
             name: dict(zip(block, unrolled.plain(list(block.values())), strict=True))
             for name, block in blocks.items()
         }
+        self.kept = {f"undo_{name}": self._keep(name) for name in MOVES if wanted}
+        self.row_size += max(map(len, self.kept.values()), default=0)
         self.hoisted = {node: self._new_slot() for node in self._invariants()}
         self.blocks["prologue"] |= {("fixed", slot): node for node, slot in self.hoisted.items()}
 
@@ -135,6 +139,13 @@ class Blocks:
             else:
                 self.gradients.append(leaf._replace(area="bar"))
         return blocks
+
+    def _keep(self, move: str) -> dict[int, Place]:
+        forward = self.blocks[move]
+        nodes = worth_keeping(self.graph, forward.values(), self.blocks[f"undo_{move}"].values())
+        places = {node: ("before", slot) for slot, node in enumerate(nodes, self.row_size)}
+        forward |= {place: node for node, place in places.items()}
+        return places
 
     def _new_slot(self) -> int:
         self.fixed_size += 1

@@ -32,6 +32,7 @@ def emit(blocks: Blocks, lanes: int) -> Emitted:
     hoisted = {node: ("fixed", slot) for node, slot in blocks.hoisted.items()}
     for name, block in blocks.blocks.items():
         homes = graph.places if name == "prologue" else graph.places | hoisted
+        homes = homes | blocks.kept.get(name, {})
         function = _Function(graph, writer, block, homes, blocks.fixed_size)
         function.write(name)
         size = max(size, function.next_slot)

@@ -18,7 +18,8 @@ RUNS, EVENTS, ROWS, HEADER = range(4)
 """The first argument is a table of int32: these counts, then two numbers for each other argument.
 The run `r` reads that argument at the index `r // first % second`."""
 
-_TAPE_BYTES = 2**23
+_TAPE_BYTES = 24 * 2**20
+"""A larger block would be mapped afresh by `malloc` at every call."""
 _MOVE, _MASK, _LINK, _ROW_HEADER = 0, 8, 32, 64
 """Offsets in a tape row's header: its event and move, its accepted lanes, the checkpoint before."""
 
