@@ -92,8 +92,8 @@ class ImplicitStages:
         changes = jnp.zeros((len(weights), value.size), value.dtype).at[0].set(change(start, value))
         blank = _Memory(jnp.zeros((value.size,) * 2, value.dtype), jnp.zeros((), value.dtype))
         rows = (jnp.arange(1, len(weights)), lower, diagonal, nodes)
-        (changes, _, memory), _ = lax.scan(stage, (changes, value, blank), rows)
-        results = diffrax.RESULTS
+        changes, _guess, memory = lax.scan(stage, (changes, value, blank), rows)[0]
+        results: Any = diffrax.RESULTS
         result = results.where(memory.miss <= 1, results.successful, results.nonlinear_divergence)
         return value + weights @ changes, error_weights @ changes, None, None, result
 
