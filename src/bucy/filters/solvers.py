@@ -63,10 +63,10 @@ def take_step(
 ) -> Solved:
     """Integrate from the time 0 to `length`. `size` and `tolerance` are for implicit solvers."""
     solver = _configured(solver, size, tolerance)
-    terms: Any = diffrax.ODETerm(lambda s, z, _: field(s, z))
+    terms: Any = diffrax.ODETerm(lambda s, z, _: field(s, z))  # type: ignore
     if forcing is not None:
         path = lambda s0, s1, **_: forcing.rate * (s1 - s0)
-        observed = diffrax.ControlTerm(lambda s, z, _: forcing.gain(s, z), path)
+        observed = diffrax.ControlTerm(lambda s, z, _: forcing.gain(s, z), path)  # type: ignore
         terms = diffrax.MultiTerm(terms, observed)
     if _term_count(solver) == 2:
         terms = diffrax.MultiTerm(diffrax.ODETerm(lambda s, z, _: jnp.zeros_like(z)), terms)

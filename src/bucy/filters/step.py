@@ -97,7 +97,7 @@ class Step:
         is_whole = _layout(packed) == _layout(self._like)
         magnitude = self._magnitude if is_whole else natural_magnitude
         size_of = lambda b: ravel_pytree(pack(magnitude(jax.lax.stop_gradient(b))))[0]
-        floor = ravel_pytree(self._floor)[0] if is_whole and self.adaptive else 0
+        floor: Any = ravel_pytree(self._floor)[0] if is_whole and self.adaptive else 0
         known_size = lambda: larger(size_of(belief), floor)
         solved = take_step(self._solver, field, forcing, value, self.length, known_size, self._rtol)
         moved = unpack(restore(solved.value))
