@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import hashlib
-import os
 import threading
 from typing import Any
 
@@ -55,8 +54,6 @@ def _compile(runtime: str, blocks: str) -> bytes:
     # The blocks are already in order. The option is global to llvmlite, so it is put back.
     llvm.set_option("bucy", "-enable-misched=false")
     try:
-        if os.environ.get("ASM"):
-            open(os.environ["ASM"], "w").write(machine.emit_assembly(module.clone()))
         return machine.emit_object(module)
     finally:
         llvm.set_option("bucy", "-enable-misched=true")
@@ -65,11 +62,10 @@ def _compile(runtime: str, blocks: str) -> bytes:
 @functools.cache
 def _machine() -> llvm.TargetMachine:
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(
-        host().cpu, host().features, int(os.environ.get("OPT", 2)), "pic", "small"
-    )
+    return target.create_target_machine(host().cpu, host().features, 2, "pic", "small")
 
 
 @functools.cache
 def _linker() -> Any:
-    return llvm.create_lljit_compiler(suppress_errors=True)
+    # The older linker maps code and constants apart, and aborts if they land over 2 GB apart.
+    return llvm.create_lljit_compiler(use_jit_link=True, suppress_errors=True)
