@@ -48,7 +48,7 @@ def batch():
 
 def states():
     """Lorenz-96, with every state measured, on each back end."""
-    for count in (5, 10, 20, 30, 40):
+    for count in (5, 10, 20, 40):
         yield from _back_ends(f"{count} states", workloads.lorenz96(count), bucy.ExtendedFilter)
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..models.gaussian import Gaussian, gaussian_like
 from ..walk.lanes import any_lane
+from ..walk.lanes import is_unrolled
 from .factor import ldl
 from .rule import Cov, Linearization
 
@@ -31,7 +32,9 @@ def condition(
     if seen.size > _MOST_SEQUENTIAL and (
         noise_cov.ndim == 2 or belief.mean.size > _MOST_SEQUENTIAL
     ):
-        return _condition_at_once(belief, sensor, noise_cov, y, seen)
+        # The kernel has no matrix routines, but it does see the zeros of a sparse sensor.
+        forms = (_condition_in_turn, _condition_at_once)
+        return jax.lax.cond(is_unrolled(), *forms, belief, sensor, noise_cov, y, seen)
     return _condition_in_turn(belief, sensor, noise_cov, y, seen)
 
 
@@ -56,16 +59,7 @@ def solve_seen(noise_cov: NoiseCov, seen: Seen, rhs: Float[Array, "m *k"]) -> Fl
 def _independent_log_density(residual: Channels, variances: Channels, used: Seen) -> Array:
     safe = jnp.where(used, variances, 1)
     terms = residual * residual * (1 / safe) + math.log(2 * math.pi)
-    return -0.5 * (jnp.sum(jnp.where(used, terms, 0)) + _sum_of_logs(safe))
-
-
-def _sum_of_logs(values: Channels) -> Float[Array, ""]:
-    if values.dtype != np.float64 or values.size < 2:
-        return jnp.log(values).sum()
-    # Logarithms are costly, and float64 has the range for pairs of variances from 1e-150 to 1e150.
-    half = values.size // 2
-    first, second, odd = values[:half], values[half : 2 * half], values[2 * half :]
-    return jnp.log(jnp.concatenate([jnp.where(first < 0, jnp.nan, first * second), odd])).sum()
+    return -0.5 * (jnp.sum(jnp.where(used, terms, 0)) + jnp.log(safe).sum())
 
 
 def _condition_in_turn(

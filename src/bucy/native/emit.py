@@ -7,6 +7,7 @@ from typing import NamedTuple
 from .blocks import Block, Blocks, Place
 from .graph import Graph
 from .instructions import Writer
+from .lanes import Lanes
 from .schedule import Task, schedule
 
 _AREAS = ("fixed", "event", "before", "after", "bar", "new_bar")
@@ -26,15 +27,15 @@ class Emitted(NamedTuple):
     """The slots of "event" that are read."""
 
 
-def emit(blocks: Blocks, lanes: int) -> Emitted:
-    graph, writer = blocks.graph, Writer(lanes)
+def emit(blocks: Blocks, lanes: Lanes) -> Emitted:
+    graph, writer = blocks.graph, Writer(lanes.width, lanes.slot_bytes)
     size, event_slots = blocks.fixed_size, set()
     hoisted = {node: ("fixed", slot) for node, slot in blocks.hoisted.items()}
     for name, block in blocks.blocks.items():
         homes = graph.places if name == "prologue" else graph.places | hoisted
         homes = homes | blocks.kept.get(name, {})
         function = _Function(graph, writer, block, homes, blocks.fixed_size)
-        function.write(name)
+        function.write(name, lanes)
         size = max(size, function.next_slot)
         event_slots |= {slot for area, slot in function.inputs if area == "event"}
     return Emitted("\n".join([*writer.lines, *sorted(writer.declarations)]), size, event_slots)
@@ -62,7 +63,7 @@ class _Function:
         self.touched: dict[int, int] = {}
         self.clock = 0
 
-    def write(self, name: str) -> None:
+    def write(self, name: str, lanes: Lanes) -> None:
         lines = self.writer.lines
         count = max(1, -(-len(self.tasks) // _PART))
         length = -(-len(self.tasks) // count)
@@ -70,10 +71,11 @@ class _Function:
         last_part = {arg: k for k, part in enumerate(parts) for _, t in part for arg in t.args}
         last_part |= dict.fromkeys(self.last_stores.values(), count - 1)
         header = f"({', '.join(f'ptr noalias %{area}' for area in _AREAS)}) #0 {{"
+        is_whole = count == lanes.vectors == 1
         spare: list[int] = []
         expiring = collections.defaultdict(list)
         for k, part in enumerate(parts):
-            lines.append(f"define hidden void @{name if count == 1 else f'{name}.{k}'}{header}")
+            lines.append(f"define hidden void @{name if is_whole else f'{name}.{k}'}{header}")
             self.names = {}
             for node, task in part:
                 self._compute(node, task)
@@ -85,10 +87,14 @@ class _Function:
             if k == count - 1:
                 self._finish()
             lines += ["ret void", "}"]
-        if count > 1:
-            arguments = ", ".join(f"ptr %{area}" for area in _AREAS)
+        if not is_whole:
             lines.append(f"define hidden void @{name}{header}")
-            lines += [f"call void @{name}.{k}({arguments})" for k in range(count)]
+            shifted = lambda area, by: self.writer.emit(f"getelementptr i8, ptr %{area}, i64 {by}")
+            vectors = [
+                ", ".join(f"ptr {shifted(area, offset)}" for area in _AREAS)
+                for offset in range(0, lanes.slot_bytes, lanes.vector_bytes)
+            ]
+            lines += [f"call void @{name}.{k}({v})" for k in range(count) for v in vectors]
             lines += ["ret void", "}"]
 
     def _finish(self) -> None:

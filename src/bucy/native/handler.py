@@ -60,7 +60,7 @@ def write_handler(runtime: Runtime) -> None:
             code.store(target + k * 8, code.load(buffer + _BUFFER_DATA))
         target = target + 8 * count
     entry = lambda place: code.load(code.load(job + _BUFFERS) + 4 * place, 4)
-    groups = (entry(RUNS) + (runtime.lanes - 1)) // runtime.lanes
+    groups = (entry(RUNS) + (runtime.lanes.runs - 1)) // runtime.lanes.runs
     code.store(job + _GROUPS, groups)
     code.store(job + _OWNERS, 1)
     operations = groups * entry(EVENTS) * runtime.blocks.unrolled.operations

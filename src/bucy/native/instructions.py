@@ -22,8 +22,8 @@ class Writer:
     Every method that computes returns the name of its value.
     """
 
-    def __init__(self, lanes: int):
-        self.lanes = lanes
+    def __init__(self, lanes: int, slot_bytes: int):
+        self.lanes, self.slot_bytes = lanes, slot_bytes
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self._count = 0
@@ -76,7 +76,7 @@ class Writer:
         return self._library("fmod" if op == "rem" else op, kind, args)
 
     def _address(self, area: str, slot: int) -> str:
-        return self.emit(f"getelementptr inbounds i8, ptr %{area}, i64 {8 * self.lanes * slot}")
+        return self.emit(f"getelementptr inbounds i8, ptr %{area}, i64 {self.slot_bytes * slot}")
 
     def _suffix(self, kind: str) -> str:
         name = f"{'f' if kind[0] == 'f' else 'i'}{8 * int(kind[1])}"

@@ -13,17 +13,16 @@ from jaxtyping import Array
 from ..errors import BackendError
 from .blocks import Blocks
 from .graph import Unsupported
-from .host import host
 from .jaxprs import eagerly
+from .lanes import Lanes, lanes_for
 from .program import Parts, Piece, Program
 from .unrolled import Unrolled
 
 __all__ = ["Kernel", "Level", "Unsupported"]
 
-_WORTH_COMPILING = 60_000
+_WORTH_COMPILING = 100_000
 """Operations in a step, past which XLA's matrix routines repay their lower cost of compiling."""
 _MOST_OPERATIONS = 400_000
-_SHORT_STEP = 2000
 
 
 class Level(NamedTuple):
@@ -58,7 +57,7 @@ class Kernel:
     def serves(self, wanted: tuple[int, ...], levels: Sequence[Level]) -> bool:
         """Whether it can take the score's gradient in these arguments."""
         try:
-            self._blocks_for(wanted, self._lanes(levels))
+            self._blocks_for(wanted, self._lanes(levels, wanted))
         except Unsupported as reason:
             if self.demanded:
                 raise refusal(reason) from None
@@ -103,26 +102,21 @@ class Kernel:
             operand, *position = _addressed(argument, levels, index)
             operands.append(operand)
             table += position
-        lanes = self._lanes(levels)
+        lanes = self._lanes(levels, wanted)
         target = _compile(self._blocks_for(wanted, lanes), lanes, rows is not None)
         return list(jax.ffi.ffi_call(target, types)(np.array(table, np.int32), *operands))
 
-    def _lanes(self, levels: Sequence[Level]) -> int:
-        runs = math.prod(level.size for level in levels)
-        if runs == 1:
-            return 1
-        lanes = host().vector_bytes // self.program.types.state[0].dtype.itemsize
-        # A short step waits on its own results, so a second register's work comes nearly free.
-        is_short = self.unrolled.operations < _SHORT_STEP
-        return 2 * lanes if is_short and runs >= 8 * lanes and lanes <= 8 else lanes
+    def _lanes(self, levels: Sequence[Level], wanted: tuple[int, ...]) -> Lanes:
+        runs, score = math.prod(level.size for level in levels), self.program.types.state[0]
+        return lanes_for(runs, self.unrolled.operations, score.dtype.itemsize, bool(wanted))
 
-    def _blocks_for(self, wanted: tuple[int, ...], lanes: int) -> Blocks:
-        key = (wanted, lanes > 1)
+    def _blocks_for(self, wanted: tuple[int, ...], lanes: Lanes) -> Blocks:
+        key = (wanted, lanes.runs > 1)
         if key not in self._blocks:
             unrolled = self.unrolled
             if wanted and unrolled.met_rules:
                 unrolled = Unrolled(self.program, 2 * self.limit, follow_rules=True)
-            self._blocks[key] = Blocks(self.program, unrolled, wanted, masked=lanes > 1)
+            self._blocks[key] = Blocks(self.program, unrolled, wanted, masked=lanes.runs > 1)
         return self._blocks[key]
 
 
@@ -131,7 +125,7 @@ def refusal(reason: Unsupported) -> BackendError:
 
 
 @functools.lru_cache(maxsize=8)
-def _compile(blocks: Blocks, lanes: int, reporting: bool) -> str:
+def _compile(blocks: Blocks, lanes: Lanes, reporting: bool) -> str:
     # LLVM is loaded only by those who use it.
     from llvmlite import ir
 

@@ -4,6 +4,7 @@ For a gradient, each move's row stays on a tape, which is then read backwards. W
 full its first row is kept as a checkpoint, and that stretch is walked again when its turn comes.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from llvmlite import ir
 from .blocks import Blocks
 from .builder import Code, Variable, Word
 from .emit import Emitted
+from .lanes import Lanes
 from .unrolled import ACCEPTED, DUE, MOVES, PENDING, Leaf
 
 RUNS, EVENTS, ROWS, HEADER = range(4)
@@ -20,8 +22,8 @@ The run `r` reads that argument at the index `r // first % second`."""
 
 _TAPE_BYTES = 24 * 2**20
 """A larger block would be mapped afresh by `malloc` at every call."""
-_MOVE, _MASK, _LINK, _ROW_HEADER = 0, 8, 32, 64
-"""Offsets in a tape row's header: its event and move, its accepted lanes, the checkpoint before."""
+_MOVE, _LINK, _MASK, _ROW_HEADER = 0, 8, 16, 64
+"""Offsets in a tape row's header: its event and move, the checkpoint before, its accepted lanes."""
 
 
 class Port(NamedTuple):
@@ -42,10 +44,10 @@ class Runtime:
     """
 
     def __init__(
-        self, module: ir.Module, blocks: Blocks, emitted: Emitted, lanes: int, reporting: bool
+        self, module: ir.Module, blocks: Blocks, emitted: Emitted, lanes: Lanes, reporting: bool
     ):
         self.module, self.blocks, self.lanes, self.reporting = module, blocks, lanes, reporting
-        self.event_slots, self.slot_bytes = emitted.event_slots, 8 * lanes
+        self.event_slots, self.slot_bytes = emitted.event_slots, lanes.slot_bytes
         consts, state, control, event = blocks.unrolled.leaves
         self.arguments = [
             *map(Port, (*consts, *state, *control)),
@@ -64,7 +66,7 @@ class Runtime:
         state_bytes = blocks.unrolled.state_size * self.slot_bytes
         sizes = {
             "cursor": 32,
-            "addresses": len(self.ports) * lanes * 8,
+            "addresses": len(self.ports) * lanes.slot_bytes,
             "fixed": emitted.fixed_size * self.slot_bytes,
             "event": 2 * blocks.event_size * self.slot_bytes,
             "bar": state_bytes,
@@ -90,11 +92,15 @@ class Runtime:
             if not used:
                 continue
             offset = k * (port.leaf.size * port.width)
-            rows = [self._address(code, memory, index, lane) + offset for lane in range(self.lanes)]
+            rows = [
+                self._address(code, memory, index, lane) + offset for lane in range(self.lanes.runs)
+            ]
             for slot in used:
                 entries = [row + (slot - port.leaf.first) * port.width for row in rows]
                 target = memory + (self.offsets["event"] + slot * self.slot_bytes)
-                code.store_lanes(target, entries, port.width)
+                for first in range(0, self.lanes.runs, self.lanes.width):
+                    vector = entries[first : first + self.lanes.width]
+                    code.store_lanes(target + 8 * first, vector, port.width)
         code.give()
         return code
 
@@ -107,7 +113,7 @@ class Runtime:
         memory, first = code.arguments
         tape, cursor = memory + self.offsets["tape"], memory + self.offsets["cursor"]
         row = Variable(code, tape)
-        flag = lambda slot: self._flags(code, memory, slot)
+        flag = lambda slot: self._some_lane(code, memory, slot, True)
 
         def move(which: int, k: Word) -> None:
             before = row.get()
@@ -121,8 +127,9 @@ class Runtime:
             self._block(code, MOVES[which], memory, before, after)
             if self.taping:
                 code.store(before + _MOVE, k * 2 + which)
-                code.copy_bytes(before + _MASK, self._flag_address(memory, ACCEPTED), self.lanes)
-            with code.when(self._some_lane_clear(code, self._flag_address(memory, ACCEPTED))):
+                for flags, mask in self._accepted(memory, before):
+                    code.copy_bytes(mask, flags, self.lanes.width)
+            with code.when(self._some_lane(code, memory, ACCEPTED, False)):
                 self._block(code, "restore", memory, before, after)
                 self._block(code, "test", memory, after)
             row.set(after)
@@ -143,7 +150,7 @@ class Runtime:
 
     def _report(self, code: Code, memory: Word, row: Word, k: Word) -> None:
         rows, done = code.load(memory + (self.offsets["cursor"] + 16)), Variable(code, 0)
-        with code.count(self.lanes) as lane:
+        with code.count(self.lanes.runs) as lane:
             slot = code.load(self._address(code, memory, len(self.arguments) - 1, lane) + k * 4, 4)
             with code.when(slot < rows):
                 with code.when(done.get().equals(0)):
@@ -162,9 +169,9 @@ class Runtime:
         code.store(cursor + 16, entry(ROWS))
         tape = memory + self.offsets["tape"]
         areas = {"fixed": memory + self.offsets["fixed"], "before": tape + _ROW_HEADER}
-        with code.count(self.lanes) as lane:
+        with code.count(self.lanes.runs) as lane:
             # Spare lanes repeat the last run, and write the same results over its own.
-            run = (group * self.lanes + lane).at_most(entry(RUNS) - 1)
+            run = (group * self.lanes.runs + lane).at_most(entry(RUNS) - 1)
             for index, port in enumerate(self.ports):
                 position, stride = run, code.word(port.leaf.size * port.width)
                 if index < len(self.arguments):
@@ -223,17 +230,18 @@ class Runtime:
         block("seed")
         with code.repeat(lambda: row.get() > tape):
             row.set(row.get() - self.row_bytes)
-            move, mask = code.load(row.get() + _MOVE), row.get() + _MASK
-            with code.when(self._some_lane_set(code, mask)):
+            move = code.load(row.get() + _MOVE)
+            for flags, mask in self._accepted(memory, row.get()):
+                code.copy_bytes(flags, mask, self.lanes.width)
+            with code.when(self._some_lane(code, memory, ACCEPTED, True)):
                 with code.when((move // 2).differs(current.get())):
                     leave_event()
                     current.set(move // 2)
                     code.call(self.fetch, memory, current.get())
-                code.copy_bytes(self._flag_address(memory, ACCEPTED), mask, self.lanes)
                 for which, name in enumerate(MOVES):
                     with code.when((move & 1).equals(which)):
                         block(f"undo_{name}")
-                with code.when(self._some_lane_clear(code, mask)):
+                with code.when(self._some_lane(code, memory, ACCEPTED, False)):
                     block("restore_bar")
                 for variable, value in zip(bars, [bars[1].get(), bars[0].get()], strict=True):
                     variable.set(value)
@@ -256,7 +264,7 @@ class Runtime:
         row: Word | None = None,
     ) -> None:
         """Copy out those of some results that lie in the given areas."""
-        with code.count(self.lanes) as lane:
+        with code.count(self.lanes.runs) as lane:
             for index in indices:
                 if self.ports[index].leaf.area in areas:
                     self._copy(code, memory, index, lane, areas[self.ports[index].leaf.area], row)
@@ -268,7 +276,10 @@ class Runtime:
         port = self.ports[index]
         outside = self._address(code, memory, index, lane)
         outside = outside if row is None else outside + row * (port.leaf.size * port.width)
-        inside = area + lane * port.width + port.leaf.first * self.slot_bytes
+        within = lane % self.lanes.width
+        inside = (
+            area + (lane - within) * 8 + within * port.width + port.leaf.first * self.slot_bytes
+        )
 
         def copy_entry(k: Word | int) -> None:
             places = [outside + code.word(k) * port.width, inside + code.word(k) * self.slot_bytes]
@@ -292,22 +303,25 @@ class Runtime:
         code.call_block(name, [*shared, *rows, *([bar.get() for bar in bars] or [unused] * 2)])
 
     def _address_cell(self, memory: Word, index: int, lane: Word | int) -> Word:
-        return memory + (self.offsets["addresses"] + 8 * self.lanes * index) + lane * 8
+        return memory + (self.offsets["addresses"] + self.slot_bytes * index) + lane * 8
 
     def _address(self, code: Code, memory: Word, index: int, lane: Word | int) -> Word:
         return code.load(self._address_cell(memory, index, lane))
 
-    def _flag_address(self, memory: Word, slot: int) -> Word:
-        return memory + (self.offsets["fixed"] + slot * self.slot_bytes)
+    def _flags(self, memory: Word, slot: int) -> list[Word]:
+        """The address of a flag's bytes in each vector."""
+        first = self.offsets["fixed"] + slot * self.slot_bytes
+        return [memory + (first + k * self.lanes.vector_bytes) for k in range(self.lanes.vectors)]
 
-    def _flags(self, code: Code, memory: Word, slot: int) -> ir.Value:
-        return self._some_lane_set(code, self._flag_address(memory, slot))
+    def _accepted(self, memory: Word, row: Word) -> list[tuple[Word, Word]]:
+        """For each vector, where it flags the lanes that took a move, and where a row does."""
+        flags = enumerate(self._flags(memory, ACCEPTED))
+        return [(address, row + (_MASK + k * self.lanes.width)) for k, address in flags]
 
-    def _some_lane_set(self, code: Code, flags: Word) -> ir.Value:
-        return code.bytes_differ(flags, bytes(self.lanes))
-
-    def _some_lane_clear(self, code: Code, flags: Word) -> ir.Value:
-        return code.bytes_differ(flags, b"\x01" * self.lanes)
+    def _some_lane(self, code: Code, memory: Word, slot: int, value: bool) -> ir.Value:
+        none = bytes([not value]) * self.lanes.width
+        tests = [code.bytes_differ(address, none) for address in self._flags(memory, slot)]
+        return functools.reduce(code.builder.or_, tests)
 
 
 def _for_each(code: Code, count: int, body: Callable[[Word | int], None]) -> None:
