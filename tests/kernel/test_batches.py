@@ -16,6 +16,7 @@ from support.random_models import assert_same
 import bucy
 from bucy.filters.driver import score
 from bucy.filters.status import Status
+from bucy.native.lanes import Lanes
 
 MODEL = bucy.Model(
     lambda t, x, u, p: jnp.array([x[1], u[0] - p["k"] * x[0] ** 3 - 0.3 * x[1]]),
@@ -61,6 +62,16 @@ def test_a_batch_equals_its_runs(function, count):
     assert np.flatnonzero(status != Status.OK).tolist() == [1][: max(count - 1, 0)]
 
 
+@pytest.mark.parametrize("lanes", [Lanes(4, 2), slow(Lanes(16))], ids=str)
+def test_the_shape_of_a_group_changes_no_bit(lanes, monkeypatch):
+    batch = runs(19)
+    expected = jax.vmap(estimate)(*batch)
+    monkeypatch.setattr("bucy.native.kernel.lanes_for", lambda *_: lanes)
+    jax.clear_caches()
+    found = jax.vmap(estimate)(*batch)
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+
+
 def geometric_sum(k, y, steps):
     """The log-likelihood of Euler's steps on a known decay, and so its gradient, in closed form."""
     x = (1 - k / steps[-1]) ** steps
@@ -91,7 +102,7 @@ def test_gradients_that_outgrow_the_tape(backend, rows, each):
 
 
 def test_lanes_with_their_own_steps_share_a_checkpointed_tape():
-    batch = runs(9, rows=3000)
+    batch = runs(9, rows=9000)
     together = jax.tree.map(np.asarray, jax.jit(jax.vmap(gradient))(*batch))
     for i in (0, 1, 8):
         alone = gradient(*(array[i] for array in batch))

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..models.gaussian import Gaussian, gaussian_like
-from ..walk.lanes import any_lane
-from ..walk.lanes import is_unrolled
+from ..walk.lanes import any_lane, is_unrolled
 from .factor import ldl
 from .rule import Cov, Linearization
 
