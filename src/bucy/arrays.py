@@ -29,7 +29,7 @@ def real_array(value: Any, name: str, error: type[BucyError]) -> Any:
             kind = array.dtype.kind
         else:
             if np.ma.isMaskedArray(value):
-                value = value.astype(np.float64).filled(np.nan)
+                value = np.ma.filled(value.astype(np.float64), np.nan)
             array = np.asarray(value)
             kind = array.dtype.kind
         if kind in "cMm" or value is None:

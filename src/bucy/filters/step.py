@@ -108,9 +108,7 @@ class Step:
         # any length. So its first step is excused as it becomes a vanishing share of the interval.
         brief = (self.stop - self._interval.start) * self._rtol**0.5
         excuse = jnp.where(brief > self.length, brief / self.length, 1)
-        size = jnp.where(
-            before == 0, larger(after, error) * excuse, larger(before, after)
-        )
+        size = jnp.where(before == 0, larger(after, error) * excuse, larger(before, after))
         info = jnp.finfo(value.dtype)
         allowed = self._rtol * size + (self._atol + info.tiny / info.eps)
         ratio = jnp.max(error / allowed, initial=0)

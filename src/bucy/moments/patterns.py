@@ -54,7 +54,7 @@ def linear_patterns(equation: Any, operands: Sequence[np.ndarray | Constant]) ->
         results = _IN_NUMPY[name](patterns, equation.params, shapes[0])
         return [result.reshape(shape) for result, shape in zip(results, shapes, strict=True)]
     flat = np.concatenate([pattern.reshape(count, -1) for pattern in patterns], axis=1)
-    anywhere = flat.any(axis=1)
+    anywhere = np.asarray(flat.any(axis=1))
     if name in _DENSE or not known or (anywhere == flat.all(axis=1)).all():
         return [_spread(anywhere, shape) for shape in shapes]
     arrays = [
@@ -70,7 +70,7 @@ def bilinear_pattern(equation: Any, left: np.ndarray, right: np.ndarray) -> np.n
     """The pattern of a `dot_general` or a convolution, for each pair of patterns."""
     if equation.primitive.name != "dot_general":
         both = left.reshape(len(left), -1).any(axis=1) & right.reshape(len(left), -1).any(axis=1)
-        return _spread(both, (len(left), *equation.outvars[0].aval.shape))
+        return _spread(np.asarray(both), (len(left), *equation.outvars[0].aval.shape))
     summed, batch = equation.params["dimension_numbers"]
     first = list(range(1, left.ndim))
     second = list(range(left.ndim, left.ndim + right.ndim - 1))
@@ -101,7 +101,7 @@ def _shifted(axes: Sequence[int]) -> tuple[int, ...]:
     return tuple(axis + 1 for axis in axes)
 
 
-_IN_NUMPY: dict[str, Callable[[list[np.ndarray], Any, Any], Sequence[np.ndarray]]] = {
+_IN_NUMPY: dict[str, Callable[[list[np.ndarray], Any, Any], Sequence[Any]]] = {
     "slice": _slice,
     "broadcast_in_dim": _broadcast,
     "squeeze": lambda a, params, shape: a,

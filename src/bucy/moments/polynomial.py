@@ -3,6 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +110,7 @@ def _monomial_slopes(monomials: Sequence[Monomial], cov: Cov) -> Float[Array, "k
     for k, monomial in enumerate(monomials):
         for j, count, rest in _derivatives(monomial):
             counts[k, j], index[k, j] = count, needed.setdefault(rest, len(needed))
-    return counts * central_moments(list(needed), cov)[index]
+    return central_moments(list(needed), cov)[index] * counts
 
 
 def _expect_series(series: Series, cov: Cov) -> Array:
@@ -127,4 +128,5 @@ def _curvature(function: Function, cov: Cov, mean: Mean) -> Array:
         along_axis = lambda x: jax.jvp(function, (x,), (axis,))[1]
         return jax.jvp(along_axis, (mean,), (row,))[1]
 
-    return jax.vmap(second_derivative)(np.eye(mean.size, dtype=mean.dtype), cov).sum(axis=0) / 2
+    axes: Any = np.eye(mean.size, dtype=mean.dtype)
+    return jax.vmap(second_derivative)(axes, cov).sum(axis=0) / 2

@@ -68,7 +68,7 @@ def _is_root(equation: Any) -> bool:
         exponent = equation.invars[1]
         return isinstance(exponent, Literal) and bool(exponent.val == 0.5)
     if equation.primitive.name == "jit":
-        return equation.params["name"] == clipped_root.__name__
+        return equation.params["name"] == clipped_root.__name__  # type: ignore
     return equation.primitive.name == "sqrt"
 
 

@@ -52,7 +52,7 @@ def pruned(monomials: Sequence[Monomial], pattern: np.ndarray, coefficients: Any
     live = np.flatnonzero(pattern.any(axis=tuple(range(1, pattern.ndim))))
     if len(live) == len(monomials):
         return Series(tuple(monomials), pattern, coefficients)
-    kept = tuple(monomials[i] for i in live) or ((),)
+    kept = tuple(monomials[int(i)] for i in live) or ((),)
     live = live if len(live) else np.zeros(1, int)
     return Series(kept, pattern[live], rows(coefficients, live))
 
@@ -90,7 +90,7 @@ def product(
     size = max(left.pattern[0].size, right.pattern[0].size)
     i, j = all_pairs(len(left.monomials), len(right.monomials), size)
     patterns = overlap(left.pattern[i], right.pattern[j])
-    live = patterns.any(axis=tuple(range(1, patterns.ndim)))
+    live = np.asarray(patterns.any(axis=tuple(range(1, patterns.ndim))))
     live[0] |= not live.any()
     i, j, patterns = i[live], j[live], patterns[live]
     places: dict[Monomial, int] = {}

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
+from jax.core import eval_context
 
 CALLS = frozenset(
     "jit pjit closed_call core_call eval_jaxpr remat2 checkpoint custom_jvp_call "
@@ -46,5 +46,5 @@ def apply(equation: Any, *operands: Any) -> list[Any]:
 
 def eagerly(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a JAX function on concrete arrays now, even inside a trace."""
-    with jax.core.eval_context():
+    with eval_context():
         return function(*arguments)

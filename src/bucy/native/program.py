@@ -18,6 +18,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+from jax.core import eval_jaxpr
 from jaxtyping import Array
 
 Types = tuple[jax.ShapeDtypeStruct, ...]
@@ -48,7 +49,7 @@ class Piece:
 
     def __call__(self, parts: Parts) -> list[Array]:
         arguments = (*parts.state, *parts.control, *parts.event)
-        return jax.core.eval_jaxpr(self.jaxpr, self.constants(parts.consts), *arguments)
+        return eval_jaxpr(self.jaxpr, self.constants(parts.consts), *arguments)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -54,7 +54,9 @@ class Unrolled:
             lay_out("event", 0, types.event),
         )
         pairs = zip(self.leaves.flat(), types.flat(), strict=True)
-        inputs = program.split([np.reshape(np.int64(self.read(a)), t.shape) for a, t in pairs])
+        inputs = program.split(
+            [np.array(self.read(a), np.int64).reshape(t.shape) for a, t in pairs]
+        )
         interpreter = Interpreter(graph, 6 * most_operations, follow_rules)
 
         def run(piece: Piece, control: Sequence[Nodes] = inputs.control) -> list[Nodes]:
