@@ -124,3 +124,19 @@ def test_filtering_and_its_gradient_lower_for_cuda(seed, settings):
     text = export(flt.model.params, batch).mlir_module()
     assert "stablehlo.while" in text
     assert all(target.startswith("cu") for target in re.findall(r"custom_call @(\w+)", text))
+
+
+def test_shard_map_gives_the_gradient_or_says_what_it_needs(backend):
+    model = bucy.Model(
+        lambda t, x, u, p: -p["k"] * x, 1.0, None, 1.0, bucy.Gaussian(1.0, 1.0), params={"k": 1.0}
+    )
+    flt = bucy.KalmanFilter(model, dt=0.5, backend=backend)
+    score = lambda k, y: flt.with_params({"k": k}).log_likelihood(bucy.Samples([0.0, 1.0], y))
+    whole, split = jax.sharding.PartitionSpec(), jax.sharding.PartitionSpec("runs")
+    layout = {"in_specs": (whole, split), "out_specs": whole}
+    layout["mesh"] = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("runs",))
+    total, y = lambda k, y: jax.lax.psum(score(k, y[0]), "runs"), np.array([[0.3, 2.0]])
+    with pytest.raises(bucy.OptionError, match="check_vma=False"):
+        jax.shard_map(total, **layout)(1.0, y)
+    slope = jax.jit(jax.grad(jax.shard_map(total, check_vma=False, **layout)))(1.0, y)
+    np.testing.assert_allclose(slope, (score(1.0001, y[0]) - score(0.9999, y[0])) / 2e-4, 1e-6)

@@ -63,7 +63,11 @@ def check_backend(backend: Any) -> None:
 
 
 def _flat(consts: list[Array], state: PyTree, control: PyTree, events: PyTree) -> list[Array]:
-    return jax.tree.leaves((consts, state, jax.lax.stop_gradient(control), events))
+    arrays = jax.tree.leaves((consts, state, jax.lax.stop_gradient(control), events))
+    # The results would pass for the same on all devices, and a gradient would miss its sum.
+    if any(jax.typeof(array).manual_axis_type.varying for array in arrays):
+        raise OptionError("To run bucy inside jax.shard_map, pass check_vma=False to shard_map.")
+    return arrays
 
 
 def _kernel_for(program: Program, backend: str) -> Kernel | None:
