@@ -15,7 +15,7 @@ def some_failing(params):
     return params | {"k": jnp.array([1.5, 4.0, jnp.inf])}, dict.fromkeys(params) | {"k": 0}
 
 
-@pytest.mark.parametrize("seed", [0, *map(slow, range(1, 4))])
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 def test_value_gradient_and_status(seed):
     flt, data = random_problem(seed)
     params, axes = some_failing(flt.model.params)

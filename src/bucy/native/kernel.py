@@ -20,8 +20,8 @@ from .unrolled import Unrolled
 
 __all__ = ["Kernel", "Level", "Unsupported"]
 
-_WORTH_COMPILING = 100_000
-"""Operations in a step, past which XLA's matrix routines repay their lower cost of compiling."""
+_WORTH_COMPILING = 120_000
+"""Operations in a step. The kernel is still the faster here, but compiles for tens of seconds."""
 _MOST_OPERATIONS = 400_000
 
 
