@@ -54,6 +54,11 @@ def cast_floats(tree: PyTree) -> PyTree:
     )
 
 
+def safe_root(value: Array) -> Array:
+    """A square root that is zero, with a zero derivative, at zero and below."""
+    return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))
+
+
 def stack_trees(trees: list[PyTree]) -> PyTree:
     """One pytree with a leading batch axis, for `jax.vmap`."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

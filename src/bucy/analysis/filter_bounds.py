@@ -5,12 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..arrays import safe_root
 from ..data.records import Inputs
 from ..errors import OptionError
 from ..filters.gains import GainFilter, LinearGainFilter, correction_rate
 from ..filters.hypotheses import check_cone, count_inputs, refuse_if, require_scalar
 from ..filters.nominal import NominalKalmanFilter
-from ..filters.slopes import Scalar, as_range, make_cone, number, safe_root, scalar_function
+from ..filters.slopes import Scalar, as_range, make_cone, number, scalar_function
 from ..models.model import Input, Time
 from .marginal import expectations
 from .riccati import Equation, checked_schedule, riccati_rate, solve

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arrays import is_traced
+from ..arrays import is_traced, safe_root
 from ..data.records import Record, Samples
 from ..errors import DataError
 from ..models.gaussian import Gaussian, gaussian_like
@@ -17,7 +17,7 @@ from ..moments.conditioning import log_density
 from .contract import AbstractFilter
 from .hypotheses import check_cone, is_timeless, require_scalar
 from .observation import Observation
-from .slopes import Coefficients, Cone, Scalar, as_range, as_slopes, safe_root, slope_of
+from .slopes import Coefficients, Cone, Scalar, as_range, as_slopes, slope_of
 
 
 class GainFilter(AbstractFilter):

@@ -157,11 +157,6 @@ def is_steady(function: Callable[[Time, Input], Any], n_inputs: int) -> bool:
     return degree_at_most(0, flat, jax.ShapeDtypeStruct((1 + n_inputs,), float_dtype()))
 
 
-def safe_root(value: Array) -> Array:
-    """A square root that is zero, with a zero derivative, at zero and below."""
-    return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))
-
-
 def _has_degree(bound: int, role: str, model: Model, n_inputs: int) -> bool:
     verdict = []
 

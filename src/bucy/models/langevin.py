@@ -1,8 +1,9 @@
 """The square root in chemical Langevin noise."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
+
+from ..arrays import safe_root
 
 
 @jax.jit
@@ -11,5 +12,4 @@ def clipped_root(rate: Array) -> Array:
 
     The Gaussian filters know this function by its name, and take its square to be `rate`.
     """
-    off = rate <= 0
-    return jnp.where(off, 0, jnp.sqrt(jnp.where(off, 1, rate)))
+    return safe_root(rate)
