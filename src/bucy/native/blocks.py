@@ -9,6 +9,7 @@ A slot holds one scalar of each lane. The areas are:
     after     the row that a move writes
     bar       the adjoint of the state after a move
     new_bar   the adjoint of the state before it
+    common    the work on this event that is the same for all runs. Its slots have just one lane.
 """
 
 import itertools
@@ -54,8 +55,14 @@ class Blocks:
         }
         self.kept = {f"undo_{name}": self._keep(name) for name in MOVES if wanted}
         self.row_size += max(map(len, self.kept.values()), default=0)
+        self._first_private = {"fixed": self.fixed_size, "before": len(unrolled.row), "common": 0}
         self.hoisted = {node: self._new_slot() for node in self._invariants()}
         self.blocks["prologue"] |= {("fixed", slot): node for node, slot in self.hoisted.items()}
+
+    def is_private(self, place: Place) -> bool:
+        """Whether only the blocks use this place, and never the runtime."""
+        area, slot = place
+        return slot >= self._first_private.get(area, slot + 1)
 
     def _forward(self) -> dict[str, Block]:
         graph, unrolled = self.graph, self.unrolled

@@ -73,6 +73,11 @@ class Variable:
     def set(self, value: Any) -> None:
         self.code.builder.store(self.code.word(value).value, self.cell)
 
+    def swap(self, other: "Variable") -> None:
+        own = self.get()
+        self.set(other.get())
+        other.set(own)
+
 
 class Code:
     """The body of a function that takes words and returns one."""
@@ -114,6 +119,12 @@ class Code:
         for lane, source in enumerate(sources):
             value = self.builder.load(self.pointer(source), typ=entry, align=1)
             vector = self.builder.insert_element(vector, value, INT32(lane))
+        if size >= 4 and len(sources) > 1:
+            # Without the fence LLVM stores it in halves.
+            floats = ir.VectorType(ir.DoubleType() if size == 8 else ir.FloatType(), len(sources))
+            name = f"llvm.arithmetic.fence.v{len(sources)}f{8 * size}"
+            fence = self._declared(name, ir.FunctionType(floats, [floats]))
+            vector = self.builder.call(fence, [self.builder.bitcast(vector, floats)])
         self.builder.store(vector, self.pointer(target), align=1)
 
     def copy_bytes(self, target: Word, source: Word, count: int) -> None:

@@ -1,22 +1,25 @@
 """Blocks as LLVM functions."""
 
 import collections
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from .blocks import Block, Blocks, Place
+from .common import Common
 from .graph import Graph
+from .host import host
 from .instructions import Writer
 from .lanes import Lanes
 from .schedule import Task, schedule
 
-_AREAS = ("fixed", "event", "before", "after", "bar", "new_bar")
+_AREAS = ("fixed", "event", "before", "after", "bar", "new_bar", "common")
 """Every block takes a pointer to each."""
 _ALIASES = {"flags": "fixed", "sums": "fixed"}
 _PART = 1500
 """Operations in one function. LLVM's time grows faster than a function's length."""
 _STALE = 16
 """Operations after which a value is loaded again. LLVM would rather spill a copy of it."""
+_TAKE_MEMORY = frozenset("add sub mul fma lt le and or select".split())
 
 
 class Emitted(NamedTuple):
@@ -24,38 +27,58 @@ class Emitted(NamedTuple):
     fixed_size: int
     """The slots of "fixed", with those that carry values from one part of a block to the next."""
     event_slots: set[int]
-    """The slots of "event" that are read."""
+    """The slots of "event" that are read in every lane."""
+    common: Common
 
 
-def emit(blocks: Blocks, lanes: Lanes) -> Emitted:
-    graph, writer = blocks.graph, Writer(lanes.width, lanes.slot_bytes)
+def emit(blocks: Blocks, lanes: Lanes, shared: Container[Place]) -> Emitted:
+    """`shared` are the places of the arguments that are the same for all runs."""
+    graph, common = blocks.graph, Common(blocks.graph, shared)
+    mask = "i1" if lanes.runs == 1 else f"i{blocks.unrolled.leaves.state[0].kind[1]}"
+    wide, single = (Writer(width, lanes.slot_bytes, mask) for width in (lanes.width, 1))
     size, event_slots = blocks.fixed_size, set()
     hoisted = {node: ("fixed", slot) for node, slot in blocks.hoisted.items()}
     for name, block in blocks.blocks.items():
         homes = graph.places if name == "prologue" else graph.places | hoisted
         homes = homes | blocks.kept.get(name, {})
-        function = _Function(graph, writer, block, homes, blocks.fixed_size)
+        tasks = schedule(graph, block.values(), homes)
+        if lifted := common.lift(name, tasks, block, homes):
+            function = _Function(blocks, single, lifted.tasks, lifted.block, homes)
+            function.write(lifted.name, Lanes(1))
+            size = max(size, function.next_slot)
+            tasks = {node: task for node, task in tasks.items() if node not in lifted.tasks}
+            homes = homes | {node: place for place, node in lifted.block.items()}
+        function = _Function(blocks, wide, tasks, block, homes)
         function.write(name, lanes)
         size = max(size, function.next_slot)
         event_slots |= {slot for area, slot in function.inputs if area == "event"}
-    return Emitted("\n".join([*writer.lines, *sorted(writer.declarations)]), size, event_slots)
+    lines = [*wide.lines, *single.lines, *sorted(wide.declarations | single.declarations)]
+    return Emitted("\n".join(lines), size, event_slots, common)
 
 
 class _Function:
     """One block. `homes` are the places from which nodes are loaded rather than computed."""
 
     def __init__(
-        self, graph: Graph, writer: Writer, block: Block, homes: Mapping[int, Place], free_slot: int
+        self,
+        blocks: Blocks,
+        writer: Writer,
+        tasks: Mapping[int, Task],
+        block: Block,
+        homes: Mapping[int, Place],
     ):
-        self.graph, self.writer, self.homes, self.next_slot = graph, writer, dict(homes), free_slot
-        self.tasks = list(schedule(graph, block.values(), homes).items())
+        self.graph: Graph = blocks.graph
+        self.blocks, self.writer, self.homes = blocks, writer, dict(homes)
+        self.tasks, self.next_slot = list(tasks.items()), blocks.fixed_size
+        # With AVX-512 an operand can be broadcast as it is read.
+        self.pools_constants = writer.lanes > 1 and host().vector_bytes < 64
         read = [*block.values(), *(arg for _, task in self.tasks for arg in task.args)]
         self.inputs = {homes[node] for node in read if node in homes}
         self.stores = collections.defaultdict(list)
         self.last_stores: Block = {}
         for place, node in block.items():
             # A store waits for the end if the block may still read what it overwrites.
-            if place in self.inputs or node in homes or node in graph.values:
+            if place in self.inputs or node in homes or node in self.graph.values:
                 self.last_stores[place] = node
             else:
                 self.stores[node].append(place)
@@ -91,7 +114,7 @@ class _Function:
             lines.append(f"define hidden void @{name}{header}")
             shifted = lambda area, by: self.writer.emit(f"getelementptr i8, ptr %{area}, i64 {by}")
             vectors = [
-                ", ".join(f"ptr {shifted(area, offset)}" for area in _AREAS)
+                ", ".join(f"ptr {shifted(area, offset * (area != 'common'))}" for area in _AREAS)
                 for offset in range(0, lanes.slot_bytes, lanes.vector_bytes)
             ]
             lines += [f"call void @{name}.{k}({v})" for k in range(count) for v in vectors]
@@ -108,7 +131,7 @@ class _Function:
     def _compute(self, node: int, task: Task) -> None:
         kinds, operation = self.graph.kinds, self.writer.operation
         self.clock += 1
-        args, kind = [self._value(arg) for arg in task.args], kinds[node]
+        args, kind = [self._operand(arg, task.op) for arg in task.args], kinds[node]
         for place, negated in zip((0, 2), task.negated, strict=True):
             if negated:
                 args[place] = operation("neg", kind, [args[place]], kind)
@@ -117,6 +140,13 @@ class _Function:
         for place in self.stores.get(node, ()):
             self._keep(node, place)
 
+    def _operand(self, node: int, op: str) -> str:
+        value, kind = self.graph.values.get(node, 0), self.graph.kinds[node]
+        if self.pools_constants and value != 0 and kind in ("f4", "f8", "u8"):
+            if op in _TAKE_MEMORY:
+                return self.writer.constant_in_memory(value, kind)
+        return self._value(node)
+
     def _value(self, node: int) -> str:
         kind = self.graph.kinds[node]
         if node in self.graph.values:
@@ -124,8 +154,9 @@ class _Function:
         if node in self.homes and (
             node not in self.names or self.clock - self.touched[node] > _STALE
         ):
-            area, slot = self.homes[node]
-            self.names[node] = self.writer.load(_ALIASES.get(area, area), slot, kind)
+            area, slot = place = self.homes[node]
+            is_private = self.blocks.is_private(place)
+            self.names[node] = self.writer.load(_ALIASES.get(area, area), slot, kind, is_private)
         self.touched[node] = self.clock
         return self.names[node]
 
@@ -134,8 +165,10 @@ class _Function:
         self.homes[node] = place
 
     def _store(self, place: Place, node: int) -> None:
-        area, slot = place
-        self.writer.store(_ALIASES.get(area, area), slot, self.graph.kinds[node], self._value(node))
+        (area, slot), kind, value = place, self.graph.kinds[node], self._value(node)
+        self.writer.store(
+            _ALIASES.get(area, area), slot, kind, value, self.blocks.is_private(place)
+        )
 
     def _new_slot(self) -> int:
         self.next_slot += 1

@@ -20,10 +20,14 @@ class Writer:
     """Collects the lines of function bodies, and the declarations that they need.
 
     Every method that computes returns the name of its value.
+
+    Args:
+        mask: The integer type in which the blocks pass flags among themselves. A select takes such
+            a lane of ones as it is. The runtime and JAX want a byte instead.
     """
 
-    def __init__(self, lanes: int, slot_bytes: int):
-        self.lanes, self.slot_bytes = lanes, slot_bytes
+    def __init__(self, lanes: int, slot_bytes: int, mask: str):
+        self.lanes, self.slot_bytes, self.mask = lanes, slot_bytes, mask
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self._count = 0
@@ -40,15 +44,32 @@ class Writer:
         text = "0x" + struct.pack(">d", value).hex() if kind[0] == "f" else str(int(value))
         return text if self.lanes == 1 else f"splat ({scalar_type(kind)} {text})"
 
-    def load(self, area: str, slot: int, kind: str) -> str:
-        stored = "u1" if kind == BOOL else kind
-        # Volatile, or LLVM would merge it with an earlier load, and spill the value in between.
-        value = self.emit(f"load volatile {self.type(stored)}, ptr {self._address(area, slot)}")
-        return self._test("ne", stored, value, "zeroinitializer") if kind == BOOL else value
+    def constant_in_memory(self, value: Any, kind: str) -> str:
+        """An operand that costs no instruction, where a broadcast would cost one."""
+        name, vector = f"@{kind}.{value.tobytes().hex()}", self.type(kind)
+        self.declarations.add(f"{name} = private constant {vector} {self.constant(value, kind)}")
+        return self.emit(f"load volatile {vector}, ptr {name}")
 
-    def store(self, area: str, slot: int, kind: str, value: str) -> None:
+    def load(self, area: str, slot: int, kind: str, is_private: bool) -> str:
+        stored = kind if kind != BOOL else self.mask if is_private else "u1"
+        vector, address = self.type(stored), self._address(area, slot)
+        # Volatile, or LLVM would merge it with an earlier load, and spill the value in between.
+        if area == "common" and self.lanes > 1:
+            entry = scalar_type(stored)
+            value = self.emit(f"load volatile {entry}, ptr {address}")
+            value = self.emit(f"insertelement {vector} poison, {entry} {value}, i32 0")
+            first = f"{self.type('i4')} zeroinitializer"
+            value = self.emit(f"shufflevector {vector} {value}, {vector} poison, {first}")
+        else:
+            value = self.emit(f"load volatile {vector}, ptr {address}")
+        if kind != BOOL:
+            return value
+        return self._test("lt" if is_private else "ne", stored, value, "zeroinitializer")
+
+    def store(self, area: str, slot: int, kind: str, value: str, is_private: bool) -> None:
         if kind == BOOL:
-            kind, value = "u1", self._convert(value, BOOL, "u1")
+            kind, cast = (self.mask, "sext") if is_private else ("u1", "zext")
+            value = self.emit(f"{cast} {self.type(BOOL)} {value} to {self.type(kind)}")
         self.lines.append(f"store {self.type(kind)} {value}, ptr {self._address(area, slot)}")
 
     def operation(self, op: str, kind: str, args: Sequence[str], source: str) -> str:
@@ -76,7 +97,8 @@ class Writer:
         return self._library("fmod" if op == "rem" else op, kind, args)
 
     def _address(self, area: str, slot: int) -> str:
-        return self.emit(f"getelementptr inbounds i8, ptr %{area}, i64 {self.slot_bytes * slot}")
+        offset = slot * (8 if area == "common" else self.slot_bytes)
+        return self.emit(f"getelementptr inbounds i8, ptr %{area}, i64 {offset}")
 
     def _suffix(self, kind: str) -> str:
         name = f"{'f' if kind[0] == 'f' else 'i'}{8 * int(kind[1])}"

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..errors import BackendError
-from .blocks import Blocks
+from .blocks import Blocks, Place
 from .graph import Unsupported
 from .jaxprs import eagerly
 from .lanes import Lanes, lanes_for
@@ -103,7 +103,9 @@ class Kernel:
             operands.append(operand)
             table += position
         lanes = self._lanes(levels, wanted)
-        target = _compile(self._blocks_for(wanted, lanes), lanes, rows is not None)
+        is_shared = [not any(level.mapped[i] for level in levels) for i in range(len(arguments))]
+        shared = tuple(i for i, flag in enumerate(is_shared) if flag and lanes.runs > 1)
+        target = _compile(self._blocks_for(wanted, lanes), lanes, rows is not None, shared)
         return list(jax.ffi.ffi_call(target, types)(np.array(table, np.int32), *operands))
 
     def _lanes(self, levels: Sequence[Level], wanted: tuple[int, ...]) -> Lanes:
@@ -125,17 +127,19 @@ def refusal(reason: Unsupported) -> BackendError:
 
 
 @functools.lru_cache(maxsize=8)
-def _compile(blocks: Blocks, lanes: Lanes, reporting: bool) -> str:
+def _compile(blocks: Blocks, lanes: Lanes, reporting: bool, shared: tuple[int, ...]) -> str:
     # LLVM is loaded only by those who use it.
     from llvmlite import ir
 
     from .emit import emit
     from .handler import write_handler
+    from .layout import Layout
     from .machine import register
-    from .runtime import Runtime
 
-    module, emitted = ir.Module(), emit(blocks, lanes)
-    write_handler(Runtime(module, blocks, emitted, lanes, reporting))
+    leaves = [leaf for i, leaf in enumerate(blocks.unrolled.leaves.flat()) if i in shared]
+    places: set[Place] = {(a.area, slot) for a in leaves if a.area != "before" for slot in a.slots}
+    module, emitted = ir.Module(), emit(blocks, lanes, places)
+    write_handler(module, Layout(blocks, emitted, lanes, reporting, shared))
     return register(str(module), emitted.text)
 
 
