@@ -157,7 +157,7 @@ def test_integers_never_trap():
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_elementary_functions_are_accurate_everywhere(dtype):
     random = np.random.default_rng(1)
-    special = [0, 1, 1 + 1e-9, 1e-30, 88.5, 709.7, 710, 1e4, np.pi, np.inf, np.nan]
+    special = [0, 1, 1 + 1e-9, 1e-30, 88.5, 708, 709.7, 710, 710.4, 1e4, np.pi, np.inf, np.nan]
     sizes = [*special, *10 ** random.uniform(-20, 12, 2000), *random.uniform(0, 5, 2000)]
     x = np.concatenate([sizes, np.negative(sizes)]).astype(dtype)
     names = "exp expm1 log log1p tanh sin cos".split()

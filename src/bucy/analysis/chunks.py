@@ -20,7 +20,8 @@ from ..models.draws import checked_key
 from .mesh import spread
 from .scenario import Scenario
 from .simulation import Simulation, run_scenario
-from .tally import Outcome, Tally, joined, tally
+from .sums import joined
+from .tally import Outcome, Tally, tally
 
 Measure = Callable[[Simulation, dict[str, Estimate]], Mapping[str, Any]]
 

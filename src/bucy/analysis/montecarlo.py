@@ -29,7 +29,8 @@ from .progress import progress_bar
 from .scenario import checked_scenario
 from .simulation import run_scenario, unless_failed
 from .study import DivergenceWarning, Study, study_of
-from .tally import Tally, merged
+from .sums import merged
+from .tally import Tally
 
 _SECONDS_BETWEEN_SAVES = 5.0
 

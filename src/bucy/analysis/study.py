@@ -8,7 +8,8 @@ import numpy as np
 
 from ..arrays import listing
 from ..errors import OptionError
-from .tally import Sums, Tally
+from .sums import Sums
+from .tally import Tally
 
 if TYPE_CHECKING:
     import pandas

@@ -1,73 +1,18 @@
-"""What a study keeps of its runs: sums that can be merged, so that no run need be stored."""
+"""What a study keeps of its runs: each filter's errors, summed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
-from ..arrays import is_traced
-from ..limits import MAX_RUNS
 from ..moments.factor import ldl
 from ..walk.api import traverse
 from ..walk.plan import Walk
-
-Runs = Bool[Array, " runs"]
-
-
-class Sums(NamedTuple):
-    """A quantity over some runs."""
-
-    runs: Any
-    total: Any
-    spread: Any
-    """The root of the sum of squares about the mean. The sum itself can leave float32's range."""
-
-    @classmethod
-    def of(cls, values: Float[Array, "runs ..."], kept: Bool[Array, "runs ..."]) -> "Sums":
-        return _sums([values], kept)[0]
-
-    def merge(self, other: "Sums") -> "Sums":
-        """By the formula of Chan, Golub and LeVeque."""
-        xp: Any = jnp if is_traced(other) else np
-        runs = self.runs + other.runs
-        with np.errstate(all="ignore"):
-            gap = self.total / self.runs - other.total / other.runs
-            between = gap * xp.sqrt(self.runs * (other.runs / xp.asarray(runs, gap.dtype)))
-        between = xp.where((self.runs > 0) & (other.runs > 0), between, 0)
-        spread = xp.hypot(xp.hypot(self.spread, other.spread), between)
-        return Sums(runs, self.total + other.total, spread)
-
-    @property
-    def mean(self) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.asarray(self.total / self.runs)
-
-    @property
-    def stderr(self) -> np.ndarray:
-        """Infinite where one run, or an infinite mean, leaves the spread unknown."""
-        with np.errstate(all="ignore"):
-            stderr = self.spread / np.sqrt(self.runs * (self.runs - 1))
-        return np.where(np.isnan(self.mean), np.nan, np.where(np.isnan(stderr), np.inf, stderr))
-
-
-class Incidents(NamedTuple):
-    """The runs in which something happened."""
-
-    runs: Any
-    first: Any
-
-    @classmethod
-    def of(cls, happened: Runs, index: Array) -> "Incidents":
-        return cls(happened.sum(dtype=jnp.int32), jnp.where(happened, index, MAX_RUNS).min())
-
-    def merge(self, other: "Incidents") -> "Incidents":
-        xp: Any = jnp if is_traced(other) else np
-        firsts = (xp.where(each.runs > 0, each.first, MAX_RUNS) for each in (self, other))
-        return Incidents(self.runs + other.runs, xp.minimum(*firsts))
+from .sums import Incidents, Runs, Sums, sums_of
 
 
 class Errors(NamedTuple):
@@ -124,64 +69,56 @@ def tally(
     )
 
 
-def merged(earlier: Tally | None, later: PyTree) -> Tally:
-    """Two tallies as one, in float64 on the host."""
-    later = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), later)
-    return later if earlier is None else joined(earlier, later)
-
-
-def joined(earlier: PyTree, later: PyTree) -> Tally:
-    is_part = lambda node: isinstance(node, Sums | Incidents)
-    return jax.tree.map(lambda a, b: a.merge(b), earlier, later, is_leaf=is_part)
-
-
-def _sums(quantities: Sequence[Array], kept: Array) -> list[Sums]:
-    """The sums of arrays of one shape, in one pass that stores nothing between."""
-    kept = kept.reshape(kept.shape + (1,) * (quantities[0].ndim - kept.ndim))
-    runs, first = kept.sum(axis=0, dtype=jnp.int32), kept.argmax(axis=0, keepdims=True)
-    # The mean is not known yet. Any one run is near enough to it to save the digits and the range.
-    centres = [jnp.take_along_axis(values, first, 0, mode="clip")[0] for values in quantities]
-    centres = [jnp.where(jnp.isfinite(centre), centre, 0) for centre in centres]
-    units = [jnp.where(abs(c) > jnp.finfo(c.dtype).tiny, abs(c), 1) for c in centres]
-    terms = []
-    for values, centre, unit in zip(quantities, centres, units, strict=True):
-        offset = jnp.where(kept, values - centre, 0)
-        terms.append((offset, (offset * (1 / unit)) ** 2))
-    zeros = jax.tree.map(lambda term: np.zeros((), term.dtype), terms)
-    totals = jax.lax.reduce(terms, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (0,))
-    sums = []
-    for (total, squares), centre, unit in zip(totals, centres, units, strict=True):
-        centred = jnp.maximum(squares - (total / unit) ** 2 / jnp.maximum(runs, 1), 0)
-        sums.append(Sums(runs, total + runs * centre, unit * jnp.sqrt(centred)))
-    return sums
+def spells(flags: Bool[Array, "runs times ..."], length: int) -> Bool[Array, "runs starts ..."]:
+    """Whether the flag is set at each time, and at the `length - 1` that follow."""
+    held = 1
+    while held < length and flags.shape[1]:
+        shift = min(held, length - held)
+        flags, held = flags[:, shift:] & flags[:, :-shift], held + shift
+    return flags
 
 
 def _score(
     x: Array, outcome: Outcome, index: Array, counted: Runs, track_loss: tuple[float, int]
 ) -> tuple[Errors, Array, Runs]:
-    error = outcome.mean - x
-    squared, variance = error**2, jnp.diagonal(outcome.cov, axis1=-2, axis2=-1)
-    average = squared.mean(axis=1)
-    # An error whose square cannot be summed has diverged, though it is finite.
-    bounded = (average < 1e-5 * jnp.finfo(x.dtype).max / x.shape[1]).all(axis=1)
+    def is_astray(x: Array, mean: Array, variance: Array) -> Array:
+        # A filter that claims certainty is allowed its solver's error, and no more.
+        limit = jnp.where(variance > 0, track_loss[0] ** 2 * variance, (1e-4 * x) ** 2)
+        return (mean - x) ** 2 > limit
+
+    def quantities(x: Array, mean: Array, variance: Array, *normalised: Array) -> list[Array]:
+        squared, is_certain = (mean - x) ** 2, ~(variance > 0)
+        nees = normalised[0] if normalised else jnp.where(is_certain, 0, squared / variance)
+        wrongly_certain = (is_astray(x, mean, variance) & is_certain).any(axis=-1, keepdims=True)
+        return [mean - x, squared, variance, jnp.where(wrongly_certain, jnp.inf, nees)]
+
+    arrays = [x, outcome.mean, jnp.diagonal(outcome.cov, axis1=-2, axis2=-1)]
+    average, bounded = _average((outcome.mean - x) ** 2)
     kept = counted & outcome.fine & bounded
-    # A filter that claims certainty is allowed its solver's error, and no more.
-    limit = jnp.where(variance > 0, track_loss[0] ** 2 * variance, (1e-4 * x) ** 2)
-    astray = squared > limit
-    wrongly_certain = (astray & ~(variance > 0)).any(axis=-1)
-    nees = jnp.where(wrongly_certain, jnp.inf, _normalised(error, outcome.cov, outcome.backend))
-    lost = counted & (~kept | _persists(astray, track_loss[1]))
-    sums = [*_sums([error, squared, variance], kept), Sums.of(nees, kept)]
+    lost = counted & (~kept | spells(is_astray(*arrays), track_loss[1]).any(axis=(1, 2)))
+    if x.shape[-1] > 1:
+        arrays.append(_normalised(outcome.mean - x, outcome.cov, outcome.backend)[..., None])
+    *sums, nees = sums_of(quantities, arrays, kept)
     incidents = (Incidents.of(happened, index) for happened in (counted & ~kept, lost))
-    return Errors(*sums, *incidents), average, kept  # type: ignore
+    return Errors(*sums, Sums(*(leaf[..., 0] for leaf in nees)), *incidents), average, kept  # type: ignore
+
+
+def _average(squared: Float[Array, "runs times n"]) -> tuple[Float[Array, "runs n"], Runs]:
+    """The mean over time. An error whose square cannot be summed has diverged, though finite."""
+    times = squared.shape[1]
+    small = squared < 1e-5 * jnp.finfo(squared.dtype).max / times
+    if squared.dtype != np.float64:
+        return squared.mean(axis=1), small.all(axis=(1, 2))
+    # One joint pass is several times as fast. It adds in turn, which float32 could not bear.
+    both = lambda a, b: (a[0] + b[0], a[1] & b[1])
+    total, small = jax.lax.reduce((squared, small), (np.float64(0), np.True_), both, (1,))
+    return total / times, small.all(axis=1)
 
 
 def _normalised(
     error: Float[Array, "runs times n"], cov: Array, backend: str
 ) -> Float[Array, "runs times"]:
     """`error @ inv(cov) @ error`, over the directions in which `cov` is not singular."""
-    if error.shape[-1] == 1:
-        return jnp.where(cov[..., 0, 0] > 0, error[..., 0] ** 2 / cov[..., 0, 0], 0)
 
     def last_pivot(_: Any, __: Any, event: tuple[Array, Array]) -> Array:
         error, cov = event
@@ -195,12 +132,3 @@ def _normalised(
     return jax.vmap(lambda *events: traverse(walk, *start, events, backend=backend).reports)(
         error, cov
     )
-
-
-def _persists(flags: Bool[Array, "runs times n"], length: int) -> Runs:
-    """Whether any state is flagged at `length` times running."""
-    held = 1
-    while held < length and flags.shape[1]:
-        shift = min(held, length - held)
-        flags, held = flags[:, shift:] & flags[:, :-shift], held + shift
-    return flags.any(axis=(1, 2))

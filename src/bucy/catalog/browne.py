@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..analysis.progress import progress_bar
 from ..analysis.simulation import Simulation, simulate
-from ..analysis.tally import Sums, merged
+from ..analysis.sums import Sums, merged
+from ..analysis.tally import spells
 from ..arrays import real_array, to_device
 from ..data.records import Increments, Record, Samples
 from ..data.schedule import Schedule
@@ -151,10 +152,8 @@ def _sweep(flt: AbstractFilter, rhos: Array, truth: Simulation, wanted: Any) -> 
         estimate = jax.vmap(lambda data: assuming(record_for(flt, data), throw=False))(truth.data)
         squared = (estimate.mean - truth.x)[..., 0] ** 2
         astray = ~(squared <= _LOSS_DEVIATIONS**2 * estimate.cov[..., 0, 0])
-        starts = STEPS + 2 - _LOSS_STEPS
-        spells = (astray[:, i : i + starts] for i in range(_LOSS_STEPS))
-        loss = functools.reduce(jnp.logical_and, spells)
-        lost_at = jnp.where(loss, jnp.arange(starts) + _LOSS_STEPS - 1, STEPS).min(axis=1)
+        loss = spells(astray, _LOSS_STEPS)
+        lost_at = jnp.where(loss, jnp.arange(_LOSS_STEPS - 1, STEPS + 1), STEPS).min(axis=1)
         fine = estimate.status == 0
         return (
             Sums.of(squared, wanted & fine),

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 from .scalar import Scalar, where
 
@@ -19,6 +20,21 @@ _LOG_2 = (float.fromhex("0x1.62e42fee00000p-1"), 1.9082149292705877e-10)
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
 _LARGEST_ANGLE = 2.0**50
 """Past this, neighbouring floats are a good part of a turn apart, and the result is NaN."""
+
+
+def _economised(taylor: Sequence[float], low: float, high: float, count: int) -> list[float]:
+    """Fewer coefficients that are as good on a range: Chebyshev's polynomials cancel the last."""
+    terms = np.array(taylor)
+    while len(terms) > count:
+        ripple = Chebyshev.basis(len(terms) - 1, (low, high)).convert(kind=Polynomial).coef
+        terms = (terms - terms[-1] / ripple[-1] * ripple)[:-1]
+    return terms.tolist()
+
+
+_EXP = _economised([1 / math.factorial(n) for n in range(2, 16)], -0.3466, 0.3466, 10)
+_ARTANH = _economised([2 / n for n in range(3, 25, 2)], 0, 0.02944, 7)
+_SINE = _economised([(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 13)], 0, 2.6, 8)
+"""The series past their leading terms: in the reduced argument for the first, else its square."""
 
 
 def _fma(a: Scalar, b: Scalar | float, c: Scalar | float) -> Scalar:
@@ -36,27 +52,26 @@ def _series(x: Scalar, coefficients: Sequence[float]) -> Scalar:
     return _fma(x, *halves)
 
 
-def _power_of_two(k: Scalar) -> Scalar:
-    return ((k + (_SHIFTER + 1023)).bitcast("u8") << 52).bitcast("f8")
+def _exp_parts(x: Scalar, least: float) -> tuple[Scalar, Scalar]:
+    """`h` and `p` such that `exp(max(x, least)) = 2 * h * (1 + p)`.
 
-
-def _exp_parts(x: Scalar) -> tuple[Scalar, Scalar]:
-    """`k` and `p` such that `exp(x) = 2**k * (1 + p)`."""
-    k = (x * (1 / math.log(2))).apply("rint")
+    `h` is a power of two, halved so that it overflows no sooner than the result.
+    """
+    x = x.apply("max", least).apply("min", 710.0)
+    shifted = _fma(x, 1 / math.log(2), _SHIFTER + 1022)
+    k = shifted - (_SHIFTER + 1022)
     r = _fma(k, -_LOG_2[1], _fma(k, -_LOG_2[0], x))
-    return k, _fma(r * r, _series(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
+    return (shifted.bitcast("u8") << 52).bitcast("f8"), _fma(r * r, _series(r, _EXP), r)
 
 
 def _exp(x: Scalar) -> Scalar:
-    k, p = _exp_parts(x.apply("max", -746.0).apply("min", 710.0))
-    # Two factors, so that neither leaves the range of the exponent before the result does.
-    half = (k * 0.5).apply("floor")
-    return (1 + p) * _power_of_two(half) * _power_of_two(k - half)
+    # `h` is zero for a result under 3.2e-308. XLA gives zero under 2.2e-308.
+    half, p = _exp_parts(x, -708.4)
+    return _fma(p, 2.0, 2.0) * half
 
 
 def _expm1(x: Scalar) -> Scalar:
-    k, p = _exp_parts(x.apply("max", -50.0).apply("min", 710.0))
-    half = _power_of_two(k - 1)
+    half, p = _exp_parts(x, -50.0)
     return _fma(half, p, half - 0.5) * 2
 
 
@@ -77,15 +92,14 @@ def _log_of_normal(x: Scalar, doublings: Scalar | int = 0, bias: int = 0) -> Sca
     k = (((bits >> 52) + doublings) | _bits(2.0**52)).bitcast("f8") - (2.0**52 + 1023 + bias)
     f = ((bits & _MANTISSA) + root).bitcast("f8") - 1
     s = f / (f + 2)
-    tail = s * s * _series(s * s, [2 / n for n in range(3, 21, 2)])
+    tail = s * s * _series(s * s, _ARTANH)
     return _fma(k, _LOG_2[0], _fma(k, _LOG_2[1], _fma(s, tail - f, f)))
 
 
 def _log_at_edges(value: Scalar, least: Scalar, total: Scalar) -> Scalar:
     """`value`, unless the least of the arguments or their total shows that one is not normal."""
-    positive = least >= np.finfo(np.float64).tiny
-    edge = where(positive, total, where(least >= 0, total - math.inf, math.nan))
-    return where(positive & (total < math.inf), value, edge)
+    edge = where(least < 0, math.nan, total - math.inf)
+    return where(least < np.finfo(np.float64).tiny, edge, where(total < math.inf, value, total))
 
 
 def _log(x: Scalar) -> Scalar:
@@ -110,17 +124,12 @@ def _log1p(x: Scalar) -> Scalar:
 
 
 def _sine(x: Scalar, quarter_turns: int) -> Scalar:
-    k = (x * (2 / math.pi)).apply("rint")
-    r = x
+    shifted = _fma(x, 1 / math.pi, quarter_turns / 2) + _SHIFTER
+    r, k = x, _fma(shifted - _SHIFTER, 2.0, -quarter_turns)
     for part in _HALF_PI:
         r = _fma(k, -part, r)
-    square = r * r
-    taylor = lambda orders: [(-1) ** (n // 2) / math.factorial(n) for n in orders]
-    sine = _fma(r * square, _series(square, taylor(range(3, 19, 2))), r)
-    cosine = _fma(square, _series(square, taylor(range(2, 18, 2))), 1.0)
-    quadrant = (k + _SHIFTER).bitcast("u8") + quarter_turns
-    value = where((quadrant & 1).equals(0), sine, cosine)
-    signed = (value.bitcast("u8") ^ ((quadrant & 2) << 62)).bitcast("f8")
+    value = _fma(r * r * r, _series(r * r, _SINE), r)
+    signed = (value.bitcast("u8") ^ (shifted.bitcast("u8") << 63)).bitcast("f8")
     return where(abs(x) < _LARGEST_ANGLE, signed, math.nan)
 
 

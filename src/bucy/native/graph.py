@@ -215,6 +215,8 @@ class Graph:
             return self.apply("select", condition, self.args[a][1], b)
         if self.ops[b] == "select" and self.args[b][0] == condition:
             return self.apply("select", condition, a, self.args[b][2])
+        if self.kinds[a][0] in "iu" and self._known.get(("eq", (b, a))) == condition:
+            return b
         if self.kinds[a] == BOOL:
             when_not = self.apply("and", self.negation(condition), b)
             if self.values.get(a):

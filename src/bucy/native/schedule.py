@@ -58,6 +58,10 @@ def _fuse(graph: Graph, tasks: dict[int, Task], roots: list[int]) -> None:
         if side is not None:
             signs = (op == "sub" and side == 1, op == "sub" and side == 0)
             _start_chain_with(tasks, chains.pop(args[side]), node, args[1 - side], signs)
+    for node, (op, args, _) in tasks.items():
+        if op == "neg" and uses[args[0]] == 1 and args[0] in tasks and tasks[args[0]].op == "fma":
+            _, operands, (product, addend) = tasks[args[0]]
+            tasks[node] = Task("fma", operands, (not product, not addend))
 
 
 def _start_chain_with(

@@ -65,7 +65,7 @@ class SwitchingMomentFilter(FilterBank):
         mixed = mix(origins, belief.laws)
         unit, anchors = jax.lax.stop_gradient((logs, mixed))
         reached = odds.unfloored(unit) > -jnp.inf
-        coupling = odds.inflows(jnp.where(reached, generator, 0), unit, unit)
+        coupling = odds.held_inflows(jnp.where(reached, generator, 0), unit)
         held = jnp.exp(belief.logs - unit)
 
         def field(t: Time, moments: Mixture, u: Input) -> Mixture:
@@ -84,7 +84,8 @@ class SwitchingMomentFilter(FilterBank):
         start = Mixture(held, gaussian_like(anchors.mean, second), first)
         end, ratio = step.solve(field, start)
         # Each weight should end at one. Far from it, a fixed step has gone unstable.
-        logs = jnp.where(jnp.exp(unit) @ jnp.abs(end.logs - 1) < 0.25, logs, jnp.nan)
+        drift = odds.normalize(unit).probabilities @ jnp.abs(end.logs - 1)
+        logs = jnp.where(drift < 0.25, logs, jnp.nan)
         # A mode that is many jumps away fills as a high power of time, which has the same relative
         # error in a step of any length. One brief step by plain mixing is soon outweighed.
         brief = step.length <= jnp.finfo(held.dtype).eps ** 0.5 * (step.stop - step.start)

@@ -71,6 +71,15 @@ def inflows(generator: Matrix, sources: Logs, targets: Logs) -> Matrix:
     return generator * jnp.exp(jnp.where(linked, sources[:, None] - targets, 0))
 
 
+def held_inflows(generator: Matrix, logs: Logs) -> Matrix:
+    """`inflows` among probabilities that have no derivative. Two modes need one exponential."""
+    if len(logs) != 2:
+        return inflows(generator, logs, logs)
+    weights = _below_peak(logs)[1]
+    linked = (generator != 0) & ~jnp.eye(2, dtype=bool)
+    return generator * jnp.where(linked, weights[:, None] * (1 / weights), 1)
+
+
 def evidence(
     logs: Logs, readings: Float[Array, "k m"], noises: list[NoiseCov], observation: Observation
 ) -> Logs:
