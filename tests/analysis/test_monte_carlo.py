@@ -9,6 +9,7 @@ from support.studies import FILTERS, KEY, MODEL, RIGHT, STEPS, T, figures, study
 import bucy
 from bucy import limits
 from bucy.analysis import chunks, tally
+from bucy.analysis.sums import Sums, joined, merged
 
 
 def by_hand(flt, model=MODEL, runs=150):
@@ -101,8 +102,8 @@ def test_nees_and_track_loss_in_several_dimensions():
 
 def test_float32_sums_keep_their_digits_in_any_units(float32):
     values = np.random.default_rng(0).normal([0, 0, 1e4], 1, (200, 3)) * [1e-25, 1e25, 1]
-    halves = [jax.jit(tally.Sums.of)(half, np.ones(100, bool)) for half in np.split(values, 2)]
-    sums = tally.merged(None, jax.jit(tally.joined)(*halves))
+    halves = [jax.jit(Sums.of)(half, np.ones(100, bool)) for half in np.split(values, 2)]
+    sums = merged(None, jax.jit(joined)(*halves))
     np.testing.assert_allclose(sums.mean, values.mean(axis=0), rtol=1e-4)
     np.testing.assert_allclose(sums.stderr, values.std(axis=0, ddof=1) / 200**0.5, rtol=1e-3)
 

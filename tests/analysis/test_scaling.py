@@ -1,6 +1,8 @@
 """Studies that are resumed, or shared among devices and processes."""
 
 import json
+import pathlib
+import shutil
 import signal
 import subprocess
 import sys
@@ -41,6 +43,13 @@ def test_an_interrupted_study_goes_on_where_it_stopped(path, monkeypatch):
     firsts = count_chunks(monkeypatch)
     np.testing.assert_array_equal(figures(study(checkpoint=path)), whole)
     assert firsts == [0, 128]
+
+
+def test_a_stored_checkpoint_of_format_1_is_resumed(path, monkeypatch):
+    shutil.copy(pathlib.Path(__file__).parents[1] / "data" / "study_checkpoint_1.npz", path)
+    whole, firsts = figures(study()), count_chunks(monkeypatch)
+    np.testing.assert_allclose(figures(study(checkpoint=path)), whole, rtol=1e-10)
+    assert firsts[1] == 70
 
 
 def test_a_study_can_be_extended_but_not_cut_short(path):

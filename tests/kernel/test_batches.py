@@ -72,6 +72,22 @@ def test_the_shape_of_a_group_changes_no_bit(lanes, monkeypatch):
     jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
+@pytest.mark.parametrize(
+    ("precision", "rows"), [("float64", 60_000), slow("float64", 10), slow("float32", 10)]
+)
+def test_work_on_shared_times_is_done_once_to_the_same_effect(precision, rows):
+    # 60,000 rows outgrow the table that holds that work, and the tape.
+    rng = np.random.default_rng(rows)
+    t, y = np.cumsum(rng.uniform(0.01, 0.2, rows)), rng.normal(size=(37, rows))
+    with jax.enable_x64(precision == "float64"):
+        flt = bucy.IMMFilter(bucy.catalog.telegraph(0.5, 1.0), solver=diffrax.Euler(), dt=0.1)
+        run = lambda rate, t, y: flt.with_params({"rate": rate}).log_likelihood(bucy.Samples(t, y))
+        both = jax.value_and_grad(run, (0, 2))
+        shared = jax.jit(jax.vmap(both, (None, None, 0)))(2.0, t, y)
+        apart = jax.jit(jax.vmap(both))(np.full(len(y), 2.0), np.tile(t, (len(y), 1)), y)
+    jax.tree.map(np.testing.assert_array_equal, shared, apart)
+
+
 def geometric_sum(k, y, steps):
     """The log-likelihood of Euler's steps on a known decay, and so its gradient, in closed form."""
     x = (1 - k / steps[-1]) ** steps

@@ -72,8 +72,8 @@ def copy(memory: Memory, index: int, lane: Word | int, area: Word, row: Word | N
     code, layout = memory.code, memory.layout
     port, outside = layout.ports[index], memory.address(index, lane)
     outside = outside if row is None else outside + row * (port.leaf.size * port.width)
-    within = lane % layout.lanes.width
-    inside = area + ((lane - within) * 8 + within * port.width)
+    width = layout.lanes.width
+    inside = area + (lane // width) * (8 * width) + (lane % width) * port.width
 
     def copy_entry(k: Word | int) -> None:
         places = [outside + k * port.width, inside + (k + port.leaf.first) * layout.slot_bytes]
