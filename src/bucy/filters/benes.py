@@ -55,6 +55,7 @@ class BenesFilter(AbstractFilter):
     nodes: int = eqx.field(default=65, static=True)
     _form: Form = eqx.field(default="general", static=True, init=False, repr=False)
     _known_start: bool = eqx.field(default=False, static=True, init=False, repr=False)
+    _takes_empty_steps = True
 
     def __post_init__(self) -> None:
         self._form, self._known_start = _classify(self.model)

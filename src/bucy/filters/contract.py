@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, Self, TypeVar, cast
+from typing import Any, ClassVar, Literal, Self, TypeVar, cast
 
 import diffrax
 import equinox as eqx
@@ -105,6 +105,9 @@ class AbstractFilter(eqx.Module):
     max_steps: int = eqx.field(static=True, default=100_000)
     throw: bool = eqx.field(static=True, default=True)
     scheme: Literal["split", "sde"] = eqx.field(static=True, default="split")
+
+    _takes_empty_steps: ClassVar[bool] = True
+    """Whether a step of no length changes nothing, and has the derivative of a short one."""
 
     def __check_init__(self) -> None:
         name = type(self).__name__

@@ -98,13 +98,15 @@ def _set_out(
     if belief is None:
         belief = flt.initial(timeline.start, timeline.start_input)
     belief = cast_floats(jax.tree.map(jnp.asarray, belief))
-    moves = FilterWalk(flt, cross_empty=_integrates(flt) and times_are_differentiated(timeline))
+    moves = FilterWalk(flt, _takes_empty_steps(flt) and times_are_differentiated(timeline))
     return moves, *moves.begin(belief, timeline.start, timeline.in_order), timeline
 
 
-def _integrates(flt: "AbstractFilter") -> bool:
-    """Whether the filter leaves its steps to the solver, for which a length of zero is harmless."""
-    return sum("propagate" in vars(kind) for kind in type(flt).__mro__) == 1
+def _takes_empty_steps(flt: "AbstractFilter") -> bool:
+    """A subclass with its own `propagate` does not inherit the claim."""
+    kinds = (vars(kind) for kind in type(flt).__mro__)
+    nearest = next(own for own in kinds if "propagate" in own or "_takes_empty_steps" in own)
+    return flt.scheme == "sde" or nearest.get("_takes_empty_steps", False)
 
 
 def checked_call(flt: "AbstractFilter", data: Any) -> tuple["AbstractFilter", Record]:

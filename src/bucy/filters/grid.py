@@ -93,6 +93,7 @@ class GridFilter(AbstractFilter):
     solver: Any = eqx.field(default_factory=diffrax.Bosh3, static=True, kw_only=True)
     # XLA does well on long arrays, and the kernel is slow to compile them.
     backend: Any = eqx.field(default="xla", static=True, kw_only=True)
+    _takes_empty_steps = True
 
     def __check_init__(self) -> None:
         if not (isinstance(self.edge_tolerance, numbers.Real) and self.edge_tolerance > 0):

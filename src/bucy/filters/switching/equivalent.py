@@ -53,6 +53,8 @@ class EquivalentKalmanFilter(AbstractFilter):
         model: A `SwitchingModel`.
     """
 
+    _takes_empty_steps = True
+
     def __check_init__(self) -> None:
         filters_by_mode(self, KalmanFilter)
         with contextlib.suppress(UnnamedInputs):

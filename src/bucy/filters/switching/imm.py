@@ -27,6 +27,8 @@ class IMMFilter(FilterBank):
             `ExtendedFilter`, is exact for linear modes. Its own solver settings are not used.
     """
 
+    _takes_empty_steps = True
+
     def initial(self, t: Time, u: Input) -> Mixture:
         # The working value is the time up to which the jumps have been allowed for.
         return super().initial(t, u)._replace(working=t)
@@ -58,6 +60,8 @@ class SimplifiedIMMFilter(IMMFilter):
         model: A `SwitchingModel`.
         base: The Gaussian filter for each mode, as for `IMMFilter`.
     """
+
+    _takes_empty_steps = False
 
     def _mix(self, belief: Mixture, origins: odds.Matrix) -> Gaussian:
         laws, modes = belief.laws, jnp.arange(len(origins))

@@ -33,6 +33,8 @@ class SwitchingMomentFilter(FilterBank):
         base: The Gaussian filter for each mode, as for `IMMFilter`.
     """
 
+    _takes_empty_steps = True
+
     def initial(self, t: Time, u: Input) -> Mixture:
         belief = super().initial(t, u)
         return belief._replace(working=jnp.zeros_like(belief.laws.mean))

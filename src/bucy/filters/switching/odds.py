@@ -49,7 +49,10 @@ def unfloored(logs: Array) -> Array:
 
 def jump(logs: Logs, generator: Matrix, length: Float[Array, ""]) -> tuple[Logs, Matrix]:
     """The probabilities after a time, and in column j the law of where mode j came from."""
-    moves = transition(generator, length)
+    # No time at all would cut the links between the modes, and so lose the derivative in it.
+    fastest = jax.lax.stop_gradient(generator.max())
+    instant = jnp.finfo(length.dtype).tiny ** 0.5 / jnp.where(fastest > 0, fastest, 1)
+    moves = transition(generator, length + jnp.where(length == 0, instant, 0))
     peaks, sources = _sources(logs, ~(moves <= 0))
     paths = sources * moves
     total = paths.sum(axis=0)

@@ -34,6 +34,8 @@ class WonhamFilter(AbstractFilter):
         model: A `MarkovChain`.
     """
 
+    _takes_empty_steps = True
+
     def __check_init__(self) -> None:
         if not isinstance(self.model, MarkovChain):
             raise ModelError(
