@@ -16,7 +16,6 @@ from support.random_models import assert_same
 import bucy
 from bucy.filters.driver import score
 from bucy.filters.status import Status
-from bucy.native.lanes import Lanes
 
 MODEL = bucy.Model(
     lambda t, x, u, p: jnp.array([x[1], u[0] - p["k"] * x[0] ** 3 - 0.3 * x[1]]),
@@ -62,7 +61,7 @@ def test_a_batch_equals_its_runs(function, count):
     assert np.flatnonzero(status != Status.OK).tolist() == [1][: max(count - 1, 0)]
 
 
-@pytest.mark.parametrize("lanes", [Lanes(4, 2), slow(Lanes(16))], ids=str)
+@pytest.mark.parametrize("lanes", [2, slow(16)])
 def test_the_shape_of_a_group_changes_no_bit(lanes, monkeypatch):
     batch = runs(19)
     expected = jax.vmap(estimate)(*batch)

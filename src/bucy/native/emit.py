@@ -9,7 +9,7 @@ from .common import Common
 from .graph import Graph
 from .host import host
 from .instructions import Writer
-from .lanes import Lanes
+from .registers import Registers
 from .schedule import Task, schedule
 
 _AREAS = ("fixed", "event", "before", "after", "bar", "new_bar", "common")
@@ -17,25 +17,23 @@ _AREAS = ("fixed", "event", "before", "after", "bar", "new_bar", "common")
 _ALIASES = {"flags": "fixed", "sums": "fixed"}
 _PART = 1500
 """Operations in one function. LLVM's time grows faster than a function's length."""
-_STALE = 16
-"""Operations after which a value is loaded again. LLVM would rather spill a copy of it."""
 _TAKE_MEMORY = frozenset("add sub mul fma lt le and or select".split())
 
 
 class Emitted(NamedTuple):
     text: str
     fixed_size: int
-    """The slots of "fixed", with those that carry values from one part of a block to the next."""
+    """The slots of "fixed", with those that hold the values for which there is no register."""
     event_slots: set[int]
     """The slots of "event" that are read in every lane."""
     common: Common
 
 
-def emit(blocks: Blocks, lanes: Lanes, shared: Container[Place]) -> Emitted:
+def emit(blocks: Blocks, lanes: int, shared: Container[Place]) -> Emitted:
     """`shared` are the places of the arguments that are the same for all runs."""
     graph, common = blocks.graph, Common(blocks.graph, shared)
-    mask = "i1" if lanes.runs == 1 else f"i{blocks.unrolled.leaves.state[0].kind[1]}"
-    wide, single = (Writer(width, lanes.slot_bytes, mask) for width in (lanes.width, 1))
+    mask = "i1" if lanes == 1 else f"i{_float_bytes(blocks)}"
+    wide, single = (Writer(width, 8 * lanes, mask) for width in (lanes, 1))
     size, event_slots = blocks.fixed_size, set()
     hoisted = {node: ("fixed", slot) for node, slot in blocks.hoisted.items()}
     for name, block in blocks.blocks.items():
@@ -44,12 +42,12 @@ def emit(blocks: Blocks, lanes: Lanes, shared: Container[Place]) -> Emitted:
         tasks = schedule(graph, block.values(), homes)
         if lifted := common.lift(name, tasks, block, homes):
             function = _Function(blocks, single, lifted.tasks, lifted.block, homes)
-            function.write(lifted.name, Lanes(1))
+            function.write(lifted.name)
             size = max(size, function.next_slot)
             tasks = {node: task for node, task in tasks.items() if node not in lifted.tasks}
             homes = homes | {node: place for place, node in lifted.block.items()}
         function = _Function(blocks, wide, tasks, block, homes)
-        function.write(name, lanes)
+        function.write(name)
         size = max(size, function.next_slot)
         event_slots |= {slot for area, slot in function.inputs if area == "event"}
     lines = [*wide.lines, *single.lines, *sorted(wide.declarations | single.declarations)]
@@ -71,7 +69,7 @@ class _Function:
         self.blocks, self.writer, self.homes = blocks, writer, dict(homes)
         self.tasks, self.next_slot = list(tasks.items()), blocks.fixed_size
         # With AVX-512 an operand can be broadcast as it is read.
-        self.pools_constants = writer.lanes > 1 and host().vector_bytes < 64
+        self.pools_constants = writer.lanes > 1 and host().register_bytes < 64
         read = [*block.values(), *(arg for _, task in self.tasks for arg in task.args)]
         self.inputs = {homes[node] for node in read if node in homes}
         self.stores = collections.defaultdict(list)
@@ -82,43 +80,32 @@ class _Function:
                 self.last_stores[place] = node
             else:
                 self.stores[node].append(place)
-        self.names: dict[int, str] = {}
-        self.touched: dict[int, int] = {}
-        self.clock = 0
+        value_bytes = writer.lanes * _float_bytes(blocks)
+        self.registers = Registers(list(tasks.values()), self.last_stores.values(), value_bytes)
+        self.names = self.registers.names
+        self.spills: dict[int, int] = {}
+        self.spare: list[int] = []
 
-    def write(self, name: str, lanes: Lanes) -> None:
+    def write(self, name: str) -> None:
         lines = self.writer.lines
         count = max(1, -(-len(self.tasks) // _PART))
         length = -(-len(self.tasks) // count)
         parts = [self.tasks[k * length : (k + 1) * length] for k in range(count)]
-        last_part = {arg: k for k, part in enumerate(parts) for _, t in part for arg in t.args}
-        last_part |= dict.fromkeys(self.last_stores.values(), count - 1)
         header = f"({', '.join(f'ptr noalias %{area}' for area in _AREAS)}) #0 {{"
-        is_whole = count == lanes.vectors == 1
-        spare: list[int] = []
-        expiring = collections.defaultdict(list)
         for k, part in enumerate(parts):
-            lines.append(f"define hidden void @{name if is_whole else f'{name}.{k}'}{header}")
-            self.names = {}
+            lines.append(f"define hidden void @{name if count == 1 else f'{name}.{k}'}{header}")
             for node, task in part:
                 self._compute(node, task)
-                if last_part.get(node, 0) > k and node not in self.homes:
-                    slot = spare.pop() if spare else self._new_slot()
-                    self._keep(node, ("fixed", slot))
-                    expiring[last_part[node]].append(slot)
-            spare += expiring.pop(k, [])
+                self._evict(self.registers.room)
             if k == count - 1:
                 self._finish()
+            else:
+                self._evict(0)
             lines += ["ret void", "}"]
-        if not is_whole:
+        if count > 1:
             lines.append(f"define hidden void @{name}{header}")
-            shifted = lambda area, by: self.writer.emit(f"getelementptr i8, ptr %{area}, i64 {by}")
-            vectors = [
-                ", ".join(f"ptr {shifted(area, offset * (area != 'common'))}" for area in _AREAS)
-                for offset in range(0, lanes.slot_bytes, lanes.vector_bytes)
-            ]
-            lines += [f"call void @{name}.{k}({v})" for k in range(count) for v in vectors]
-            lines += ["ret void", "}"]
+            areas = ", ".join(f"ptr %{area}" for area in _AREAS)
+            lines += [*(f"call void @{name}.{k}({areas})" for k in range(count)), "ret void", "}"]
 
     def _finish(self) -> None:
         for node in self.last_stores.values():
@@ -130,15 +117,23 @@ class _Function:
 
     def _compute(self, node: int, task: Task) -> None:
         kinds, operation = self.graph.kinds, self.writer.operation
-        self.clock += 1
         args, kind = [self._operand(arg, task.op) for arg in task.args], kinds[node]
         for place, negated in zip((0, 2), task.negated, strict=True):
             if negated:
                 args[place] = operation("neg", kind, [args[place]], kind)
         self.names[node] = operation(task.op, kind, args, kinds[task.args[0]])
-        self.touched[node] = self.clock
         for place in self.stores.get(node, ()):
             self._keep(node, place)
+        dead = self.registers.finish(node, task)
+        self.spare += [self.spills.pop(value) for value in dead if value in self.spills]
+
+    def _evict(self, room: int) -> None:
+        while len(self.names) > room:
+            node = self.registers.least_needed(self.homes)
+            if node not in self.homes:
+                self.spills[node] = self.spare.pop() if self.spare else self._new_slot()
+                self._keep(node, ("fixed", self.spills[node]))
+            del self.names[node]
 
     def _operand(self, node: int, op: str) -> str:
         value, kind = self.graph.values.get(node, 0), self.graph.kinds[node]
@@ -151,13 +146,10 @@ class _Function:
         kind = self.graph.kinds[node]
         if node in self.graph.values:
             return self.writer.constant(self.graph.values[node], kind)
-        if node in self.homes and (
-            node not in self.names or self.clock - self.touched[node] > _STALE
-        ):
+        if node not in self.names:
             area, slot = place = self.homes[node]
             is_private = self.blocks.is_private(place)
             self.names[node] = self.writer.load(_ALIASES.get(area, area), slot, kind, is_private)
-        self.touched[node] = self.clock
         return self.names[node]
 
     def _keep(self, node: int, place: Place) -> None:
@@ -173,3 +165,7 @@ class _Function:
     def _new_slot(self) -> int:
         self.next_slot += 1
         return self.next_slot - 1
+
+
+def _float_bytes(blocks: Blocks) -> int:
+    return int(blocks.unrolled.leaves.state[0].kind[1])

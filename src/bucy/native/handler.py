@@ -28,7 +28,7 @@ def write_handler(module: ir.Module, layout: Layout) -> None:
 
     table = xla.buffer_data(code, frame, xla.ARGUMENTS, code.word(0))
     runs, events = (code.load(table + 4 * place, 4) for place in (RUNS, EVENTS))
-    groups = (runs + (layout.lanes.runs - 1)) // layout.lanes.runs
+    groups = (runs + (layout.lanes - 1)) // layout.lanes
     job = Job.new(code, _BUFFERS + 8 * (1 + len(layout.ports)), groups, unless_null)
     target = job.address + _BUFFERS
     sides = {xla.ARGUMENTS: 1 + len(layout.arguments), xla.RESULTS: len(layout.results)}

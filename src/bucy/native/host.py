@@ -10,7 +10,8 @@ from .graph import Unsupported
 class Host(NamedTuple):
     cpu: str
     features: str
-    vector_bytes: int
+    registers: int
+    register_bytes: int
     has_fma: bool
 
 
@@ -25,6 +26,6 @@ def host() -> Host:
     except (ImportError, OSError, RuntimeError) as cause:
         raise Unsupported(f"LLVM cannot compile for this machine ({cause})") from None
     is_arm = platform.machine().lower() in ("arm64", "aarch64")
-    # Two of the narrowest registers are still faster than one.
-    width = 64 if features.get("avx512f") else 32
-    return Host(cpu, features.flatten(), width, is_arm or features.get("fma", False))
+    width = 64 if features.get("avx512f") else 32 if features.get("avx") else 16
+    count = 32 if is_arm or width == 64 else 16
+    return Host(cpu, features.flatten(), count, width, is_arm or features.get("fma", False))

@@ -14,7 +14,7 @@ from ..errors import BackendError
 from .blocks import Blocks, Place
 from .graph import Unsupported
 from .jaxprs import eagerly
-from .lanes import Lanes, lanes_for
+from .lanes import lanes_for
 from .program import Parts, Piece, Program
 from .unrolled import Unrolled
 
@@ -104,21 +104,21 @@ class Kernel:
             table += position
         lanes = self._lanes(levels, wanted)
         is_shared = [not any(level.mapped[i] for level in levels) for i in range(len(arguments))]
-        shared = tuple(i for i, flag in enumerate(is_shared) if flag and lanes.runs > 1)
+        shared = tuple(i for i, flag in enumerate(is_shared) if flag and lanes > 1)
         target = _compile(self._blocks_for(wanted, lanes), lanes, rows is not None, shared)
         return list(jax.ffi.ffi_call(target, types)(np.array(table, np.int32), *operands))
 
-    def _lanes(self, levels: Sequence[Level], wanted: tuple[int, ...]) -> Lanes:
+    def _lanes(self, levels: Sequence[Level], wanted: tuple[int, ...]) -> int:
         runs, score = math.prod(level.size for level in levels), self.program.types.state[0]
         return lanes_for(runs, self.unrolled.operations, score.dtype.itemsize, bool(wanted))
 
-    def _blocks_for(self, wanted: tuple[int, ...], lanes: Lanes) -> Blocks:
-        key = (wanted, lanes.runs > 1)
+    def _blocks_for(self, wanted: tuple[int, ...], lanes: int) -> Blocks:
+        key = (wanted, lanes > 1)
         if key not in self._blocks:
             unrolled = self.unrolled
             if wanted and unrolled.met_rules:
                 unrolled = Unrolled(self.program, 2 * self.limit, follow_rules=True)
-            self._blocks[key] = Blocks(self.program, unrolled, wanted, masked=lanes.runs > 1)
+            self._blocks[key] = Blocks(self.program, unrolled, wanted, masked=lanes > 1)
         return self._blocks[key]
 
 
@@ -127,7 +127,7 @@ def refusal(reason: Unsupported) -> BackendError:
 
 
 @functools.lru_cache(maxsize=8)
-def _compile(blocks: Blocks, lanes: Lanes, reporting: bool, shared: tuple[int, ...]) -> str:
+def _compile(blocks: Blocks, lanes: int, reporting: bool, shared: tuple[int, ...]) -> str:
     # LLVM is loaded only by those who use it.
     from llvmlite import ir
 

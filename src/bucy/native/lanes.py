@@ -1,38 +1,17 @@
 """How many runs go through a kernel together."""
 
-from typing import NamedTuple
-
 from .host import host
 
 _SHORT_STEP = 2000
+_LEAST_BYTES = 32
+"""Two of the narrowest registers are still faster than one."""
 
 
-class Lanes(NamedTuple):
-    """A group of runs is some `vectors`, each of `width` lanes. A slot holds them in turn."""
-
-    width: int
-    vectors: int = 1
-
-    @property
-    def runs(self) -> int:
-        return self.width * self.vectors
-
-    @property
-    def vector_bytes(self) -> int:
-        return 8 * self.width
-
-    @property
-    def slot_bytes(self) -> int:
-        return 8 * self.runs
-
-
-def lanes_for(runs: int, operations: int, float_bytes: int, taping: bool) -> Lanes:
+def lanes_for(runs: int, operations: int, float_bytes: int, taping: bool) -> int:
     if runs == 1:
-        return Lanes(1)
-    width = host().vector_bytes // float_bytes
-    # A wider tape would fall out of the processor's cache.
-    if taping or runs < 8 * width:
-        return Lanes(width)
+        return 1
+    width = max(host().register_bytes, _LEAST_BYTES) // float_bytes
     # A short step waits on its own results, so a second register's work comes nearly free. A long
-    # one waits on the decoding of its instructions, which a second pass over them is spared.
-    return Lanes(2 * width) if operations < _SHORT_STEP else Lanes(width, 2)
+    # one is short of registers, and a wider tape would fall out of the processor's cache.
+    is_doubled = operations < _SHORT_STEP and not taping and runs >= 8 * width
+    return 2 * width if is_doubled else width

@@ -4,7 +4,6 @@ A thread's memory is a workspace, then the table of common work, then the tape. 
 tape has two halves, and there is a spare workspace in which another thread can fill one of them.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,14 +12,13 @@ from llvmlite import ir
 from .blocks import Blocks
 from .builder import Code, Word
 from .emit import Emitted
-from .lanes import Lanes
-from .unrolled import ACCEPTED, Leaf
+from .unrolled import Leaf
 
 RUNS, EVENTS, ROWS, HEADER = range(4)
 """The first argument is a table of int32: these counts, then two numbers for each other argument.
 The run `r` reads that argument at the index `r // first % second`."""
 
-MOVE, LINK, _MASK, ROW_HEADER = 0, 8, 16, 64
+MOVE, LINK, MASK, ROW_HEADER = 0, 8, 16, 64
 """Offsets in a tape row's header: its event and move, the checkpoint before, its accepted lanes."""
 
 _TAPE_BYTES = 24 * 2**20
@@ -53,7 +51,7 @@ class Layout:
     """`shared` are the positions of the arguments that are the same for all runs."""
 
     def __init__(
-        self, blocks: Blocks, emitted: Emitted, lanes: Lanes, reporting: bool, shared: Sequence[int]
+        self, blocks: Blocks, emitted: Emitted, lanes: int, reporting: bool, shared: Sequence[int]
     ):
         self.blocks, self.emitted, self.lanes = blocks, emitted, lanes
         self.reporting, self.shared, self.taping = reporting, shared, bool(blocks.gradients)
@@ -70,7 +68,7 @@ class Layout:
         self.results += [Port(g, EVENTS if g.area == "event" else None) for g in blocks.gradients]
         self.ports = [*self.arguments, *self.results]
 
-        slot = self.slot_bytes = lanes.slot_bytes
+        slot = self.slot_bytes = 8 * lanes
         self.row_bytes = ROW_HEADER + _aligned(blocks.row_size * slot)
         moves = max(32, _TAPE_BYTES // (2 * self.row_bytes)) if self.taping else 1
         self.stretch_bytes = moves * self.row_bytes
@@ -133,21 +131,12 @@ class Memory:
         areas = [self.at("fixed"), self.at("event"), *rows, *(bars or [unused] * 2)]
         self.code.call_block(block, [*areas, self.get("common")])
 
-    def accepted(self, row: Word) -> list[tuple[Word, Word]]:
-        """For each vector, where it flags the lanes that took a move, and where a row does."""
-        flags, width = enumerate(self._flags(ACCEPTED)), self.layout.lanes.width
-        return [(address, row + (_MASK + k * width)) for k, address in flags]
+    def flag(self, slot: int) -> Word:
+        """The address of a flag, which has a byte for each lane."""
+        return self.at("fixed", slot * self.layout.slot_bytes)
 
     def some_lane(self, flag: int, value: bool) -> ir.Value:
-        none = bytes([not value]) * self.layout.lanes.width
-        tests = [self.code.bytes_differ(address, none) for address in self._flags(flag)]
-        return functools.reduce(self.code.builder.or_, tests)
-
-    def _flags(self, slot: int) -> list[Word]:
-        """The address of a flag's bytes in each vector."""
-        lanes = self.layout.lanes
-        first = slot * lanes.slot_bytes
-        return [self.at("fixed", first + k * lanes.vector_bytes) for k in range(lanes.vectors)]
+        return self.code.bytes_differ(self.flag(flag), bytes([not value]) * self.layout.lanes)
 
 
 def _aligned(size: int) -> int:

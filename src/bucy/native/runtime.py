@@ -3,7 +3,7 @@
 from llvmlite import ir
 
 from .builder import Code, Variable, Word
-from .layout import EVENTS, HEADER, MOVE, ROW_HEADER, ROWS, RUNS, Layout, Memory
+from .layout import EVENTS, HEADER, MASK, MOVE, ROW_HEADER, ROWS, RUNS, Layout, Memory
 from .tape import Tape, write_refill
 from .transfers import copy, deliver, report, write_fetch
 from .unrolled import ACCEPTED, DUE, MOVES, PENDING
@@ -40,9 +40,9 @@ def _load_arguments(memory: Memory, buffers: Word, group: Word) -> None:
     memory.set("events", entry(EVENTS))
     memory.set("rows", entry(ROWS))
     areas = {"fixed": memory.at("fixed"), "before": memory.at("tape", ROW_HEADER)}
-    with code.count(layout.lanes.runs) as lane:
+    with code.count(layout.lanes) as lane:
         # Spare lanes repeat the last run, and write the same results over its own.
-        run = (group * layout.lanes.runs + lane).at_most(entry(RUNS) - 1)
+        run = (group * layout.lanes + lane).at_most(entry(RUNS) - 1)
         for index, port in enumerate(layout.ports):
             position, stride = run, code.word(port.leaf.size * port.width)
             if index < len(layout.arguments):
@@ -77,8 +77,7 @@ def _write_walk(module: ir.Module, layout: Layout, fetch: Code) -> Code:
         memory.run(MOVES[which], before, after)
         if layout.taping:
             code.store(before + MOVE, k * 2 + which)
-            for flags, mask in memory.accepted(before):
-                code.copy_bytes(mask, flags, layout.lanes.width)
+            code.copy_bytes(before + MASK, memory.flag(ACCEPTED), layout.lanes)
         with code.when(memory.some_lane(ACCEPTED, False)):
             memory.run("restore", before, after)
             memory.run("test", after)

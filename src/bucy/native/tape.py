@@ -8,7 +8,7 @@ the other. An idle thread does that if there is one, and then the second walk co
 from llvmlite import ir
 
 from .builder import Code, Variable, Word
-from .layout import LINK, MOVE, Layout, Memory
+from .layout import LINK, MASK, MOVE, Layout, Memory
 from .threads import FIELDS, Crew, Job
 from .transfers import deliver
 from .unrolled import ACCEPTED, MOVES
@@ -77,8 +77,7 @@ class Tape:
         job = Variable(code, 0)
         with code.repeat(lambda: self.row.get() > self.current.get()):
             self.row.set(self.row.get() - layout.row_bytes)
-            for flags, mask in memory.accepted(self.row.get()):
-                code.copy_bytes(flags, mask, layout.lanes.width)
+            code.copy_bytes(memory.flag(ACCEPTED), self.row.get() + MASK, layout.lanes)
             with code.when(memory.some_lane(ACCEPTED, True)):
                 undo(code.load(self.row.get() + MOVE))
             with code.when(self.row.get().equals(self.current.get())):

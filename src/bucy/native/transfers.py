@@ -5,7 +5,6 @@ from collections.abc import Callable, Container, Iterable, Mapping
 from llvmlite import ir
 
 from .builder import Code, Variable, Word
-from .lanes import Lanes
 from .layout import ROWS, Layout, Memory
 
 _MOST_UNROLLED = 64
@@ -21,7 +20,7 @@ def write_fetch(module: ir.Module, layout: Layout) -> Code:
         fits, tabled = k < layout.table_rows, memory.get("table") + k * layout.common_bytes
         memory.set("common", code.choose(fits, tabled, memory.at("untabled")))
         with code.when(k > memory.get("tabled") - 1):
-            _gather(memory, k, layout.emitted.common.event_slots, Lanes(1))
+            _gather(memory, k, layout.emitted.common.event_slots, 1)
             for name in layout.emitted.common.names:
                 memory.run(name)
             memory.set("tabled", (k + 1).at_most(layout.table_rows))
@@ -33,7 +32,7 @@ def write_fetch(module: ir.Module, layout: Layout) -> Code:
 def report(memory: Memory, row: Word, k: Word) -> None:
     """Report at the event `k`, for the runs that keep it."""
     code, layout = memory.code, memory.layout
-    slots, runs = len(layout.arguments) - 1, layout.lanes.runs
+    slots, runs = len(layout.arguments) - 1, layout.lanes
     slot_of = lambda lane: code.load(memory.address(slots, lane) + k * 4, 4)
     tables = [index for index, port in enumerate(layout.ports) if port.rows == ROWS]
 
@@ -61,7 +60,7 @@ def deliver(
     memory: Memory, ports: Iterable[int], areas: Mapping[str, Word], row: Word | None = None
 ) -> None:
     """Copy out those of some results that lie in the given areas."""
-    with memory.code.count(memory.layout.lanes.runs) as lane:
+    with memory.code.count(memory.layout.lanes) as lane:
         for index in ports:
             if (area := memory.layout.ports[index].leaf.area) in areas:
                 copy(memory, index, lane, areas[area], row)
@@ -72,8 +71,7 @@ def copy(memory: Memory, index: int, lane: Word | int, area: Word, row: Word | N
     code, layout = memory.code, memory.layout
     port, outside = layout.ports[index], memory.address(index, lane)
     outside = outside if row is None else outside + row * (port.leaf.size * port.width)
-    width = layout.lanes.width
-    inside = area + (lane // width) * (8 * width) + (lane % width) * port.width
+    inside = area + lane * port.width
 
     def copy_entry(k: Word | int) -> None:
         places = [outside + k * port.width, inside + (k + port.leaf.first) * layout.slot_bytes]
@@ -83,19 +81,18 @@ def copy(memory: Memory, index: int, lane: Word | int, area: Word, row: Word | N
     _for_each(code, port.leaf.size, copy_entry, 4)
 
 
-def _gather(memory: Memory, k: Word, slots: Container[int], lanes: Lanes) -> None:
+def _gather(memory: Memory, k: Word, slots: Container[int], lanes: int) -> None:
     layout = memory.layout
     for index, port in enumerate(layout.arguments):
         used = [slot for slot in port.leaf.slots if slot in slots and port.leaf.area == "event"]
         if not used:
             continue
         offset = k * (port.leaf.size * port.width)
-        rows = [memory.address(index, lane) + offset for lane in range(lanes.runs)]
+        rows = [memory.address(index, lane) + offset for lane in range(lanes)]
         for slot in used:
             entries = [row + (slot - port.leaf.first) * port.width for row in rows]
-            for first in range(0, lanes.runs, lanes.width):
-                target = memory.at("event", slot * layout.slot_bytes + 8 * first)
-                memory.code.store_lanes(target, entries[first : first + lanes.width], port.width)
+            target = memory.at("event", slot * layout.slot_bytes)
+            memory.code.store_lanes(target, entries, port.width)
 
 
 def _for_each(code: Code, count: int, body: Callable[[Word | int], None], unrolled: int) -> None:
