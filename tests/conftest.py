@@ -1,4 +1,5 @@
 import os
+import signal
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -17,6 +18,14 @@ def backend(request):
 def float32():
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def ctrl_c():
+    # A process that a shell starts in the background ignores the signal.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
 
 
 @pytest.fixture(autouse=True, scope="module")

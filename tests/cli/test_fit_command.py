@@ -60,7 +60,7 @@ def test_a_fit_that_does_not_converge_says_so():
     assert json.loads(result.stdout)["converged"] is False
 
 
-def test_ctrl_c_reports_and_saves_the_best_point(monkeypatch):
+def test_ctrl_c_reports_and_saves_the_best_point(monkeypatch, ctrl_c):
     evaluate, seen = Evaluator.evaluate, []
 
     def interrupted(self, wanted, bar):
@@ -71,11 +71,7 @@ def test_ctrl_c_reports_and_saves_the_best_point(monkeypatch):
         return points
 
     monkeypatch.setattr(Evaluator, "evaluate", interrupted)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        result = run("fit", "nile", NILE, "--save", "fit.json")
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    result = run("fit", "nile", NILE, "--save", "fit.json")
     assert result.exit_code == 130
     assert "best point so far" in result.stdout
     assert bucy.load_fit("fit.json").log_likelihood == max(seen) > seen[0]

@@ -112,7 +112,7 @@ def test_any_optax_optimizer(optimizer):
     np.testing.assert_allclose(result.estimates, fitted().estimates[[1, 0]], rtol=1e-3)
 
 
-def test_ctrl_c_gives_the_best_point_so_far(monkeypatch):
+def test_ctrl_c_gives_the_best_point_so_far(monkeypatch, ctrl_c):
     seen = []
 
     def interrupting(results):
