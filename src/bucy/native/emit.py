@@ -22,6 +22,7 @@ _TAKE_MEMORY = frozenset("add sub mul fma lt le and or select".split())
 
 class Emitted(NamedTuple):
     text: str
+    slot_bytes: int
     fixed_size: int
     """The slots of "fixed", with those that hold the values for which there is no register."""
     event_slots: set[int]
@@ -33,7 +34,8 @@ def emit(blocks: Blocks, lanes: int, shared: Container[Place]) -> Emitted:
     """`shared` are the places of the arguments that are the same for all runs."""
     graph, common = blocks.graph, Common(blocks.graph, shared)
     mask = "i1" if lanes == 1 else f"i{_float_bytes(blocks)}"
-    wide, single = (Writer(width, 8 * lanes, mask) for width in (lanes, 1))
+    slot_bytes = 8 * lanes
+    wide, single = (Writer(width, slot_bytes, mask) for width in (lanes, 1))
     size, event_slots = blocks.fixed_size, set()
     hoisted = {node: ("fixed", slot) for node, slot in blocks.hoisted.items()}
     for name, block in blocks.blocks.items():
@@ -51,7 +53,7 @@ def emit(blocks: Blocks, lanes: int, shared: Container[Place]) -> Emitted:
         size = max(size, function.next_slot)
         event_slots |= {slot for area, slot in function.inputs if area == "event"}
     lines = [*wide.lines, *single.lines, *sorted(wide.declarations | single.declarations)]
-    return Emitted("\n".join(lines), size, event_slots, common)
+    return Emitted("\n".join(lines), slot_bytes, size, event_slots, common)
 
 
 class _Function:

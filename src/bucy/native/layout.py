@@ -68,7 +68,7 @@ class Layout:
         self.results += [Port(g, EVENTS if g.area == "event" else None) for g in blocks.gradients]
         self.ports = [*self.arguments, *self.results]
 
-        slot = self.slot_bytes = 8 * lanes
+        slot = self.slot_bytes = emitted.slot_bytes
         self.row_bytes = ROW_HEADER + _aligned(blocks.row_size * slot)
         moves = max(32, _TAPE_BYTES // (2 * self.row_bytes)) if self.taping else 1
         self.stretch_bytes = moves * self.row_bytes
