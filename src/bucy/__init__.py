@@ -1,16 +1,16 @@
 """Differentiable nonlinear filtering in continuous time."""
 
 from . import catalog
-from .analysis.bounds import MSEBounds, gilman_rhodes_bound, mse_bounds
-from .analysis.cramer_rao import CramerRaoBound, cramer_rao_bound
-from .analysis.expansions import Expansion, low_noise_expansion, weak_expansion
-from .analysis.filter_bounds import error_bound
 from .analysis.forecasting import forecast
 from .analysis.montecarlo import monte_carlo
 from .analysis.online import Online
 from .analysis.simulation import Simulation, simulate
 from .analysis.smoothing import smooth
 from .analysis.study import DivergenceWarning, Study
+from .bounds.asymptotics import Expansion, low_noise_expansion, weak_expansion
+from .bounds.cramer_rao import CramerRaoBound, cramer_rao_bound
+from .bounds.filter_bounds import error_bound
+from .bounds.mse import MSEBounds, gilman_rhodes_bound, mse_bounds
 from .data.records import Experiment, Increments, Inputs, Samples
 from .data.schedule import Schedule
 from .data.table import read_table

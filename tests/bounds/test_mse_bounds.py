@@ -6,8 +6,8 @@ from scipy.integrate import solve_ivp
 from scipy.special import lambertw
 
 import bucy
-from bucy.analysis.bounds import _share
-from bucy.analysis.riccati import riccati
+from bucy.bounds.mse import _share
+from bucy.bounds.riccati import riccati
 from bucy.errors import DataError, FilterError, ModelError, OptionError
 
 T = np.linspace(0, 2, 21)

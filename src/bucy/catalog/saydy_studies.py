@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..analysis.bounds import MSEBounds, mse_bounds
 from ..analysis.montecarlo import monte_carlo
 from ..analysis.study import Study
+from ..bounds.mse import MSEBounds, mse_bounds
 from ..filters.gains import BoundOptimalFilter, ConstantGainFilter, LinearGainFilter
 from ..filters.nominal import NominalKalmanFilter
 from .saydy import low_noise, weakly_nonlinear

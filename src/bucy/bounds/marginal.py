@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..analysis.simulation import simulate
 from ..data.records import Inputs, Samples
 from ..filters.grid import GridFilter
 from ..filters.slopes import Scalar
 from ..models.model import Input, Model, Time
 from .riccati import Times, make_mesh, start_of
-from .simulation import simulate
 
 _STEPS = 256
 _SCOUTS = 128

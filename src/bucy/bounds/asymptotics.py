@@ -15,8 +15,8 @@ from ..filters.hypotheses import count_inputs, refuse_if
 from ..filters.nominal import as_nominal_slope
 from ..filters.slopes import Cone, Scalar, is_linear, make_cone, number_at, slope_of
 from ..models.model import Input, Model, Time
-from .bounds import checked_problem
 from .marginal import expectations
+from .mse import checked_problem
 from .riccati import Equation, riccati_rate, solve
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import limits
+from ..analysis.simulation import simulate
 from ..data.records import Inputs
 from ..errors import LimitError, OptionError
 from ..filters.hypotheses import count_inputs, refuse_if, require_additive
@@ -16,7 +17,6 @@ from ..filters.slopes import is_additive
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import Input, Model, Time, as_matrix, square
 from .riccati import Equation, Mesh, Times, checked_schedule, make_mesh, solve
-from .simulation import simulate
 
 Matrix = Float[Array, "n n"]
 

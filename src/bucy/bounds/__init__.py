@@ -1,0 +1,1 @@
+"""Bounds on the mean square error of a filter."""
