@@ -2,8 +2,8 @@
 
 from .browne import browne_study
 from .cubic import cubic_sensor
+from .local_level import nile
 from .reactor import terpolymer, terpolymer_experiment, terpolymer_feeds
-from .river import nile
 from .saydy import benes, low_noise, weakly_nonlinear
 from .switching import telegraph
 
