@@ -1,9 +1,9 @@
 """Ready models, and the papers' experiments."""
 
+from .basin.model import terpolymer, terpolymer_experiment, terpolymer_feeds
 from .browne import browne_study
 from .cubic import cubic_sensor
 from .local_level import nile
-from .reactor import terpolymer, terpolymer_experiment, terpolymer_feeds
 from .saydy import benes, low_noise, weakly_nonlinear
 from .switching import telegraph
 

@@ -7,7 +7,7 @@ import diffrax
 import jax
 import numpy as np
 
-from ..catalog.reactor import SAMPLES_PER_UNIT, Trial, terpolymer_experiment
+from ..catalog.basin.model import SAMPLES_PER_UNIT, Trial, terpolymer_experiment
 from ..filters.gaussian import PolynomialFilter
 from ..inference.fitting import fit
 from ..inference.result import FitResult

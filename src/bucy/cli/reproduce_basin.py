@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from ..analysis.study import Study
-from ..catalog.basin import basin_sinusoid, basin_study
-from ..plots.basin import plot_basin
+from ..catalog.basin.experiment import basin_sinusoid, basin_study
+from ..catalog.basin.figure import plot_basin
 from .flags import figure_option, json_option, runs_option, seed_option
 from .report import Claim, print_claims, print_json, print_table, save_figure
 

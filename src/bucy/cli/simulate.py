@@ -11,7 +11,7 @@ import numpy as np
 from .. import limits
 from ..analysis.simulation import simulate
 from ..arrays import listing
-from ..catalog.reactor import terpolymer_feeds
+from ..catalog.basin.model import terpolymer_feeds
 from ..data.records import Inputs, Samples, observed
 from ..data.table import output_names, read_table
 from ..data.timeline import input_at

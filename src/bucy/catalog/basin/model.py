@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..arrays import real_array, to_device
-from ..data.records import Inputs, Samples
-from ..errors import ModelError, OptionError
-from ..inference.starts import generator
-from ..limits import MAX_TIMES
-from ..models.gaussian import Gaussian
-from ..models.model import Input, Model, State, Time
-from ..models.parameters import positive
+from ...arrays import real_array, to_device
+from ...data.records import Inputs, Samples
+from ...errors import ModelError, OptionError
+from ...inference.starts import generator
+from ...limits import MAX_TIMES
+from ...models.gaussian import Gaussian
+from ...models.model import Input, Model, State, Time
+from ...models.parameters import positive
 
 STATES = tuple("C_m1 C_m2 C_m3 C_cat mu_P mu_Q mu_R lambda_100 lambda_010 lambda_001".split())
 RATE_CONSTANTS = tuple("K_L1 K_L2 K_11 K_12 K_13 K_21 K_22 K_31 K_d K_t1 K_t2 K_t3".split())
@@ -91,7 +91,7 @@ def terpolymer_experiment(
         inputs: The feeds. The default is `terpolymer_feeds`.
         truth: Rate constants. Those not given are drawn log-uniformly from [0.5, 2].
     """
-    from ..analysis.simulation import simulate
+    from ...analysis.simulation import simulate
 
     if not isinstance(samples, int) or not 2 <= samples <= MAX_TIMES:
         raise OptionError(f"samples must be a whole number from 2 to {MAX_TIMES}, not {samples!r}.")

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..analysis.montecarlo import monte_carlo
-from ..analysis.simulation import Simulation, simulate
-from ..analysis.study import Study
-from ..filters.contract import AbstractFilter
-from ..filters.estimate import Estimate
-from ..filters.gaussian import ExtendedFilter, PolynomialFilter
-from ..filters.linearized import LinearizedFilter, MixedFilter
-from ..models.gaussian import Gaussian
-from ..models.model import Model
-from .reactor import STATES, terpolymer
+from ...analysis.montecarlo import monte_carlo
+from ...analysis.simulation import Simulation, simulate
+from ...analysis.study import Study
+from ...filters.contract import AbstractFilter
+from ...filters.estimate import Estimate
+from ...filters.gaussian import ExtendedFilter, PolynomialFilter
+from ...filters.linearized import LinearizedFilter, MixedFilter
+from ...models.gaussian import Gaussian
+from ...models.model import Model
+from .model import STATES, terpolymer
 
 _EMPTY = np.zeros(len(STATES))
 _STEP = 0.005

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from ..analysis.simulation import Simulation
-from ..filters.estimate import Estimate
-from .estimate import plot_estimate
+from ...analysis.simulation import Simulation
+from ...filters.estimate import Estimate
+from ...plots.estimate import plot_estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

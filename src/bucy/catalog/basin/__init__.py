@@ -1,0 +1,1 @@
+"""Basin's terpolymerization reactor, and the paper's experiment."""
