@@ -11,6 +11,7 @@ from .bounds.asymptotics import Expansion, low_noise_expansion, weak_expansion
 from .bounds.cramer_rao import CramerRaoBound, cramer_rao_bound
 from .bounds.filter_bounds import error_bound
 from .bounds.mse import MSEBounds, gilman_rhodes_bound, mse_bounds
+from .catalog.browne.figure import plot_browne
 from .data.records import Experiment, Increments, Inputs, Samples
 from .data.schedule import Schedule
 from .data.table import read_table
@@ -64,7 +65,6 @@ from .models.network import reaction_network
 from .models.parameters import bounded, fixed, positive
 from .models.switching import SwitchingModel
 from .models.tensors import polynomial
-from .plots.browne import plot_browne
 from .plots.diagnostics import plot_diagnostics
 from .plots.estimate import plot_estimate
 from .plots.fit import plot_correlations, plot_parameters, plot_profiles

@@ -9,7 +9,7 @@ import pytest
 from support.command import run
 
 import bucy
-from bucy.catalog.browne import browne_filters, browne_run, record_for, sampled_telegraph
+from bucy.catalog.browne.experiment import browne_filters, browne_run, record_for, sampled_telegraph
 
 T = 0.001 * np.arange(301)
 EULER = {"solver": diffrax.Euler(), "dt": 0.001}

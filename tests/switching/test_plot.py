@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import bucy
-from bucy.catalog.browne import browne_filters, browne_run
+from bucy.catalog.browne.experiment import browne_filters, browne_run
 
 
 def test_a_panel_for_each_mode():

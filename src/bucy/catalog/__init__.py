@@ -1,11 +1,11 @@
 """Ready models, and the papers' experiments."""
 
 from .basin.model import terpolymer, terpolymer_experiment, terpolymer_feeds
-from .browne import browne_study
+from .browne.experiment import browne_study
+from .browne.model import telegraph
 from .cubic import cubic_sensor
 from .local_level import nile
 from .saydy import benes, low_noise, weakly_nonlinear
-from .switching import telegraph
 
 __all__ = [
     "benes",

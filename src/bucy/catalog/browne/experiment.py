@@ -14,23 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..analysis.progress import progress_bar
-from ..analysis.simulation import Simulation, simulate
-from ..analysis.sums import Sums, merged
-from ..analysis.tally import spells
-from ..arrays import real_array, to_device
-from ..data.records import Increments, Record, Samples
-from ..data.schedule import Schedule
-from ..errors import LimitError, OptionError
-from ..filters.contract import AbstractFilter
-from ..filters.switching.equivalent import EquivalentKalmanFilter
-from ..filters.switching.imm import IMMFilter, SimplifiedIMMFilter
-from ..filters.switching.moment import SwitchingMomentFilter
-from ..limits import MAX_RUNS
-from ..models.draws import checked_key
-from ..models.gaussian import Gaussian
-from ..models.switching import SwitchingModel
-from .switching import telegraph
+from ...analysis.progress import progress_bar
+from ...analysis.simulation import Simulation, simulate
+from ...analysis.sums import Sums, merged
+from ...analysis.tally import spells
+from ...arrays import real_array, to_device
+from ...data.records import Increments, Record, Samples
+from ...data.schedule import Schedule
+from ...errors import LimitError, OptionError
+from ...filters.contract import AbstractFilter
+from ...filters.switching.equivalent import EquivalentKalmanFilter
+from ...filters.switching.imm import IMMFilter, SimplifiedIMMFilter
+from ...filters.switching.moment import SwitchingMomentFilter
+from ...limits import MAX_RUNS
+from ...models.draws import checked_key
+from ...models.gaussian import Gaussian
+from ...models.switching import SwitchingModel
+from .model import telegraph
 
 DT, STEPS, SWITCHES, TRUE_RHO, SIGMA = 0.001, 300, (50, 150, 250), 0.1, 0.01
 RHOS = tuple(i / 100 for i in range(1, 21))

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..models.gaussian import Gaussian
-from ..models.model import Input, Model, State, Time
-from ..models.parameters import Parameter
-from ..models.switching import SwitchingModel
+from ...models.gaussian import Gaussian
+from ...models.model import Input, Model, State, Time
+from ...models.parameters import Parameter
+from ...models.switching import SwitchingModel
 
 
 def telegraph(

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..catalog.browne import SWITCHES, TRUE_RHO, BrowneStudy, Measured
-from .style import legend, line, panels, styled
+from ...plots.style import legend, line, panels, styled
+from .experiment import SWITCHES, TRUE_RHO, BrowneStudy, Measured
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,1 @@
+"""Browne's switching system, and the paper's study."""
