@@ -6,7 +6,7 @@ import pytest
 from support.continuous import wave
 
 import bucy
-from bucy.catalog.perez import perez_filter
+from bucy.catalog.perez.experiment import perez_filter
 from bucy.filters.observation import Observation
 
 NO_INPUT = np.zeros(0)

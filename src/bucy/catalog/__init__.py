@@ -3,8 +3,8 @@
 from .basin.model import terpolymer, terpolymer_experiment, terpolymer_feeds
 from .browne.experiment import browne_study
 from .browne.model import telegraph
-from .cubic import cubic_sensor
 from .local_level import nile
+from .perez.model import cubic_sensor
 from .saydy import benes, low_noise, weakly_nonlinear
 
 __all__ = [

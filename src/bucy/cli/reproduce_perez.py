@@ -8,9 +8,9 @@ import numpy as np
 
 from ..analysis.simulation import Simulation
 from ..analysis.study import Study
-from ..catalog.perez import perez_run, perez_study
+from ..catalog.perez.experiment import perez_run, perez_study
+from ..catalog.perez.figure import plot_perez
 from ..filters.estimate import Estimate
-from ..plots.perez import plot_perez
 from .flags import figure_option, json_option, runs_option, seed_option
 from .report import Claim, print_claims, print_json, print_table, save_figure
 

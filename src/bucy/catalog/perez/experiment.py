@@ -6,15 +6,15 @@ import diffrax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..analysis.montecarlo import monte_carlo
-from ..analysis.simulation import Simulation, simulate
-from ..analysis.study import Study
-from ..filters.estimate import Estimate
-from ..filters.gaussian import ExtendedFilter, PolynomialFilter
-from ..filters.grid import GridFilter
-from ..filters.lifted import LiftedFilter
-from ..models.gaussian import Gaussian
-from .cubic import cubic_sensor
+from ...analysis.montecarlo import monte_carlo
+from ...analysis.simulation import Simulation, simulate
+from ...analysis.study import Study
+from ...filters.estimate import Estimate
+from ...filters.gaussian import ExtendedFilter, PolynomialFilter
+from ...filters.grid import GridFilter
+from ...filters.lifted import LiftedFilter
+from ...models.gaussian import Gaussian
+from .model import cubic_sensor
 
 _STEP = 0.001
 

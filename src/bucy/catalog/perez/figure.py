@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..analysis.simulation import Simulation
-from ..analysis.study import Study
-from ..data.records import observed
-from ..filters.estimate import Estimate
-from .style import TRUTH, legend, line, panels, styled
+from ...analysis.simulation import Simulation
+from ...analysis.study import Study
+from ...data.records import observed
+from ...filters.estimate import Estimate
+from ...plots.style import TRUTH, legend, line, panels, styled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..models.gaussian import Gaussian
-from ..models.model import Input, Model, State, Time
+from ...models.gaussian import Gaussian
+from ...models.model import Input, Model, State, Time
 
 
 def cubic_sensor(diffusion: Any = 1.0, noise: Any = 1.0, prior: Any = None) -> Model:

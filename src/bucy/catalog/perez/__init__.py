@@ -1,0 +1,1 @@
+"""Perez's cubic sensor, and the paper's experiment."""
