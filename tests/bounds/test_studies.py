@@ -9,7 +9,7 @@ import pytest
 from support.command import run
 
 import bucy
-from bucy.catalog.saydy_studies import low_noise_case
+from bucy.catalog.saydy.experiment import low_noise_case
 
 pytestmark = pytest.mark.slow
 

@@ -5,7 +5,7 @@ from .browne.experiment import browne_study
 from .browne.model import telegraph
 from .local_level import nile
 from .perez.model import cubic_sensor
-from .saydy import benes, low_noise, weakly_nonlinear
+from .saydy.model import benes, low_noise, weakly_nonlinear
 
 __all__ = [
     "benes",

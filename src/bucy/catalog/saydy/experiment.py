@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..analysis.montecarlo import monte_carlo
-from ..analysis.study import Study
-from ..bounds.mse import MSEBounds, mse_bounds
-from ..filters.gains import BoundOptimalFilter, ConstantGainFilter, LinearGainFilter
-from ..filters.nominal import NominalKalmanFilter
-from .saydy import low_noise, weakly_nonlinear
+from ...analysis.montecarlo import monte_carlo
+from ...analysis.study import Study
+from ...bounds.mse import MSEBounds, mse_bounds
+from ...filters.gains import BoundOptimalFilter, ConstantGainFilter, LinearGainFilter
+from ...filters.nominal import NominalKalmanFilter
+from .model import low_noise, weakly_nonlinear
 
 WEAK_EPSILONS = (0.2, 0.1, 0.05)
 LOW_NOISE_EPSILONS = (0.3, 0.1, 0.05)

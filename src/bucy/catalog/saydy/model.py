@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..models.gaussian import Gaussian
-from ..models.model import Input, Model, State, Time
-from ..models.parameters import fixed, positive
+from ...models.gaussian import Gaussian
+from ...models.model import Input, Model, State, Time
+from ...models.parameters import fixed, positive
 
 
 def weakly_nonlinear(

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ..catalog.saydy_studies import Case
-from .study import plot_study
-from .style import legend, panels, styled
+from ...plots.study import plot_study
+from ...plots.style import legend, panels, styled
+from .experiment import Case
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

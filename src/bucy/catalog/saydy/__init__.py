@@ -1,0 +1,1 @@
+"""Saydy's scalar examples, and the paper's studies."""
