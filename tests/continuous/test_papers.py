@@ -7,7 +7,8 @@ import pytest
 from click.testing import CliRunner
 from support.files import ROOT
 
-from bucy.cli import main, reproduce_basin, reproduce_perez
+from bucy.cli import main
+from bucy.cli.commands import reproduce_basin, reproduce_perez
 
 pytestmark = pytest.mark.slow
 

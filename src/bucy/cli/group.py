@@ -64,10 +64,10 @@ def _show_warning(message: Warning | str, *arguments: Any, **options: Any) -> No
     "bucy",
     cls=_Root,
     lazy={
-        "demo": ".demo:demo",
-        "fit": ".fit:command",
-        "filter": ".filter:command",
-        "simulate": ".simulate:command",
+        "demo": ".commands.demo:demo",
+        "fit": ".commands.fit:command",
+        "filter": ".commands.filter:command",
+        "simulate": ".commands.simulate:command",
     },
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
@@ -97,7 +97,8 @@ main.add_command(
         "reproduce",
         help="Run a paper's experiment again.",
         lazy={
-            paper: f".reproduce_{paper}:command" for paper in ("basin", "perez", "browne", "saydy")
+            paper: f".commands.reproduce_{paper}:command"
+            for paper in ("basin", "perez", "browne", "saydy")
         },
     )
 )

@@ -6,7 +6,7 @@ import click
 import jax
 import numpy as np
 
-from ..catalog.saydy.experiment import (
+from ...catalog.saydy.experiment import (
     LOW_NOISE_EPSILONS,
     WEAK_EPSILONS,
     Case,
@@ -14,9 +14,9 @@ from ..catalog.saydy.experiment import (
     second_half,
     weak_case,
 )
-from ..catalog.saydy.figure import plot_saydy
-from .flags import figure_option, json_option, runs_option, seed_option
-from .report import Claim, print_claims, save_figure
+from ...catalog.saydy.figure import plot_saydy
+from ..flags import figure_option, json_option, runs_option, seed_option
+from ..report import Claim, print_claims, save_figure
 
 
 @click.command("saydy")

@@ -7,14 +7,14 @@ import diffrax
 import jax
 import numpy as np
 
-from ..catalog.basin.model import SAMPLES_PER_UNIT, Trial, terpolymer_experiment
-from ..filters.gaussian import PolynomialFilter
-from ..inference.fitting import fit
-from ..inference.result import FitResult
-from ..inference.verdicts import DETERMINED
-from .flags import figure_option, json_option, seed_option
-from .messages import INTERRUPTED, NOT_CONVERGED
-from .report import note, print_json, print_table, save_figure
+from ...catalog.basin.model import SAMPLES_PER_UNIT, Trial, terpolymer_experiment
+from ...filters.gaussian import PolynomialFilter
+from ...inference.fitting import fit
+from ...inference.result import FitResult
+from ...inference.verdicts import DETERMINED
+from ..flags import figure_option, json_option, seed_option
+from ..messages import INTERRUPTED, NOT_CONVERGED
+from ..report import note, print_json, print_table, save_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,8 +68,8 @@ def _print_report(trial: Trial, result: FitResult, backend: str) -> None:
 def _draw(trial: Trial, result: FitResult) -> "Figure":
     from matplotlib.figure import Figure
 
-    from ..plots.fit import draw_parameters
-    from ..plots.style import COLORS, DATA, TRUTH, legend, styled
+    from ...plots.fit import draw_parameters
+    from ...plots.style import COLORS, DATA, TRUTH, legend, styled
 
     t, y, x = (np.asarray(a)[:_PLOTTED_TIMES] for a in (trial.data.t, trial.data.y, trial.x))
     with styled():

@@ -6,13 +6,13 @@ import click
 import jax
 import numpy as np
 
-from ..analysis.simulation import Simulation
-from ..analysis.study import Study
-from ..catalog.perez.experiment import perez_run, perez_study
-from ..catalog.perez.figure import plot_perez
-from ..filters.estimate import Estimate
-from .flags import figure_option, json_option, runs_option, seed_option
-from .report import Claim, print_claims, print_json, print_table, save_figure
+from ...analysis.simulation import Simulation
+from ...analysis.study import Study
+from ...catalog.perez.experiment import perez_run, perez_study
+from ...catalog.perez.figure import plot_perez
+from ...filters.estimate import Estimate
+from ..flags import figure_option, json_option, runs_option, seed_option
+from ..report import Claim, print_claims, print_json, print_table, save_figure
 
 _TIMES = (1, 3)
 # An estimate has converged if it has shed this share of its first error.

@@ -6,11 +6,11 @@ import click
 import jax
 import numpy as np
 
-from .flags import figure_option, json_option, runs_option, seed_option
-from .report import Claim, print_claims, print_json, print_table, save_figure
+from ..flags import figure_option, json_option, runs_option, seed_option
+from ..report import Claim, print_claims, print_json, print_table, save_figure
 
 if TYPE_CHECKING:
-    from ..catalog.browne.experiment import BrowneStudy
+    from ...catalog.browne.experiment import BrowneStudy
 
 _PAPER_LOST = {"A1": 2, "A1s": 10, "A2": 1, "A3": 0}
 _PAPER_RUNS = 100
@@ -25,8 +25,8 @@ _SHOWN = _LOW, _MATCHED, _HIGH = 0, 9, 19
 @json_option
 def command(runs: int, seed: int, figure_path: str, as_json: bool) -> None:
     """Browne (1994): four filters for a switching drift."""
-    from ..catalog.browne.experiment import browne_study
-    from ..catalog.browne.figure import plot_browne
+    from ...catalog.browne.experiment import browne_study
+    from ...catalog.browne.figure import plot_browne
 
     study = browne_study(jax.random.key(seed), runs)
     title, claims, rows = f"Browne (1994): {runs:,} runs of 300 steps", _claims(study), _rows(study)

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import limits
-from ..analysis.simulation import simulate
-from ..arrays import listing
-from ..catalog.basin.model import terpolymer_feeds
-from ..data.records import Inputs, Samples, observed
-from ..data.table import output_names, read_table
-from ..data.timeline import input_at
-from ..errors import LimitError, OptionError
-from ..models.base import AbstractModel, names_or_default
-from .experiments import protect_sources
-from .flags import FINITE, POSITIVE, comma_separated, json_option, output_option, seed_option
-from .models import Source, model_flags
-from .reading import reading_flags
-from .report import note, print_json, write_table
+from ... import limits
+from ...analysis.simulation import simulate
+from ...arrays import listing
+from ...catalog.basin.model import terpolymer_feeds
+from ...data.records import Inputs, Samples, observed
+from ...data.table import output_names, read_table
+from ...data.timeline import input_at
+from ...errors import LimitError, OptionError
+from ...models.base import AbstractModel, names_or_default
+from ..experiments import protect_sources
+from ..flags import FINITE, POSITIVE, comma_separated, json_option, output_option, seed_option
+from ..models import Source, model_flags
+from ..reading import reading_flags
+from ..report import note, print_json, write_table
 
 if TYPE_CHECKING:
     import pandas as pd

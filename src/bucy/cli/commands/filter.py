@@ -4,18 +4,18 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..analysis.smoothing import smooth
-from ..data.records import Experiment
-from ..errors import FilterError, OptionError
-from ..filters.contract import AbstractFilter
-from ..filters.estimate import Estimate
-from ..models.base import names_or_default
-from .experiments import protect_sources, read_experiments
-from .filters import Choice, filter_flags
-from .flags import figure_option, json_option, output_option
-from .models import Source, model_flags
-from .reading import reading_flags
-from .report import note, print_json, save_figure, write_table
+from ...analysis.smoothing import smooth
+from ...data.records import Experiment
+from ...errors import FilterError, OptionError
+from ...filters.contract import AbstractFilter
+from ...filters.estimate import Estimate
+from ...models.base import names_or_default
+from ..experiments import protect_sources, read_experiments
+from ..filters import Choice, filter_flags
+from ..flags import figure_option, json_option, output_option
+from ..models import Source, model_flags
+from ..reading import reading_flags
+from ..report import note, print_json, save_figure, write_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,7 +65,7 @@ def command(
     if output is not None or not as_json:
         write_table(_table(estimates, labels if several else None), output)
     if figure_path is not None:
-        from ..plots.estimate import plot_estimate
+        from ...plots.estimate import plot_estimate
 
         model = source.model.with_params(experiments[0].params)
         save_figure(plot_estimate(estimates[0], data=experiments[0].data, model=model), figure_path)
