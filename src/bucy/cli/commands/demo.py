@@ -12,8 +12,8 @@ from ...filters.gaussian import PolynomialFilter
 from ...inference.fitting import fit
 from ...inference.result import FitResult
 from ...inference.verdicts import DETERMINED
-from ..flags import figure_option, json_option, seed_option
 from ..messages import INTERRUPTED, NOT_CONVERGED
+from ..options.flags import figure_option, json_option, seed_option
 from ..report import note, print_json, print_table, save_figure
 
 if TYPE_CHECKING:

@@ -10,11 +10,11 @@ from ...errors import FilterError, OptionError
 from ...filters.contract import AbstractFilter
 from ...filters.estimate import Estimate
 from ...models.base import names_or_default
-from ..experiments import protect_sources, read_experiments
-from ..filters import Choice, filter_flags
-from ..flags import figure_option, json_option, output_option
-from ..models import Source, model_flags
-from ..reading import reading_flags
+from ..options.data import protect_sources, read_experiments
+from ..options.filter import Choice, filter_flags
+from ..options.flags import figure_option, json_option, output_option
+from ..options.model import Source, model_flags
+from ..options.table import reading_flags
 from ..report import note, print_json, save_figure, write_table
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ import jax
 from ...inference.fitting import ConvergenceWarning, fit
 from ...models.base import AbstractModel
 from ...models.parameters import check_names
-from ..experiments import protect_sources, read_experiments
-from ..filters import Choice, filter_flags
-from ..flags import json_option, names_option, output_option
 from ..messages import INTERRUPTED, NOT_CONVERGED, with_flags
-from ..models import Source, model_flags
-from ..reading import reading_flags
+from ..options.data import protect_sources, read_experiments
+from ..options.filter import Choice, filter_flags
+from ..options.flags import json_option, names_option, output_option
+from ..options.model import Source, model_flags
+from ..options.table import reading_flags
 from ..report import note, note_written, print_json, show, write_table
 
 

@@ -6,7 +6,7 @@ import click
 import jax
 import numpy as np
 
-from ..flags import figure_option, json_option, runs_option, seed_option
+from ..options.flags import figure_option, json_option, runs_option, seed_option
 from ..report import Claim, print_claims, print_json, print_table, save_figure
 
 if TYPE_CHECKING:

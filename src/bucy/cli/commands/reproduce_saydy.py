@@ -15,7 +15,7 @@ from ...catalog.saydy.experiment import (
     weak_case,
 )
 from ...catalog.saydy.figure import plot_saydy
-from ..flags import figure_option, json_option, runs_option, seed_option
+from ..options.flags import figure_option, json_option, runs_option, seed_option
 from ..report import Claim, print_claims, save_figure
 
 

@@ -17,10 +17,17 @@ from ...data.table import output_names, read_table
 from ...data.timeline import input_at
 from ...errors import LimitError, OptionError
 from ...models.base import AbstractModel, names_or_default
-from ..experiments import protect_sources
-from ..flags import FINITE, POSITIVE, comma_separated, json_option, output_option, seed_option
-from ..models import Source, model_flags
-from ..reading import reading_flags
+from ..options.data import protect_sources
+from ..options.flags import (
+    FINITE,
+    POSITIVE,
+    comma_separated,
+    json_option,
+    output_option,
+    seed_option,
+)
+from ..options.model import Source, model_flags
+from ..options.table import reading_flags
 from ..report import note, print_json, write_table
 
 if TYPE_CHECKING:

@@ -13,18 +13,18 @@ import click
 import jax
 import numpy as np
 
-from .. import catalog
-from ..arrays import listing
-from ..errors import ModelError, OptionError
-from ..filters.contract import AbstractFilter
-from ..filters.gaussian import ExtendedFilter
-from ..inference.storage import load_fit
-from ..models.base import AbstractModel
-from ..models.model import Model, UnnamedInputs
-from ..models.parameters import check_names
+from ... import catalog
+from ...arrays import listing
+from ...errors import ModelError, OptionError
+from ...filters.contract import AbstractFilter
+from ...filters.gaussian import ExtendedFilter
+from ...inference.storage import load_fit
+from ...models.base import AbstractModel
+from ...models.model import Model, UnnamedInputs
+from ...models.parameters import check_names
+from ..messages import MODEL_MODULE
+from ..report import results_apart
 from .flags import assignments, together
-from .messages import MODEL_MODULE
-from .report import results_apart
 
 _FLAGS = together(
     click.argument("name", metavar="MODEL"),

@@ -13,13 +13,13 @@ import click
 import diffrax
 import jax
 
-from ..arrays import listing
-from ..errors import ModelError, OptionError
-from ..filters.contract import AbstractFilter
-from ..models.chain import AbstractSwitchingModel, MarkovChain
+from ...arrays import listing
+from ...errors import ModelError, OptionError
+from ...filters.contract import AbstractFilter
+from ...models.chain import AbstractSwitchingModel, MarkovChain
+from ..messages import FILTERS, with_filter_names
 from .flags import POSITIVE, assignments, seed_option, together
-from .messages import FILTERS, with_filter_names
-from .models import Source
+from .model import Source
 
 _SOLVERS = {
     name.lower(): name

@@ -5,10 +5,10 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ..data.records import Experiment
-from ..data.table import read_table
-from ..errors import OptionError
-from ..models.base import AbstractModel
+from ...data.records import Experiment
+from ...data.table import read_table
+from ...errors import OptionError
+from ...models.base import AbstractModel
 
 
 def read_experiments(
