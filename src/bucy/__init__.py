@@ -12,6 +12,7 @@ from .bounds.cramer_rao import CramerRaoBound, cramer_rao_bound
 from .bounds.filter_bounds import error_bound
 from .bounds.mse import MSEBounds, gilman_rhodes_bound, mse_bounds
 from .catalog.browne.figure import plot_browne
+from .common.status import Status
 from .data.records import Experiment, Increments, Inputs, Samples
 from .data.schedule import Schedule
 from .data.table import read_table
@@ -42,7 +43,6 @@ from .filters.linearized import LinearizedFilter, MixedFilter
 from .filters.nominal import NominalKalmanFilter
 from .filters.observation import Observation
 from .filters.particle import ParticleFilter
-from .filters.status import Status
 from .filters.step import Step
 from .filters.switching.equivalent import EquivalentKalmanFilter
 from .filters.switching.imm import IMMFilter, SimplifiedIMMFilter

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bucy.models import draws
-from bucy.models.draws import Draws, key_words
+from bucy.common import random as draws
+from bucy.common.random import Draws, key_words
 from bucy.models.kick import kick
 
 

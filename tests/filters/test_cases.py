@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from support.filters import KINDS, NONLINEAR, each_filter, ode, unobserved
 
 import bucy
+from bucy.common.status import Status
 from bucy.errors import DataError, FilterError, ModelError
-from bucy.filters.status import Status
 
 NAN = np.nan
 ONE_READING = -1.515512

@@ -9,7 +9,7 @@ from support.filters import slow
 from support.switching import three_modes
 
 import bucy
-from bucy.arrays import replace_fields
+from bucy.common.arrays import replace_fields
 
 T, APART = np.array([0.0, 0.2, 0.2, 0.5]), np.array([1.0, 1.5, 3.0, 2.0])
 Y = np.array([[0.3, 0.1], [0.5, -0.2], [0.1, 0.4], [-0.4, 0.2]])

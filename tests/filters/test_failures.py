@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from support.filters import KINDS, ode, xla_is_slow
 
 import bucy
+from bucy.common.status import Status
 from bucy.errors import DataError, FilterError, LimitError, ModelError, OptionError
-from bucy.filters.status import Status
 
 NAN = np.nan
 MODEL = bucy.Model(

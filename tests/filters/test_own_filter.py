@@ -10,10 +10,10 @@ from support.filters import differences, xla_is_slow
 from support.kalman import kalman
 
 import bucy
+from bucy.common.status import Status
 from bucy.errors import FilterError, ModelError, OptionError
 from bucy.filters.contract import AbstractFilter
 from bucy.filters.driver import drive
-from bucy.filters.status import Status
 
 MODEL = bucy.Model(
     lambda t, x, u, p: -p["k"] * x,

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from support.filters import ode, slow, unobserved, xla_is_slow
 
 import bucy
-from bucy.filters.status import Status
+from bucy.common.status import Status
 
 
 def forced(t, x, u, p):

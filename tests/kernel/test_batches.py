@@ -14,8 +14,8 @@ from support.filters import ode, slow
 from support.random_models import assert_same
 
 import bucy
+from bucy.common.status import Status
 from bucy.filters.driver import score
-from bucy.filters.status import Status
 
 MODEL = bucy.Model(
     lambda t, x, u, p: jnp.array([x[1], u[0] - p["k"] * x[0] ** 3 - 0.3 * x[1]]),

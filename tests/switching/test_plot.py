@@ -20,4 +20,4 @@ def test_a_panel_for_each_mode():
     with pytest.raises(bucy.OptionError, match="one run of simulate"):
         bucy.plot_modes(estimate, truth=truth.x)
     with pytest.raises(bucy.OptionError, match="switching model"):
-        bucy.plot_modes(bucy.arrays.replace_fields(estimate, extras={}))
+        bucy.plot_modes(bucy.common.arrays.replace_fields(estimate, extras={}))

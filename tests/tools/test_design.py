@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bucy
-from bucy.analysis.progress import progress_bar
+from bucy.common.progress import progress_bar
 from bucy.errors import ModelError, OptionError
 from bucy.inference.design import _Search
 from bucy.inference.planning import make_plan

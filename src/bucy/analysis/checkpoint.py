@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ..arrays import float_dtype
+from ..common.arrays import float_dtype
+from ..common.sharding import is_first_process
 from ..data.output import FilePath, atomic_path, check_writable
 from ..errors import DataError
 from .chunks import Job
-from .mesh import is_first_process
 from .tally import Tally
 
 FORMAT_VERSION = 1

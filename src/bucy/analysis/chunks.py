@@ -10,14 +10,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
-from ..arrays import float_dtype, listing, replace_fields
+from ..common.arrays import float_dtype, listing, replace_fields
+from ..common.random import checked_key
+from ..common.sharding import spread
 from ..errors import LimitError, ModelError, OptionError
 from ..filters.contract import AbstractFilter
 from ..filters.driver import drive
 from ..filters.estimate import Estimate
 from ..limits import MAX_CHUNK_BYTES
-from ..models.draws import checked_key
-from .mesh import spread
 from .scenario import Scenario
 from .simulation import Simulation, run_scenario
 from .sums import joined

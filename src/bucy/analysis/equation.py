@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from ..arrays import float_dtype, real_array
+from ..common.arrays import float_dtype, real_array
+from ..common.random import Draws
 from ..errors import OptionError
 from ..models.base import AbstractModel
-from ..models.draws import Draws
 from ..models.jumping import AbstractSwitchingModel
 from ..models.kick import times
 from ..models.model import Factor, Input, Model, State, Time, as_matrix

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..arrays import replace_fields
+from ..common.arrays import replace_fields
 from ..data.records import Experiment, Inputs, Record
 from ..data.timeline import input_at
 from ..filters.contract import AbstractFilter

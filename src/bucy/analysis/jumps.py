@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..models.draws import Draws
+from ..common.random import Draws
 from ..models.jumping import AbstractSwitchingModel
 from .equation import Mode, pick
 

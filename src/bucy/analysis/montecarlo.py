@@ -13,7 +13,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from ..arrays import is_traced
+from ..common.arrays import is_traced
+from ..common.progress import progress_bar
+from ..common.random import checked_key
+from ..common.sharding import checked_mesh, device_count, to_host
 from ..data.output import FilePath
 from ..data.records import Inputs
 from ..data.timeline import check_schedule
@@ -21,11 +24,8 @@ from ..errors import LimitError, OptionError
 from ..filters.contract import AbstractFilter
 from ..limits import MAX_RUNS
 from ..models.base import AbstractModel, names_or_default
-from ..models.draws import checked_key
 from .checkpoint import PROBE_RUNS, Checkpoint
 from .chunks import Job, Measure, batching, survey, tally_on_devices
-from .mesh import checked_mesh, device_count, to_host
-from .progress import progress_bar
 from .scenario import checked_scenario
 from .simulation import run_scenario, unless_failed
 from .study import DivergenceWarning, Study, study_of

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import cast_floats, float_dtype, is_traced, real_array, replace_fields, to_device
+from ..common.arrays import (
+    cast_floats,
+    float_dtype,
+    is_traced,
+    real_array,
+    replace_fields,
+    to_device,
+)
 from ..data.output import FilePath
 from ..data.records import Inputs, Record, Samples, checked_inputs, checked_times
 from ..data.stored import read_stored, write_stored

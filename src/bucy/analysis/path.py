@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ..arrays import float_dtype
+from ..common.arrays import float_dtype
+from ..common.random import Draws, blocks
+from ..common.status import Status, first_failure, status_if
 from ..data.timeline import Interval
 from ..filters.solvers import Solved, error_order, take_step
-from ..filters.status import Status, first_failure, status_if
 from ..models.dependence import depends_on
-from ..models.draws import Draws, blocks
 from ..models.kick import kick
 from ..models.model import Input, State, Time
 from ..walk.plan import Walk

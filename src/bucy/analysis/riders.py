@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import replace_fields
+from ..common.arrays import replace_fields
+from ..common.status import Status
 from ..data.records import Record
 from ..errors import OptionError
 from ..filters.beliefs import pack, unpack
@@ -16,7 +17,6 @@ from ..filters.driver import checked_call, raise_on_failure
 from ..filters.estimate import Estimate
 from ..filters.gaussian import GaussianFilter
 from ..filters.observation import Observation
-from ..filters.status import Status
 from ..models.gaussian import Gaussian
 from ..models.model import as_matrix
 from ..moments.rule import Linearization

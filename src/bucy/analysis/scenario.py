@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import float_dtype, is_traced, real_array, to_device
+from ..common.arrays import float_dtype, is_traced, real_array, to_device
 from ..data.records import Inputs, checked_inputs, checked_times
 from ..data.timeline import check_schedule
 from ..errors import LimitError, ModelError, OptionError

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..arrays import cast_floats, is_traced, replace_fields
+from ..common.arrays import cast_floats, is_traced, replace_fields
+from ..common.random import checked_key, key_words
+from ..common.status import Status, raise_if
 from ..data.records import Increments, Inputs, Record, Samples
 from ..data.timeline import Timeline, lay_out
 from ..errors import OptionError
-from ..filters.status import Status, raise_if
 from ..models.base import AbstractModel, Names, names_or_default
-from ..models.draws import checked_key, key_words
 from ..models.jumping import AbstractSwitchingModel
 from ..walk.api import traverse
 from .jumps import Jumps

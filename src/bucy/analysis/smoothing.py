@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import cast_floats, replace_fields
+from ..common.arrays import cast_floats, replace_fields
+from ..common.status import Status
 from ..data.records import Experiment, Record, Samples
 from ..data.timeline import input_at
 from ..errors import OptionError
@@ -17,7 +18,6 @@ from ..filters.estimate import Estimate
 from ..filters.events import Reading, events_of
 from ..filters.gaussian import GaussianFilter
 from ..filters.observation import Observation
-from ..filters.status import Status
 from ..models.base import AbstractModel
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import as_matrix

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..arrays import listing
+from ..common.arrays import listing
 from ..errors import OptionError
 from .sums import Sums
 from .tally import Tally

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..arrays import is_traced
+from ..common.arrays import is_traced
 from ..limits import MAX_RUNS
 
 Runs = Bool[Array, " runs"]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import Boxed
+from ..common.arrays import Boxed
 from ..data.records import Inputs
 from ..data.timeline import input_at
 from ..errors import ModelError, OptionError

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import safe_root
+from ..common.arrays import safe_root
 from ..data.records import Inputs
 from ..errors import OptionError
 from ..filters.gains import GainFilter, LinearGainFilter, correction_rate

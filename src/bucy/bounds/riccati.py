@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..arrays import float_dtype
+from ..common.arrays import float_dtype
+from ..common.status import Status
 from ..data.records import Inputs, Samples, checked_inputs, checked_times
 from ..data.timeline import check_schedule, lay_out
 from ..errors import ModelError
 from ..filters.contract import AbstractFilter
 from ..filters.observation import Observation
-from ..filters.status import Status
 from ..models.gaussian import Gaussian
 from ..models.model import Input, Model, Time
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import float_dtype, is_traced, real_array, to_device
+from ..common.arrays import float_dtype, is_traced, real_array, to_device
 from ..errors import DataError
 
 

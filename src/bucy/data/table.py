@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..arrays import listing, real_array
+from ..common.arrays import listing, real_array
 from ..errors import DataError, ModelError, OptionError
 from ..models.base import AbstractModel, names_or_default
 from ..models.parameters import check_names

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..arrays import is_traced, listing
+from ..common.arrays import is_traced, listing
 from ..errors import DataError
 from ..models.base import AbstractModel
 from .records import Inputs

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .. import limits
-from ..arrays import float_dtype, is_traced, replace_fields, safe_root
+from ..common.arrays import float_dtype, is_traced, replace_fields, safe_root
+from ..common.status import Status
 from ..errors import LimitError, ModelError, OptionError
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import Input, Model, Time, UnnamedInputs, square
@@ -21,7 +22,6 @@ from .contract import AbstractFilter
 from .hypotheses import require_additive
 from .observation import Observation
 from .slopes import is_linear, is_steady
-from .status import Status
 from .step import Step
 
 _CONDITION = (

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import safe_root
+from ..common.arrays import safe_root
 from ..models.model import Input, Model, Time, square
 from .slopes import Scalar, scalar_function
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import is_traced, listing, real_array, replace_fields, to_device
+from ..common.arrays import is_traced, listing, real_array, replace_fields, to_device
+from ..common.status import Status
 from ..data.records import Experiment, Record
 from ..errors import LimitError, ModelError, OptionError
 from ..limits import MAX_STEPS
@@ -24,7 +25,6 @@ from .beliefs import Belief, natural_magnitude
 from .estimate import Estimate
 from .observation import Observation
 from .solvers import check_solver, is_implicit
-from .status import Status
 from .step import Step
 
 Time = Float[Array, ""]

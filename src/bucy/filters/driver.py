@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..arrays import cast_floats, float_dtype, is_traced, listing, replace_fields
+from ..common.arrays import cast_floats, float_dtype, is_traced, listing, replace_fields
+from ..common.status import Status, raise_if
 from ..data.records import Experiment, Record, Samples, observed
 from ..data.timeline import Timeline, check_schedule
 from ..errors import DataError
@@ -16,7 +17,6 @@ from .beliefs import Belief, unpack
 from .estimate import Estimate
 from .events import events_of, times_are_differentiated
 from .moves import Control, FilterWalk, State
-from .status import Status, raise_if
 
 if TYPE_CHECKING:
     from .contract import AbstractFilter

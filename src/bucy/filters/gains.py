@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arrays import is_traced, safe_root
+from ..common.arrays import is_traced, safe_root
 from ..data.records import Record, Samples
 from ..errors import DataError
 from ..models.gaussian import Gaussian, gaussian_like

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import float_dtype
+from ..common.arrays import float_dtype
 from ..errors import ModelError
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import Model, UnnamedInputs, as_matrix

@@ -12,14 +12,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .. import limits
-from ..arrays import is_traced, real_array, to_device
+from ..common.arrays import is_traced, real_array, to_device
+from ..common.status import Status
 from ..errors import LimitError, ModelError, OptionError
 from ..models.model import Input, Model, Time, square
 from .contract import AbstractFilter
 from .lattice import Lattice, overlap
 from .observation import Observation
 from .regimes import regimes_of
-from .status import Status
 from .step import Step
 from .weighing import log_weight, require_explicit, require_noise, solver_slack
 

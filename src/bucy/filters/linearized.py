@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import to_device
+from ..common.arrays import to_device
 from ..errors import OptionError
 from ..models.model import Model
 from ..models.parameters import finite_array

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..arrays import float_dtype
+from ..common.arrays import float_dtype
+from ..common.status import Status, first_failure, status_if
 from ..data.timeline import Stop
 from ..errors import ModelError
 from ..walk.plan import Walk
 from .beliefs import Belief, all_finite, larger, pack, settle, unpack
 from .solvers import error_order
-from .status import Status, first_failure, status_if
 from .step import Step, conform
 from .stepping import ControlledSteps, EvenSteps
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 
-from ..arrays import Boxed
+from ..common.arrays import Boxed
 from ..models.gaussian import Gaussian
 from ..models.model import Input, Time
 from ..moments.rule import Linearization, Rule, TangentRule

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import float_dtype
+from ..common.arrays import float_dtype
 from ..errors import ModelError
 from ..models.base import AbstractModel
 from ..models.model import Model

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Boxed, float_dtype, is_traced, real_array, to_device
+from ..common.arrays import Boxed, float_dtype, is_traced, real_array, to_device
 from ..errors import ModelError, OptionError
 from ..models.model import Input, Model, Time, square
 from ..moments.degree import degree_at_most

@@ -8,7 +8,7 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import replace_fields
+from ..common.arrays import replace_fields
 from ..errors import OptionError
 from .implicit import ImplicitStages, tableau_of
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..common.status import Status, first_failure, status_if
 from ..data.timeline import Interval
-from .status import Status, first_failure, status_if
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]

@@ -6,7 +6,7 @@ import diffrax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import float_dtype, is_traced
+from ..common.arrays import float_dtype, is_traced
 from ..errors import ModelError, OptionError
 from ..models.model import Input, Model, State, Time, square
 from ..moments.conditioning import log_density

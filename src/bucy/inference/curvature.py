@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..arrays import float_dtype
+from ..common.arrays import float_dtype
 from .search import Point, Search
 from .space import Matrix, Vector
 

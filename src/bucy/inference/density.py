@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..arrays import listing, to_device
+from ..common.arrays import listing, to_device
 from ..data.records import Experiment, Record
 from ..errors import OptionError
 from ..filters.contract import AbstractFilter

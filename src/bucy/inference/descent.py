@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import optax
 
-from ..arrays import float_dtype
+from ..common.arrays import float_dtype
 from .objective import Objective
 from .search import Point, Search, visit
 from .space import Matrix, Space, Vector

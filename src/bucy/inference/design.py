@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..analysis.progress import progress_bar
-from ..arrays import cast_floats, listing, real_array, replace_fields, to_device
+from ..common.arrays import cast_floats, listing, real_array, replace_fields, to_device
+from ..common.progress import progress_bar
 from ..data.records import Inputs
 from ..errors import ModelError, OptionError
 from ..filters.contract import AbstractFilter

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..analysis.riders import Rider, checked_host, linear_reading, unless_failed
-from ..arrays import is_traced, listing
+from ..common.arrays import is_traced, listing
 from ..data.records import Experiment, Record, observed
 from ..errors import DataError, OptionError
 from ..filters.contract import AbstractFilter, Input, Time

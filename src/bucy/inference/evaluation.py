@@ -10,8 +10,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..analysis.mesh import checked_mesh, device_count, spread, to_host
-from ..arrays import Boxed, float_dtype, replace_fields
+from ..common.arrays import Boxed, float_dtype, replace_fields
+from ..common.sharding import checked_mesh, device_count, spread, to_host
 from .objective import Objective
 from .search import Point, Search, T, carry_out
 from .space import Vector

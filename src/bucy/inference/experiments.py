@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ..arrays import is_traced, replace_fields
+from ..common.arrays import is_traced, replace_fields
 from ..data.records import Experiment, Record, Samples, observed
 from ..errors import BucyError, DataError, OptionError
 from ..models.base import AbstractModel

@@ -13,8 +13,8 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from ..analysis.progress import progress_bar
-from ..arrays import float_dtype, listing
+from ..common.arrays import float_dtype, listing
+from ..common.progress import progress_bar
 from ..data.records import Experiment, Record
 from ..errors import FilterError, LimitError, OptionError
 from ..filters.contract import AbstractFilter

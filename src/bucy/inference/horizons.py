@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import replace_fields
+from ..common.arrays import replace_fields
 from ..data.records import observed
 from .descent import lbfgs
 from .evaluation import Evaluator

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..analysis.mesh import spread
-from ..arrays import is_traced, listing
+from ..common.arrays import is_traced, listing
+from ..common.sharding import spread
 from ..data.records import Experiment, observed
 from ..data.timeline import check_schedule
 from ..errors import DataError, OptionError

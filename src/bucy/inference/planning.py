@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..analysis.riders import checked_host, unless_failed
-from ..arrays import cast_floats, float_dtype, is_traced, replace_fields, to_device
+from ..common.arrays import cast_floats, float_dtype, is_traced, replace_fields, to_device
+from ..common.status import Status
 from ..data.records import (
     Experiment,
     Increments,
@@ -27,7 +28,6 @@ from ..errors import LimitError, ModelError, OptionError
 from ..filters.contract import AbstractFilter
 from ..filters.driver import drive
 from ..filters.gaussian import GaussianFilter
-from ..filters.status import Status
 from ..limits import MAX_REHEARSED
 from .experiments import with_observed
 from .sensitivity import Rehearsal

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import is_traced, listing, to_device
+from ..common.arrays import is_traced, listing, to_device
 from ..errors import BucyError, ModelError, OptionError
 from ..models.parameters import Parameter, finite_array
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from ..analysis.progress import progress_bar
-from ..arrays import listing
+from ..common.arrays import listing
+from ..common.progress import progress_bar
 from ..errors import OptionError
 from .descent import lbfgs
 from .evaluation import Evaluator

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import float_dtype
+from ..common.arrays import float_dtype
 from .curvature import Curvature, Mask
 from .search import Point, Search
 from .space import Space

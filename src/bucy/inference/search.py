@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..arrays import float_dtype
+from ..common.arrays import float_dtype
 from .space import Vector
 
 T = TypeVar("T")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..arrays import float_dtype, listing
+from ..common.arrays import float_dtype, listing
 from ..errors import ModelError, OptionError
 from ..models.base import AbstractModel
 from ..models.parameters import Parameter, check_names

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..arrays import listing
+from ..common.arrays import listing
 from ..errors import LimitError, OptionError
 from ..limits import MAX_STARTS
 from .space import Space

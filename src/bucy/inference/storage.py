@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..arrays import float_dtype, listing
+from ..common.arrays import float_dtype, listing
 from ..data.output import FilePath
 from ..data.stored import read_stored, write_stored
 from ..errors import BucyError, DataError, ModelError

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import listing
+from ..common.arrays import listing
 from .ridges import Combination, on_ridges
 from .settling import Optimum
 from .space import Entry, Matrix, Space

@@ -7,7 +7,7 @@ from typing import Any, Self
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ..arrays import listing, replace_fields, to_device
+from ..common.arrays import listing, replace_fields, to_device
 from ..errors import ModelError
 from .parameters import Parameter, check_names, declare, finite_array
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Boxed, replace_fields, to_device
+from ..common.arrays import Boxed, replace_fields, to_device
 from ..errors import ModelError
 from .gaussian import Gaussian
 from .jumping import AbstractSwitchingModel, merge_parameters

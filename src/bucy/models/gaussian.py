@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import float_dtype, is_traced, replace_fields, to_device
+from ..common.arrays import float_dtype, is_traced, replace_fields, to_device
 from ..errors import ModelError
 from .parameters import finite_array
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import Boxed, float_dtype, listing, real_array, to_device
+from ..common.arrays import Boxed, float_dtype, listing, real_array, to_device
 from ..errors import BucyError, ModelError
 from .base import AbstractModel
 from .gaussian import Gaussian

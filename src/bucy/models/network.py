@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import listing, to_device
+from ..common.arrays import listing, to_device
 from ..errors import ModelError
 from .gaussian import Gaussian
 from .langevin import clipped_root

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
+from ..common.arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
 from ..errors import ModelError
 
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..arrays import is_traced, listing, replace_fields
+from ..common.arrays import is_traced, listing, replace_fields
 from ..errors import ModelError
 from .base import checked_names
 from .jumping import AbstractSwitchingModel, merge_parameters

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import is_traced, to_device
+from ..common.arrays import is_traced, to_device
 from ..errors import ModelError
 from .model import Input, State, Time
 from .parameters import finite_array

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..analysis.simulation import Simulation
-from ..arrays import real_array
+from ..common.arrays import real_array
 from ..data.records import Experiment, Record, Samples
 from ..errors import OptionError
 from ..filters.estimate import Estimate

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from ..analysis.study import Study
-from ..arrays import real_array
+from ..common.arrays import real_array
 from ..errors import OptionError
 from .style import chosen, label_time, legend, line, literal, logarithmic, panels, styled
 

@@ -7,7 +7,7 @@ import numbers
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..arrays import listing
+from ..common.arrays import listing
 from ..errors import LimitError, OptionError
 from ..limits import MAX_PANELS
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...arrays import real_array, to_device
+from ...common.arrays import real_array, to_device
 from ...data.records import Inputs, Samples
 from ...errors import ModelError, OptionError
 from ...inference.starts import generator

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...analysis.progress import progress_bar
 from ...analysis.simulation import Simulation, simulate
 from ...analysis.sums import Sums, merged
 from ...analysis.tally import spells
-from ...arrays import real_array, to_device
+from ...common.arrays import real_array, to_device
+from ...common.progress import progress_bar
+from ...common.random import checked_key
 from ...data.records import Increments, Record, Samples
 from ...data.schedule import Schedule
 from ...errors import LimitError, OptionError
@@ -27,7 +28,6 @@ from ...filters.switching.equivalent import EquivalentKalmanFilter
 from ...filters.switching.imm import IMMFilter, SimplifiedIMMFilter
 from ...filters.switching.moment import SwitchingMomentFilter
 from ...limits import MAX_RUNS
-from ...models.draws import checked_key
 from ...models.gaussian import Gaussian
 from ...models.switching import SwitchingModel
 from .model import telegraph

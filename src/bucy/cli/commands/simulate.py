@@ -10,8 +10,8 @@ import numpy as np
 
 from ... import limits
 from ...analysis.simulation import simulate
-from ...arrays import listing
 from ...catalog.basin.model import terpolymer_feeds
+from ...common.arrays import listing
 from ...data.records import Inputs, Samples, observed
 from ...data.table import output_names, read_table
 from ...data.timeline import input_at

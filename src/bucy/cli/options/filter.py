@@ -13,7 +13,7 @@ import click
 import diffrax
 import jax
 
-from ...arrays import listing
+from ...common.arrays import listing
 from ...errors import ModelError, OptionError
 from ...filters.contract import AbstractFilter
 from ...models.chain import AbstractSwitchingModel, MarkovChain

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from ... import catalog
-from ...arrays import listing
+from ...common.arrays import listing
 from ...errors import ModelError, OptionError
 from ...filters.contract import AbstractFilter
 from ...filters.gaussian import ExtendedFilter

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ...arrays import listing
+from ...common.arrays import listing
 from ..output import unguard_text
 from .grid import quoted, text_of
 from .numbers import is_number

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import listing
+from ...common.arrays import listing
 from ...errors import DataError
 from .grid import Column, Grid, Row, quoted, text_of
 from .headers import (

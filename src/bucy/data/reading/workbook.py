@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ... import limits
-from ...arrays import listing
+from ...common.arrays import listing
 from ...errors import BucyError, DataError, LimitError, OptionError
 from .grid import Grid, Row, quoted
 

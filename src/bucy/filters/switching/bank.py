@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...arrays import stack_trees
+from ...common.arrays import stack_trees
 from ...errors import ModelError, OptionError
 from ...models.chain import MarkovChain
 from ...models.gaussian import Gaussian, gaussian_like

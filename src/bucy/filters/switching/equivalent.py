@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...arrays import float_dtype, is_traced, replace_fields, stack_trees
+from ...common.arrays import float_dtype, is_traced, replace_fields, stack_trees
+from ...common.status import Status
 from ...data.records import Record
 from ...errors import ModelError
 from ...models.gaussian import Gaussian, gaussian_like
@@ -20,7 +21,6 @@ from ..beliefs import natural_magnitude
 from ..contract import AbstractFilter, Input, Time
 from ..gaussian import ExtendedFilter, KalmanFilter
 from ..observation import Observation
-from ..status import Status
 from ..step import Step
 from .bank import filters_by_mode, merge
 from .odds import all_alike

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...common.status import Status
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import as_matrix
 from ..contract import Input, Time
 from ..observation import Observation
-from ..status import Status
 from ..step import Step
 from . import odds
 from .bank import FilterBank, Mixture, mix, moments_about, outer

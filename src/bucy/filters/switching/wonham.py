@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...arrays import cast_floats, replace_fields
+from ...common.arrays import cast_floats, replace_fields
+from ...common.status import Status
 from ...data.records import Experiment, Record
 from ...data.timeline import Stop
 from ...errors import ModelError
@@ -16,7 +17,6 @@ from ..contract import AbstractFilter, Input, Time
 from ..estimate import Estimate
 from ..events import events_of
 from ..observation import Observation
-from ..status import Status
 from ..step import Step
 from ..weighing import log_weight
 from . import odds

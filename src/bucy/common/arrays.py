@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
-from .errors import BucyError
+from ..errors import BucyError
 
 
 def float_dtype() -> np.dtype:

@@ -4,7 +4,7 @@ import sys
 import warnings
 from typing import Any
 
-from .mesh import is_first_process
+from .sharding import is_first_process
 
 
 def progress_bar(title: str, shown: bool | None, unit: str, **counts: int) -> Any:

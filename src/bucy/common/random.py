@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from ..arrays import float_dtype
 from ..errors import OptionError
+from .arrays import float_dtype
 
 
 class Draws(NamedTuple):

@@ -13,8 +13,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import float_dtype
 from ..errors import FilterError
+from .arrays import float_dtype
 
 
 class Status(enum.IntEnum):

@@ -1,0 +1,1 @@
+"""Arrays, type aliases, option checks, statuses, random streams, sharding and progress."""
