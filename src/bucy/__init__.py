@@ -13,9 +13,9 @@ from .bounds.filter_bounds import error_bound
 from .bounds.mse import MSEBounds, gilman_rhodes_bound, mse_bounds
 from .catalog.browne.figure import plot_browne
 from .common.status import Status
+from .data.files.read_table import read_table
 from .data.records import Experiment, Increments, Inputs, Samples
 from .data.schedule import Schedule
-from .data.table import read_table
 from .errors import (
     BackendError,
     BucyError,

@@ -9,7 +9,7 @@ import pytest
 from support.tables import assert_holds, model_of
 
 import bucy
-from bucy.data.output import atomic_path, check_writable, write_frame
+from bucy.data.files.writing import atomic_path, check_writable, write_frame
 
 NAMES = ("=1+1", "@x", "-dA", "'=y", 'a;b,"c"', "<b>")
 

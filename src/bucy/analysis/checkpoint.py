@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 from ..common.arrays import float_dtype
 from ..common.sharding import is_first_process
-from ..data.output import FilePath, atomic_path, check_writable
+from ..data.files.writing import FilePath, atomic_path, check_writable
 from ..errors import DataError
 from .chunks import Job
 from .tally import Tally

@@ -17,7 +17,7 @@ from ..common.arrays import is_traced
 from ..common.progress import progress_bar
 from ..common.random import checked_key
 from ..common.sharding import checked_mesh, device_count, to_host
-from ..data.output import FilePath
+from ..data.files.writing import FilePath
 from ..data.records import Inputs
 from ..data.timeline import check_schedule
 from ..errors import LimitError, OptionError

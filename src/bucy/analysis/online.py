@@ -16,9 +16,9 @@ from ..common.arrays import (
     replace_fields,
     to_device,
 )
-from ..data.output import FilePath
+from ..data.files.json_files import read_stored, write_stored
+from ..data.files.writing import FilePath
 from ..data.records import Inputs, Record, Samples, checked_inputs, checked_times
-from ..data.stored import read_stored, write_stored
 from ..data.timeline import input_at
 from ..errors import BucyError, DataError, OptionError
 from ..filters.beliefs import Belief

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 import numpy as np
 
-from ..data.output import atomic_path, frame_as_text, write_frame
+from ..data.files.writing import atomic_path, frame_as_text, write_frame
 
 if TYPE_CHECKING:
     import pandas as pd

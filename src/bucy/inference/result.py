@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from ..data.output import FilePath
+from ..data.files.writing import FilePath
 from ..errors import OptionError
 from ..filters.contract import AbstractFilter
 from ..models.parameters import Parameter

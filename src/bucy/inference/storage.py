@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from ..common.arrays import float_dtype, listing
-from ..data.output import FilePath
-from ..data.stored import read_stored, write_stored
+from ..data.files.json_files import read_stored, write_stored
+from ..data.files.writing import FilePath
 from ..errors import BucyError, DataError, ModelError
 from ..filters.contract import AbstractFilter
 from ..models.parameters import check_names

@@ -12,8 +12,8 @@ from ... import limits
 from ...analysis.simulation import simulate
 from ...catalog.basin.model import terpolymer_feeds
 from ...common.arrays import listing
+from ...data.files.read_table import output_names, read_table
 from ...data.records import Inputs, Samples, observed
-from ...data.table import output_names, read_table
 from ...data.timeline import input_at
 from ...errors import LimitError, OptionError
 from ...models.base import AbstractModel, names_or_default

@@ -5,8 +5,8 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from ...data.files.read_table import read_table
 from ...data.records import Experiment
-from ...data.table import read_table
 from ...errors import OptionError
 from ...models.base import AbstractModel
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ...data.output import check_writable
+from ...data.files.writing import check_writable
 
 Decorator = Callable[[Any], Any]
 

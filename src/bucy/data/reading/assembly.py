@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..output import unguard_text
+from ..files.writing import unguard_text
 from ..records import Increments, Inputs, Record, Samples
 from .grid import Column, text_of
 from .layout import Table

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ...common.arrays import listing
-from ..output import unguard_text
+from ..files.writing import unguard_text
 from .grid import quoted, text_of
 from .numbers import is_number
 

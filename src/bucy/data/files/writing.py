@@ -13,7 +13,7 @@ import tempfile
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from ..errors import BucyError, DataError
+from ...errors import BucyError, DataError
 
 if TYPE_CHECKING:
     import pandas as pd

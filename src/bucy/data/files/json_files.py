@@ -4,9 +4,9 @@ import json
 import pathlib
 from typing import Any
 
-from ..errors import BucyError, DataError, LimitError
-from ..limits import MAX_FILE_BYTES
-from .output import FilePath, atomic_path
+from ...errors import BucyError, DataError, LimitError
+from ...limits import MAX_FILE_BYTES
+from .writing import FilePath, atomic_path
 
 
 def write_stored(path: FilePath, kind: str, version: int, content: dict[str, Any]) -> None:
