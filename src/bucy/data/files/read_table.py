@@ -10,13 +10,13 @@ from ...common.arrays import listing, real_array
 from ...errors import DataError, ModelError, OptionError
 from ...models.base import AbstractModel, names_or_default
 from ...models.parameters import check_names
-from ..reading.assembly import check_restarts, group_rows, input_schedule, make_record, own_values
-from ..reading.headers import CALENDAR, DATE, SPLIT, TIME, Key, Request
-from ..reading.layout import find_table
-from ..reading.numbers import NumberReader
-from ..reading.sources import open_grids
-from ..reading.times import TimeOptions, check_one_day, read_times
 from ..records import Experiment, Inputs
+from .reading.assembly import check_restarts, group_rows, input_schedule, make_record, own_values
+from .reading.headers import CALENDAR, DATE, SPLIT, TIME, Key, Request
+from .reading.layout import find_table
+from .reading.numbers import NumberReader
+from .reading.sources import open_grids
+from .reading.times import TimeOptions, check_one_day, read_times
 
 Title = str | int
 

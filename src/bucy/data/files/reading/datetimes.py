@@ -5,7 +5,7 @@ import functools
 import re
 from typing import Any, Literal, NamedTuple
 
-from .grid import Column, text_of
+from .cells import Column, text_of
 
 SECOND = 10**9
 DAY = 86400 * SECOND

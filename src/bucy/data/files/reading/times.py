@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import OptionError
-from .grid import Column, quoted, text_of
-from .headers import counts_days, seconds_in, split_unit
-from .numbers import NumberReader, is_blank, is_number
-from .stamps import (
+from ....errors import OptionError
+from .cells import Column, quoted, text_of
+from .datetimes import (
     DAY,
     SECOND,
     Stamp,
@@ -19,6 +17,8 @@ from .stamps import (
     parse_stamp,
     settle_day_first,
 )
+from .headers import counts_days, seconds_in, split_unit
+from .numbers import NumberReader, is_blank, is_number
 
 _CLOCK_UNITS = {
     "%M:%S": re.compile(r"(m+|min)(:(s+|sec))?|mins|minutes", re.IGNORECASE),

@@ -10,9 +10,9 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ... import limits
-from ...errors import DataError, LimitError, OptionError
-from .grid import Grid, Row
+from .... import limits
+from ....errors import DataError, LimitError, OptionError
+from .cells import Grid, Row
 from .text import text_grids
 from .workbook import sheet_grids
 

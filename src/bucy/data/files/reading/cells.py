@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import DataError
+from ....errors import DataError
 
 Row = tuple[int, Sequence[Any]]
 """A row's number, as its program shows it, and its cells."""

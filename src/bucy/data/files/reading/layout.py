@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ...common.arrays import listing
-from ...errors import DataError
-from .grid import Column, Grid, Row, quoted, text_of
+from ....common.arrays import listing
+from ....errors import DataError
+from .cells import Column, Grid, Row, quoted, text_of
+from .datetimes import kind_of
 from .headers import (
     CALENDAR,
     DATE,
@@ -23,7 +24,6 @@ from .headers import (
     seconds_in,
 )
 from .numbers import is_blank, is_number
-from .stamps import kind_of
 from .text import SPACES, WIDE_SPACES
 
 _SPACED = (SPACES, WIDE_SPACES)

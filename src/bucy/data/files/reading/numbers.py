@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .grid import Column, quoted, text_of
+from .cells import Column, quoted, text_of
 
 _MISSING = frozenset(
     ("", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "nat")

@@ -7,8 +7,8 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 
-from ...errors import DataError, LimitError, OptionError
-from .grid import Grid, Row
+from ....errors import DataError, LimitError, OptionError
+from .cells import Grid, Row
 from .numbers import is_blank, is_number
 
 SPACES, WIDE_SPACES = " ", "  "

@@ -6,9 +6,9 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ...common.arrays import listing
-from ..files.writing import unguard_text
-from .grid import quoted, text_of
+from ....common.arrays import listing
+from ..writing import unguard_text
+from .cells import quoted, text_of
 from .numbers import is_number
 
 SECONDS = {

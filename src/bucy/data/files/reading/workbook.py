@@ -8,10 +8,10 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ... import limits
-from ...common.arrays import listing
-from ...errors import BucyError, DataError, LimitError, OptionError
-from .grid import Grid, Row, quoted
+from .... import limits
+from ....common.arrays import listing
+from ....errors import BucyError, DataError, LimitError, OptionError
+from .cells import Grid, Row, quoted
 
 _LAST_ROW = 2**20
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..files.writing import unguard_text
-from ..records import Increments, Inputs, Record, Samples
-from .grid import Column, text_of
+from ...records import Increments, Inputs, Record, Samples
+from ..writing import unguard_text
+from .cells import Column, text_of
 from .layout import Table
 
 

@@ -1,0 +1,1 @@
+"""The stages that turn a file into columns of numbers."""
