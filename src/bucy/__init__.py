@@ -16,6 +16,9 @@ from .common.status import Status
 from .data.files.read_table import read_table
 from .data.records import Experiment, Increments, Inputs, Samples
 from .data.schedule import Schedule
+from .driver.estimate import Estimate
+from .driver.observation import Observation
+from .driver.step import Step
 from .errors import (
     BackendError,
     BucyError,
@@ -27,7 +30,6 @@ from .errors import (
 )
 from .filters.benes import BenesFilter
 from .filters.contract import AbstractFilter
-from .filters.estimate import Estimate
 from .filters.gains import BoundOptimalFilter, ConstantGainFilter, LinearGainFilter
 from .filters.gaussian import (
     CubatureFilter,
@@ -41,9 +43,7 @@ from .filters.grid import GridFilter
 from .filters.lifted import LiftedFilter
 from .filters.linearized import LinearizedFilter, MixedFilter
 from .filters.nominal import NominalKalmanFilter
-from .filters.observation import Observation
 from .filters.particle import ParticleFilter
-from .filters.step import Step
 from .filters.switching.equivalent import EquivalentKalmanFilter
 from .filters.switching.imm import IMMFilter, SimplifiedIMMFilter
 from .filters.switching.moment import SwitchingMomentFilter

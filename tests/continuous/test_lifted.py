@@ -7,7 +7,7 @@ from support.continuous import wave
 
 import bucy
 from bucy.catalog.perez.experiment import perez_filter
-from bucy.filters.observation import Observation
+from bucy.driver.observation import Observation
 
 NO_INPUT = np.zeros(0)
 HEUN = {"solver": diffrax.Heun(), "dt": 0.01}

@@ -11,9 +11,9 @@ from support.kalman import kalman
 
 import bucy
 from bucy.common.status import Status
+from bucy.driver.run import drive
 from bucy.errors import FilterError, ModelError, OptionError
 from bucy.filters.contract import AbstractFilter
-from bucy.filters.driver import drive
 
 MODEL = bucy.Model(
     lambda t, x, u, p: -p["k"] * x,

@@ -15,7 +15,7 @@ from support.random_models import assert_same
 
 import bucy
 from bucy.common.status import Status
-from bucy.filters.driver import score
+from bucy.driver.run import score
 
 MODEL = bucy.Model(
     lambda t, x, u, p: jnp.array([x[1], u[0] - p["k"] * x[0] ** 3 - 0.3 * x[1]]),

@@ -7,7 +7,7 @@ import pytest
 from support.filters import flat, slow
 from support.random_models import assert_same, on_both, random_problem
 
-from bucy.filters.driver import score
+from bucy.driver.run import score
 
 
 def some_failing(params):

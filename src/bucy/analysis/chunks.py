@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Int, PyTree, UInt32
 from ..common.arrays import float_dtype, listing, replace_fields
 from ..common.random import checked_key
 from ..common.sharding import spread
+from ..driver.estimate import Estimate
+from ..driver.run import drive
 from ..errors import LimitError, ModelError, OptionError
 from ..filters.contract import AbstractFilter
-from ..filters.driver import drive
-from ..filters.estimate import Estimate
 from ..limits import MAX_CHUNK_BYTES
 from .scenario import Scenario
 from .simulation import Simulation, run_scenario

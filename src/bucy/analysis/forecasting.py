@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from ..common.arrays import replace_fields
 from ..data.records import Experiment, Inputs, Record
 from ..data.timeline import input_at
+from ..driver.estimate import Estimate
+from ..driver.run import drive
 from ..filters.contract import AbstractFilter
-from ..filters.driver import drive
-from ..filters.estimate import Estimate
 from .online import Online
 
 

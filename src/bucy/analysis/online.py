@@ -20,11 +20,11 @@ from ..data.files.json_files import read_stored, write_stored
 from ..data.files.writing import FilePath
 from ..data.records import Inputs, Record, Samples, checked_inputs, checked_times
 from ..data.timeline import input_at
+from ..driver.beliefs import Belief
+from ..driver.estimate import Estimate
+from ..driver.run import drive
 from ..errors import BucyError, DataError, OptionError
-from ..filters.beliefs import Belief
 from ..filters.contract import AbstractFilter
-from ..filters.driver import drive
-from ..filters.estimate import Estimate
 
 FORMAT, VERSION = "bucy-online", 1
 

@@ -10,13 +10,13 @@ from jaxtyping import Array, Float
 from ..common.arrays import replace_fields
 from ..common.status import Status
 from ..data.records import Record
+from ..driver.beliefs import pack, unpack
+from ..driver.estimate import Estimate
+from ..driver.observation import Observation
+from ..driver.run import checked_call, raise_on_failure
 from ..errors import OptionError
-from ..filters.beliefs import pack, unpack
 from ..filters.contract import AbstractFilter, Input, Time
-from ..filters.driver import checked_call, raise_on_failure
-from ..filters.estimate import Estimate
 from ..filters.gaussian import GaussianFilter
-from ..filters.observation import Observation
 from ..models.gaussian import Gaussian
 from ..models.model import as_matrix
 from ..moments.rule import Linearization

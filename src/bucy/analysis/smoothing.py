@@ -11,13 +11,13 @@ from ..common.arrays import cast_floats, replace_fields
 from ..common.status import Status
 from ..data.records import Experiment, Record, Samples
 from ..data.timeline import input_at
+from ..driver.estimate import Estimate
+from ..driver.observation import Observation
+from ..driver.run import check_channels, drive
+from ..driver.stops import Reading, events_of
 from ..errors import OptionError
 from ..filters.contract import AbstractFilter, Input, Time
-from ..filters.driver import check_channels, drive
-from ..filters.estimate import Estimate
-from ..filters.events import Reading, events_of
 from ..filters.gaussian import GaussianFilter
-from ..filters.observation import Observation
 from ..models.base import AbstractModel
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import as_matrix

@@ -13,9 +13,9 @@ from ..common.arrays import float_dtype
 from ..common.status import Status
 from ..data.records import Inputs, Samples, checked_inputs, checked_times
 from ..data.timeline import check_schedule, lay_out
+from ..driver.observation import Observation
 from ..errors import ModelError
 from ..filters.contract import AbstractFilter
-from ..filters.observation import Observation
 from ..models.gaussian import Gaussian
 from ..models.model import Input, Model, Time
 

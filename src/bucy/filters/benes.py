@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, Int
 from .. import limits
 from ..common.arrays import float_dtype, is_traced, replace_fields, safe_root
 from ..common.status import Status
+from ..driver.observation import Observation
+from ..driver.step import Step
 from ..errors import LimitError, ModelError, OptionError
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import Input, Model, Time, UnnamedInputs, square
@@ -20,9 +22,7 @@ from ..moments.rule import Linearization, tangent_at
 from .benes_drift import BenesDrift, Form, Weighed, mix, standard_nodes
 from .contract import AbstractFilter
 from .hypotheses import require_additive
-from .observation import Observation
 from .slopes import is_linear, is_steady
-from .step import Step
 
 _CONDITION = (
     "BenesFilter needs a diffusion σ above zero, and a drift f for which σ² f' + f² is a quadratic "

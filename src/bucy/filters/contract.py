@@ -16,16 +16,16 @@ from jaxtyping import Array, Float, Int
 from ..common.arrays import is_traced, listing, real_array, replace_fields, to_device
 from ..common.status import Status
 from ..data.records import Experiment, Record
+from ..driver import run as driver
+from ..driver.beliefs import Belief, natural_magnitude
+from ..driver.estimate import Estimate
+from ..driver.observation import Observation
+from ..driver.step import Step
 from ..errors import LimitError, ModelError, OptionError
 from ..limits import MAX_STEPS
 from ..models.base import AbstractModel
 from ..walk.api import check_backend
-from . import driver
-from .beliefs import Belief, natural_magnitude
-from .estimate import Estimate
-from .observation import Observation
 from .solvers import check_solver, is_implicit
-from .step import Step
 
 Time = Float[Array, ""]
 Input = Float[Array, " q"]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..common.arrays import float_dtype
+from ..driver.observation import Observation
 from ..errors import ModelError
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import Model, UnnamedInputs, as_matrix
@@ -19,7 +20,6 @@ from ..moments.polynomial import PolynomialRule
 from ..moments.rule import Linearization, Rule, TangentRule
 from ..moments.sigma import CubatureRule, UnscentedRule
 from .contract import AbstractFilter, Input, Time
-from .observation import Observation
 
 
 class GaussianFilter(AbstractFilter):

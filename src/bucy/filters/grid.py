@@ -14,13 +14,13 @@ from jaxtyping import Array, Float, Int
 from .. import limits
 from ..common.arrays import is_traced, real_array, to_device
 from ..common.status import Status
+from ..driver.observation import Observation
+from ..driver.step import Step
 from ..errors import LimitError, ModelError, OptionError
 from ..models.model import Input, Model, Time, square
 from .contract import AbstractFilter
 from .lattice import Lattice, overlap
-from .observation import Observation
 from .regimes import regimes_of
-from .step import Step
 from .weighing import log_weight, require_explicit, require_noise, solver_slack
 
 _DEFAULT_POINTS = {1: 201, 2: 81}

@@ -15,15 +15,15 @@ from jaxtyping import Array, Float, Int, UInt32
 from .. import limits
 from ..common.random import Draws, checked_key, key_words
 from ..common.status import Status, status_if
+from ..driver.observation import Observation
+from ..driver.step import Step
 from ..errors import LimitError, ModelError, OptionError
 from ..models.dependence import depends_on
 from ..models.kick import kick
 from ..models.model import Input, Model, Time
 from ..moments.factor import ldl
 from .contract import AbstractFilter
-from .observation import Observation
 from .resampling import effective_size, resample
-from .step import Step
 from .weighing import log_weight, require_explicit, require_noise, solver_slack
 
 # The share of the cloud's variance by which one step may reshape its own noise. On a linear model

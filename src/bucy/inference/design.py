@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..common.arrays import cast_floats, listing, real_array, replace_fields, to_device
 from ..common.progress import progress_bar
 from ..data.records import Inputs
+from ..driver.run import score
 from ..errors import ModelError, OptionError
 from ..filters.contract import AbstractFilter
-from ..filters.driver import score
 from .experiments import with_observed
 from .planning import Information, Plan, make_plan
 from .space import Matrix

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float
 from ..analysis.riders import Rider, checked_host, linear_reading, unless_failed
 from ..common.arrays import is_traced, listing
 from ..data.records import Experiment, Record, observed
+from ..driver.observation import Observation
+from ..driver.run import drive
 from ..errors import DataError, OptionError
 from ..filters.contract import AbstractFilter, Input, Time
-from ..filters.driver import drive
-from ..filters.observation import Observation
 from ..models.base import names_or_default
 from ..models.gaussian import Gaussian
 from ..moments.factor import ldl

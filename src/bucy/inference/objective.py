@@ -13,9 +13,9 @@ from ..common.arrays import is_traced, listing
 from ..common.sharding import spread
 from ..data.records import Experiment, observed
 from ..data.timeline import check_schedule
+from ..driver.run import score
 from ..errors import DataError, OptionError
 from ..filters.contract import AbstractFilter
-from ..filters.driver import score
 from ..models.parameters import Parameter, check_names
 from .experiments import (
     Stack,

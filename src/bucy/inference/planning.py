@@ -24,9 +24,9 @@ from ..data.records import (
     checked_times,
     observed,
 )
+from ..driver.run import drive
 from ..errors import LimitError, ModelError, OptionError
 from ..filters.contract import AbstractFilter
-from ..filters.driver import drive
 from ..filters.gaussian import GaussianFilter
 from ..limits import MAX_REHEARSED
 from .experiments import with_observed

@@ -21,9 +21,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from ..analysis.riders import Entries, Rider, entries, from_entries, linear_reading
+from ..driver.observation import Observation
 from ..filters.contract import Input, Time
 from ..filters.gaussian import GaussianFilter
-from ..filters.observation import Observation
 from ..models.gaussian import Gaussian
 from ..moments.factor import ldl
 from .space import Space

@@ -11,8 +11,8 @@ import numpy as np
 from ..analysis.simulation import Simulation
 from ..common.arrays import real_array
 from ..data.records import Experiment, Record, Samples
+from ..driver.estimate import Estimate
 from ..errors import OptionError
-from ..filters.estimate import Estimate
 from ..models.base import AbstractModel, names_or_default
 from ..models.model import whole_state
 from .style import COLORS, DATA, TRUTH, chosen, label_time, legend, line, literal, panels, styled

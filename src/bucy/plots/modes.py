@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..analysis.simulation import Simulation
+from ..driver.estimate import Estimate
 from ..errors import OptionError
-from ..filters.estimate import Estimate
 from ..models.base import names_or_default
 from ..models.jumping import AbstractSwitchingModel
 from .estimate import checked_estimates

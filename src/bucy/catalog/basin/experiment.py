@@ -10,8 +10,8 @@ from jaxtyping import Array, PRNGKeyArray
 from ...analysis.montecarlo import monte_carlo
 from ...analysis.simulation import Simulation, simulate
 from ...analysis.study import Study
+from ...driver.estimate import Estimate
 from ...filters.contract import AbstractFilter
-from ...filters.estimate import Estimate
 from ...filters.gaussian import ExtendedFilter, PolynomialFilter
 from ...filters.linearized import LinearizedFilter, MixedFilter
 from ...models.gaussian import Gaussian

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from ...analysis.simulation import Simulation
-from ...filters.estimate import Estimate
+from ...driver.estimate import Estimate
 from ...plots.estimate import plot_estimate
 
 if TYPE_CHECKING:

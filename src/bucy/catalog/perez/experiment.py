@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ...analysis.montecarlo import monte_carlo
 from ...analysis.simulation import Simulation, simulate
 from ...analysis.study import Study
-from ...filters.estimate import Estimate
+from ...driver.estimate import Estimate
 from ...filters.gaussian import ExtendedFilter, PolynomialFilter
 from ...filters.grid import GridFilter
 from ...filters.lifted import LiftedFilter

@@ -8,7 +8,7 @@ import numpy as np
 from ...analysis.simulation import Simulation
 from ...analysis.study import Study
 from ...data.records import observed
-from ...filters.estimate import Estimate
+from ...driver.estimate import Estimate
 from ...plots.style import TRUTH, legend, line, panels, styled
 
 if TYPE_CHECKING:

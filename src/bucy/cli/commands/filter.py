@@ -6,9 +6,9 @@ import click
 
 from ...analysis.smoothing import smooth
 from ...data.records import Experiment
+from ...driver.estimate import Estimate
 from ...errors import FilterError, OptionError
 from ...filters.contract import AbstractFilter
-from ...filters.estimate import Estimate
 from ...models.base import names_or_default
 from ..options.data import protect_sources, read_experiments
 from ..options.filter import Choice, filter_flags

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...common.arrays import stack_trees
+from ...driver.beliefs import natural_magnitude
+from ...driver.observation import Observation
 from ...errors import ModelError, OptionError
 from ...models.chain import MarkovChain
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import Model
 from ...models.switching import SwitchingModel
 from ...models.transition import safe_log
-from ..beliefs import natural_magnitude
 from ..contract import AbstractFilter, Input, Time
 from ..gaussian import ExtendedFilter, GaussianFilter
-from ..observation import Observation
 from . import odds
 
 

@@ -12,16 +12,16 @@ from jaxtyping import Array, Bool, Float
 from ...common.arrays import float_dtype, is_traced, replace_fields, stack_trees
 from ...common.status import Status
 from ...data.records import Record
+from ...driver.beliefs import natural_magnitude
+from ...driver.observation import Observation
+from ...driver.step import Step
 from ...errors import ModelError
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import Model, State, UnnamedInputs, as_matrix, square
 from ...models.switching import SwitchingModel
 from ...moments.rule import Linearization, tangent_at
-from ..beliefs import natural_magnitude
 from ..contract import AbstractFilter, Input, Time
 from ..gaussian import ExtendedFilter, KalmanFilter
-from ..observation import Observation
-from ..step import Step
 from .bank import filters_by_mode, merge
 from .odds import all_alike
 

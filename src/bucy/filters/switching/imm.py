@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...driver.step import Step
 from ...models.gaussian import Gaussian, gaussian_like
 from ..contract import Input, Time
-from ..step import Step
 from . import odds
 from .bank import FilterBank, Mixture, mix
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ...driver.observation import Observation
 from ...models.model import as_matrix
 from ...models.transition import LOG_ZERO, safe_log, transition
 from ...moments.conditioning import NoiseCov, solve_seen
-from ..observation import Observation
 
 Logs = Float[Array, " k"]
 Matrix = Float[Array, "k k"]

@@ -9,15 +9,15 @@ from ...common.arrays import cast_floats, replace_fields
 from ...common.status import Status
 from ...data.records import Experiment, Record
 from ...data.timeline import Stop
+from ...driver.estimate import Estimate
+from ...driver.observation import Observation
+from ...driver.step import Step
+from ...driver.stops import events_of
 from ...errors import ModelError
 from ...models.chain import MarkovChain
 from ...models.model import Model, State, square
 from ...models.transition import safe_log, transition
 from ..contract import AbstractFilter, Input, Time
-from ..estimate import Estimate
-from ..events import events_of
-from ..observation import Observation
-from ..step import Step
 from ..weighing import log_weight
 from . import odds
 from .odds import Logs

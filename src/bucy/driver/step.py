@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, PyTree
 
 from ..data.timeline import Interval
 from ..errors import ModelError
+from ..filters.solvers import Field, Forcing, Vector, is_first_order, take_step
 from .beliefs import Belief, larger, natural_magnitude, pack, unpack
 from .observation import Observation
-from .solvers import Field, Forcing, Vector, is_first_order, take_step
 
 Scalar = Float[Array, ""]
 VectorField = Callable[[Scalar, Belief, Float[Array, " q"]], Belief]

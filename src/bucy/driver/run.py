@@ -15,11 +15,11 @@ from ..errors import DataError
 from ..walk.api import final_score, traverse
 from .beliefs import Belief, unpack
 from .estimate import Estimate
-from .events import events_of, times_are_differentiated
-from .moves import Control, FilterWalk, State
+from .predict_update import Control, FilterWalk, State
+from .stops import events_of, times_are_differentiated
 
 if TYPE_CHECKING:
-    from .contract import AbstractFilter
+    from ..filters.contract import AbstractFilter
 
 Start = tuple[Float[Array, ""], Belief]
 

@@ -10,14 +10,14 @@ from ..common.arrays import float_dtype
 from ..common.status import Status, first_failure, status_if
 from ..data.timeline import Stop
 from ..errors import ModelError
+from ..filters.solvers import error_order
+from ..filters.stepping import ControlledSteps, EvenSteps
 from ..walk.plan import Walk
 from .beliefs import Belief, all_finite, larger, pack, settle, unpack
-from .solvers import error_order
 from .step import Step, conform
-from .stepping import ControlledSteps, EvenSteps
 
 if TYPE_CHECKING:
-    from .contract import AbstractFilter
+    from ..filters.contract import AbstractFilter
 
 
 class State(NamedTuple):

@@ -1,0 +1,1 @@
+"""Takes any filter through any record. It knows no particular filter."""
