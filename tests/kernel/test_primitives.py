@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 from jax.extend.random import threefry2x32_p
 
+from bucy.engine.loop.run import final_score, traverse
+from bucy.engine.loop.trace import Walk
 from bucy.errors import BackendError
-from bucy.walk.api import final_score, traverse
-from bucy.walk.plan import Walk
 
 
 def walk_of(score=lambda row: 0.0, report=lambda row: None):

@@ -18,11 +18,11 @@ from ..common.arrays import float_dtype
 from ..common.random import Draws, blocks
 from ..common.status import Status, first_failure, status_if
 from ..data.timeline import Interval
+from ..engine.loop.trace import Walk
 from ..filters.solvers import Solved, error_order, take_step
 from ..models.dependence import depends_on
 from ..models.kick import kick
 from ..models.model import Input, State, Time
-from ..walk.plan import Walk
 from .equation import Equation, Joint, Mode
 from .jumps import Jumps
 from .lumping import drift_strain, factor_strain, row_variances

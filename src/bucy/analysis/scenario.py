@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..common.arrays import float_dtype, is_traced, real_array, to_device
 from ..data.records import Inputs, checked_inputs, checked_times
 from ..data.timeline import check_schedule
+from ..engine.loop.run import check_backend
 from ..errors import LimitError, ModelError, OptionError
 from ..filters.contract import setting
 from ..filters.solvers import check_solver
@@ -18,7 +19,6 @@ from ..limits import MAX_STEPS, MAX_TIMES
 from ..models.base import AbstractModel
 from ..models.chain import MarkovChain
 from ..models.jumping import AbstractSwitchingModel
-from ..walk.api import check_backend
 from .equation import Equation
 from .path import Settings
 

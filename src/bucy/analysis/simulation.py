@@ -14,10 +14,10 @@ from ..common.random import checked_key, key_words
 from ..common.status import Status, raise_if
 from ..data.records import Increments, Inputs, Record, Samples
 from ..data.timeline import Timeline, lay_out
+from ..engine.loop.run import traverse
 from ..errors import OptionError
 from ..models.base import AbstractModel, Names, names_or_default
 from ..models.jumping import AbstractSwitchingModel
-from ..walk.api import traverse
 from .jumps import Jumps
 from .path import Event, PathWalk
 from .scenario import Scenario, checked_scenario

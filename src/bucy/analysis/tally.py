@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..engine.loop.run import traverse
+from ..engine.loop.trace import Walk
 from ..moments.factor import ldl
-from ..walk.api import traverse
-from ..walk.plan import Walk
 from .sums import Incidents, Runs, Sums, sums_of
 
 

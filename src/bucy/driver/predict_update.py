@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..common.arrays import float_dtype
 from ..common.status import Status, first_failure, status_if
 from ..data.timeline import Stop
+from ..engine.loop.trace import Walk
 from ..errors import ModelError
 from ..filters.solvers import error_order
 from ..filters.stepping import ControlledSteps, EvenSteps
-from ..walk.plan import Walk
 from .beliefs import Belief, all_finite, larger, pack, settle, unpack
 from .step import Step, conform
 

@@ -11,8 +11,8 @@ from ..common.arrays import cast_floats, float_dtype, is_traced, listing, replac
 from ..common.status import Status, raise_if
 from ..data.records import Experiment, Record, Samples, observed
 from ..data.timeline import Timeline, check_schedule
+from ..engine.loop.run import final_score, traverse
 from ..errors import DataError
-from ..walk.api import final_score, traverse
 from .beliefs import Belief, unpack
 from .estimate import Estimate
 from .predict_update import Control, FilterWalk, State

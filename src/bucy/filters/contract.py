@@ -21,10 +21,10 @@ from ..driver.beliefs import Belief, natural_magnitude
 from ..driver.estimate import Estimate
 from ..driver.observation import Observation
 from ..driver.step import Step
+from ..engine.loop.run import check_backend
 from ..errors import LimitError, ModelError, OptionError
 from ..limits import MAX_STEPS
 from ..models.base import AbstractModel
-from ..walk.api import check_backend
 from .solvers import check_solver, is_implicit
 
 Time = Float[Array, ""]

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..native.program import Parts, Piece, Program
-from .forward import (
+from ...native.program import Parts, Piece, Program
+from ...walk.lanes import any_lane
+from .xla_forward import (
     Place,
     Visit,
     blank_rows,
@@ -25,7 +26,6 @@ from .forward import (
     visit,
     with_row,
 )
-from .lanes import any_lane
 
 _TAPE_BYTES = 2**22
 """For each run. A longer tape is cut into stretches."""

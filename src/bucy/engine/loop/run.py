@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..errors import OptionError
-from ..native.kernel import Kernel, Unsupported, refusal
-from ..native.program import Program
+from ...errors import OptionError
+from ...native.kernel import Kernel, Unsupported, refusal
+from ...native.program import Program
 from .operations import Run, Score
-from .plan import Walk, trace
 from .primitive import perform
+from .trace import Walk, trace
 
 
 class Outcome(NamedTuple):

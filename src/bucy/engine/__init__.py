@@ -1,0 +1,1 @@
+"""Runs a traced loop fast. It knows nothing of filters."""

@@ -1,0 +1,1 @@
+"""The loop as a JAX primitive, on the kernel or on XLA."""
