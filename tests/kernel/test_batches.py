@@ -65,7 +65,7 @@ def test_a_batch_equals_its_runs(function, count):
 def test_the_shape_of_a_group_changes_no_bit(lanes, monkeypatch):
     batch = runs(19)
     expected = jax.vmap(estimate)(*batch)
-    monkeypatch.setattr("bucy.native.kernel.lanes_for", lambda *_: lanes)
+    monkeypatch.setattr("bucy.engine.native.kernel.lanes_for", lambda *_: lanes)
     jax.clear_caches()
     found = jax.vmap(estimate)(*batch)
     jax.tree.map(np.testing.assert_array_equal, found, expected)

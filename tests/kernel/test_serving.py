@@ -12,8 +12,8 @@ from support.filters import ode, slow, xla_is_slow
 from support.random_models import assert_same, on_both, random_problem
 
 import bucy
+from bucy.engine.native import kernel
 from bucy.errors import BackendError
-from bucy.native import kernel
 
 EULER = {"solver": diffrax.Euler(), "dt": 0.5}
 DATA = bucy.Samples([1.0], [3.0])

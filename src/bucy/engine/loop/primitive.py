@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from ...native.kernel import Kernel, Level
+from ..native.kernel import Kernel, Level
 from .operations import Operation, Pullback, Push, Run, Score
 
 Levels = tuple[Level, ...]

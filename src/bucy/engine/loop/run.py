@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ...errors import OptionError
-from ...native.kernel import Kernel, Unsupported, refusal
 from ...native.program import Program
+from ..native.kernel import Kernel, Unsupported, refusal
 from .operations import Run, Score
 from .primitive import perform
 from .trace import Walk, trace
