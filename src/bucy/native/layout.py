@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from llvmlite import ir
 
-from .blocks import Blocks
+from ..engine.native.codegen.blocks import Blocks
+from ..engine.native.codegen.emit import Emitted
+from ..engine.native.codegen.unrolled import Leaf
 from .builder import Code, Word
-from .emit import Emitted
-from .unrolled import Leaf
 
 RUNS, EVENTS, ROWS, HEADER = range(4)
 """The first argument is a table of int32: these counts, then two numbers for each other argument.

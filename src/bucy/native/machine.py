@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import llvmlite.binding as llvm
 
+from ..engine.native.codegen.host import host
 from . import cache
-from .host import host
 
 _ATTRIBUTES = """
 attributes #0 = { noinline nounwind "min-legal-vector-width"="512" "tune-cpu"="generic" }

@@ -2,11 +2,11 @@
 
 from llvmlite import ir
 
+from ..engine.native.codegen.unrolled import ACCEPTED, DUE, MOVES, PENDING
 from .builder import Code, Variable, Word
 from .layout import EVENTS, HEADER, MASK, MOVE, ROW_HEADER, ROWS, RUNS, Layout, Memory
 from .tape import Tape, write_refill
 from .transfers import copy, deliver, report, write_fetch
-from .unrolled import ACCEPTED, DUE, MOVES, PENDING
 
 
 def write_run_group(module: ir.Module, layout: Layout) -> Code:

@@ -7,11 +7,11 @@ the other. An idle thread does that if there is one, and then the second walk co
 
 from llvmlite import ir
 
+from ..engine.native.codegen.unrolled import ACCEPTED, MOVES
 from .builder import Code, Variable, Word
 from .layout import LINK, MASK, MOVE, Layout, Memory
 from .threads import FIELDS, Crew, Job
 from .transfers import deliver
-from .unrolled import ACCEPTED, MOVES
 
 _WORKSPACE, _TAPE, _SIZE = range(FIELDS, FIELDS + 24, 8)
 """In a job of walking a stretch again."""

@@ -7,8 +7,8 @@ chain's transition matrix. It is lifted out after products are fused, so no bit 
 from collections.abc import Container, Mapping
 from typing import NamedTuple
 
+from ....native.graph import Graph
 from .blocks import Block, Place
-from .graph import Graph
 from .schedule import Task
 
 

@@ -4,9 +4,9 @@ import collections
 from collections.abc import Container, Mapping
 from typing import NamedTuple
 
+from ....native.graph import Graph
+from .batch_invariants import Common
 from .blocks import Block, Blocks, Place
-from .common import Common
-from .graph import Graph
 from .host import host
 from .instructions import Writer
 from .registers import Registers

@@ -4,7 +4,7 @@ import functools
 import platform
 from typing import NamedTuple
 
-from .graph import Unsupported
+from ....native.graph import Unsupported
 
 
 class Host(NamedTuple):

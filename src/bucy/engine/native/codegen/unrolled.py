@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .graph import Graph, kind_of
-from .interpreter import Interpreter, TooLarge
-from .plain import Plain
-from .program import Parts, Piece, Program, Shared
-from .tensors import Nodes
+from ....native.graph import Graph, kind_of
+from ....native.interpreter import Interpreter, TooLarge
+from ....native.program import Parts, Piece, Program, Shared
+from ....native.tensors import Nodes
+from .lowering import Plain
 
 PENDING, DUE, LIVE, ACCEPTED, FLAGS = range(5)
 """The first slots of the area "fixed" are flags. The consts follow."""

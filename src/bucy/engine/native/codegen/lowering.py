@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from .adjoint import MARKS
+from ....native.adjoint import MARKS
+from ....native.graph import Graph
+from ....native.scalar import Scalar
 from .elementary import expansions, sum_of_logs
-from .graph import Graph
 from .host import host
-from .scalar import Scalar
 
 _MOST_LOGS = 256
 
