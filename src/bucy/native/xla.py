@@ -11,8 +11,8 @@ import sys
 import jaxlib
 from llvmlite import ir
 
+from ..engine.native.graph.nodes import Unsupported
 from .builder import BYTE, Code, Word
-from .graph import Unsupported
 
 _EXTENSION, _API, _CONTEXT, ARGUMENTS, RESULTS = 8, 16, 24, 40, 80
 """In a call frame."""

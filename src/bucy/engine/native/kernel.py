@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ...errors import BackendError
-from ...native.graph import Unsupported
 from ...native.jaxprs import eagerly
 from ...native.lanes import lanes_for
 from ...native.program import Parts, Piece, Program
 from .codegen.blocks import Blocks, Place
 from .codegen.unrolled import Unrolled
+from .graph.nodes import Unsupported
 
 __all__ = ["Kernel", "Level", "Unsupported"]
 

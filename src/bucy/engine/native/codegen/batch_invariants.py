@@ -7,7 +7,7 @@ chain's transition matrix. It is lifted out after products are fused, so no bit 
 from collections.abc import Container, Mapping
 from typing import NamedTuple
 
-from ....native.graph import Graph
+from ..graph.nodes import Graph
 from .blocks import Block, Place
 from .schedule import Task
 

@@ -15,10 +15,10 @@ A slot holds one scalar of each lane. The areas are:
 import itertools
 from collections.abc import Sequence
 
-from ....native.adjoint import active_nodes, backward
-from ....native.graph import BOOL
 from ....native.program import Program
-from ....native.taping import worth_keeping
+from ..graph.adjoint import active_nodes, backward
+from ..graph.nodes import BOOL
+from ..graph.rematerialize import worth_keeping
 from .unrolled import ACCEPTED, DUE, FLAGS, LIVE, MOVES, PENDING, Leaf, Unrolled, lay_out
 
 Place = tuple[str, int]

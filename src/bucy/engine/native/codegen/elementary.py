@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from ....native.scalar import Scalar, where
+from ..graph.scalar import Scalar, where
 
 _SHIFTER = 1.5 * 2.0**52
 """Adding this rounds a number to a whole one, which is left in the low bits."""

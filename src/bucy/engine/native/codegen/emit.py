@@ -4,7 +4,7 @@ import collections
 from collections.abc import Container, Mapping
 from typing import NamedTuple
 
-from ....native.graph import Graph
+from ..graph.nodes import Graph
 from .batch_invariants import Common
 from .blocks import Block, Blocks, Place
 from .host import host

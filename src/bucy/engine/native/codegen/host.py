@@ -4,7 +4,7 @@ import functools
 import platform
 from typing import NamedTuple
 
-from ....native.graph import Unsupported
+from ..graph.nodes import Unsupported
 
 
 class Host(NamedTuple):

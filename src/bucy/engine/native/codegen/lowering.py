@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from ....native.adjoint import MARKS
-from ....native.graph import Graph
-from ....native.scalar import Scalar
+from ..graph.adjoint import MARKS
+from ..graph.nodes import Graph
+from ..graph.scalar import Scalar
 from .elementary import expansions, sum_of_logs
 from .host import host
 

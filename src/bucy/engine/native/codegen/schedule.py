@@ -4,7 +4,7 @@ import collections
 from collections.abc import Container, Iterable
 from typing import NamedTuple
 
-from ....native.graph import Graph
+from ..graph.nodes import Graph
 
 _MOST_REPEATS = 6
 """A product that goes into this many sums or fewer is cheaper to repeat than to store."""

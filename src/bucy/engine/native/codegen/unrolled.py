@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....native.graph import Graph, kind_of
-from ....native.interpreter import Interpreter, TooLarge
 from ....native.program import Parts, Piece, Program, Shared
-from ....native.tensors import Nodes
+from ..graph.interpreter import Interpreter, TooLarge
+from ..graph.nodes import Graph, kind_of
+from ..graph.tensors import Nodes
 from .lowering import Plain
 
 PENDING, DUE, LIVE, ACCEPTED, FLAGS = range(5)

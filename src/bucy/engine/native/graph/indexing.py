@@ -9,7 +9,7 @@ import numpy as np
 from jax.lax import GatherScatterMode
 
 from .arithmetic import Rule, result_kind
-from .graph import BOOL, Graph, Unsupported
+from .nodes import BOOL, Graph, Unsupported
 from .scalar import Scalar
 from .tensors import Nodes, applied, constants
 

@@ -12,7 +12,7 @@ Five operations are marks that only matter here. Each has the value of its last 
 import math
 from collections.abc import Callable, Iterable, Sequence
 
-from .graph import Graph, Unsupported
+from .nodes import Graph, Unsupported
 from .scalar import Scalar, where
 
 MARKS = frozenset(("stop", "gate", "custom", "delta", "opaque"))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .arithmetic import Rule, result_kind
-from .graph import BOOL, Graph, Unsupported
+from .nodes import BOOL, Graph, Unsupported
 from .scalar import Scalar, where
 from .tensors import Nodes, each
 

@@ -9,9 +9,11 @@ import numpy as np
 from jax.core import Tracer
 from jax.extend.core import Literal
 
-from . import algebra, arithmetic, movement
-from .graph import Graph, Unsupported, kind_of
-from .jaxprs import CALLS, apply, body_of, eagerly, scan_counts
+from ....native.jaxprs import CALLS, apply, body_of, eagerly, scan_counts
+from . import arithmetic
+from . import indexing as movement
+from . import linalg as algebra
+from .nodes import Graph, Unsupported, kind_of
 from .tensors import Nodes, applied, combine, constants, each, formula, numbers
 
 _RULES = arithmetic.RULES | algebra.RULES | movement.RULES

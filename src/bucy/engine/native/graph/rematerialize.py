@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .graph import Graph
+from .nodes import Graph
 
 _KEEPING = 12
 _COSTS = {"neg": 0, "mul": 1, "div": 6, "sqrt": 8}

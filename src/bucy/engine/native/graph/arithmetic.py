@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .graph import BOOL, Graph, Unsupported, kind_of
-from .jaxprs import FUSED
+from ....native.jaxprs import FUSED
+from .nodes import BOOL, Graph, Unsupported, kind_of
 from .scalar import Scalar, where
 from .tensors import Nodes, along, applied, combine, each, formula
 

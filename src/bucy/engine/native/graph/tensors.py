@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .graph import Graph, kind_of
+from .nodes import Graph, kind_of
 from .scalar import Scalar
 
 Nodes = np.ndarray

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from .graph import Graph
+from .nodes import Graph
 
 
 def _operator(op: str, swap: bool = False) -> Callable[["Scalar", Any], "Scalar"]:

@@ -1,0 +1,1 @@
+"""From jaxprs to a graph of scalar operations, and its derivative."""
