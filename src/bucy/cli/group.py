@@ -87,7 +87,7 @@ def main(traceback: bool, no_cache: bool) -> None:
         # A long fit's report must not be lost to a name that the console cannot show.
         sys.stdout.reconfigure(errors="backslashreplace")
     if not no_cache:
-        from ..native import cache
+        from ..engine.native.runtime import cache
 
         cache.enable()
 

@@ -12,11 +12,11 @@ from jaxtyping import Array
 
 from ...errors import BackendError
 from ...native.jaxprs import eagerly
-from ...native.lanes import lanes_for
 from ...native.program import Parts, Piece, Program
 from .codegen.blocks import Blocks, Place
 from .codegen.unrolled import Unrolled
 from .graph.nodes import Unsupported
+from .runtime.lanes import lanes_for
 
 __all__ = ["Kernel", "Level", "Unsupported"]
 
@@ -131,10 +131,10 @@ def _compile(blocks: Blocks, lanes: int, reporting: bool, shared: tuple[int, ...
     # LLVM is loaded only by those who use it.
     from llvmlite import ir
 
-    from ...native.handler import write_handler
-    from ...native.layout import Layout
-    from ...native.machine import register
     from .codegen.emit import emit
+    from .runtime.handler import write_handler
+    from .runtime.linker import register
+    from .runtime.memory import Layout
 
     leaves = [leaf for i, leaf in enumerate(blocks.unrolled.leaves.flat()) if i in shared]
     places: set[Place] = {(a.area, slot) for a in leaves if a.area != "before" for slot in a.slots}

@@ -5,7 +5,7 @@ from collections.abc import Callable, Container, Iterable, Mapping
 from llvmlite import ir
 
 from .builder import Code, Variable, Word
-from .layout import ROWS, Layout, Memory
+from .memory import ROWS, Layout, Memory
 
 _MOST_UNROLLED = 64
 """Entries that are copied without a loop."""

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-from . import xla
+from . import ffi as xla
 from .builder import Code, Variable, Word
 
 _NEXT, _DONE, _PARTS, _OWNERS, _FAILED, FIELDS = range(0, 48, 8)

@@ -2,9 +2,9 @@
 
 from llvmlite import ir
 
-from ..engine.native.codegen.unrolled import ACCEPTED, DUE, MOVES, PENDING
+from ..codegen.unrolled import ACCEPTED, DUE, MOVES, PENDING
 from .builder import Code, Variable, Word
-from .layout import EVENTS, HEADER, MASK, MOVE, ROW_HEADER, ROWS, RUNS, Layout, Memory
+from .memory import EVENTS, HEADER, MASK, MOVE, ROW_HEADER, ROWS, RUNS, Layout, Memory
 from .tape import Tape, write_refill
 from .transfers import copy, deliver, report, write_fetch
 

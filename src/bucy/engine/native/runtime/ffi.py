@@ -11,7 +11,7 @@ import sys
 import jaxlib
 from llvmlite import ir
 
-from ..engine.native.graph.nodes import Unsupported
+from ..graph.nodes import Unsupported
 from .builder import BYTE, Code, Word
 
 _EXTENSION, _API, _CONTEXT, ARGUMENTS, RESULTS = 8, 16, 24, 40, 80

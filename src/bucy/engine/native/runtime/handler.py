@@ -2,10 +2,10 @@
 
 from llvmlite import ir
 
-from . import xla
+from . import ffi as xla
 from .builder import Code, Variable, Word
-from .layout import EVENTS, RUNS, Layout, Memory
-from .runtime import write_run_group
+from .event_loop import write_run_group
+from .memory import EVENTS, RUNS, Layout, Memory
 from .threads import FIELDS, Crew, Job
 
 _FRAME, _BUFFERS = FIELDS, FIELDS + 8

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from llvmlite import ir
 
-from ..engine.native.codegen.blocks import Blocks
-from ..engine.native.codegen.emit import Emitted
-from ..engine.native.codegen.unrolled import Leaf
+from ..codegen.blocks import Blocks
+from ..codegen.emit import Emitted
+from ..codegen.unrolled import Leaf
 from .builder import Code, Word
 
 RUNS, EVENTS, ROWS, HEADER = range(4)

@@ -1,6 +1,6 @@
 """How many runs go through a kernel together."""
 
-from ..engine.native.codegen.host import host
+from ..codegen.host import host
 
 _SHORT_STEP = 2000
 _LEAST_BYTES = 32

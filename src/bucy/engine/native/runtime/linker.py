@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import llvmlite.binding as llvm
 
-from ..engine.native.codegen.host import host
+from ..codegen.host import host
 from . import cache
 
 _ATTRIBUTES = """

@@ -7,9 +7,9 @@ the other. An idle thread does that if there is one, and then the second walk co
 
 from llvmlite import ir
 
-from ..engine.native.codegen.unrolled import ACCEPTED, MOVES
+from ..codegen.unrolled import ACCEPTED, MOVES
 from .builder import Code, Variable, Word
-from .layout import LINK, MASK, MOVE, Layout, Memory
+from .memory import LINK, MASK, MOVE, Layout, Memory
 from .threads import FIELDS, Crew, Job
 from .transfers import deliver
 

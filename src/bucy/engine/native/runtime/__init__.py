@@ -1,0 +1,1 @@
+"""The compiled loop: its memory, tape and threads, and how XLA calls it."""
