@@ -19,8 +19,8 @@ from ..common.random import Draws, blocks
 from ..common.status import Status, first_failure, status_if
 from ..data.timeline import Interval
 from ..engine.loop.trace import Walk
+from ..engine.tracing.dependence import depends_on
 from ..filters.solvers import Solved, error_order, take_step
-from ..models.dependence import depends_on
 from ..models.kick import kick
 from ..models.model import Input, State, Time
 from .equation import Equation, Joint, Mode

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..walk.lanes import any_lane
+from ..engine.tracing.primitives import any_lane
 
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]

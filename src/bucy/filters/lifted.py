@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..engine.tracing.dependence import depends_on, jump_in
 from ..errors import ModelError, OptionError
-from ..models.dependence import depends_on, jump_in
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import Input, State, Time, as_matrix
 from ..moments.degree import Polynomial

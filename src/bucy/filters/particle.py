@@ -17,8 +17,8 @@ from ..common.random import Draws, checked_key, key_words
 from ..common.status import Status, status_if
 from ..driver.observation import Observation
 from ..driver.step import Step
+from ..engine.tracing.dependence import depends_on
 from ..errors import LimitError, ModelError, OptionError
-from ..models.dependence import depends_on
 from ..models.kick import kick
 from ..models.model import Input, Model, Time
 from ..moments.factor import ldl

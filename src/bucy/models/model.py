@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..common.arrays import Boxed, float_dtype, listing, real_array, to_device
+from ..engine.tracing.index_check import overruns
 from ..errors import BucyError, ModelError
 from .base import AbstractModel
 from .gaussian import Gaussian
-from .indices import overruns
 from .parameters import finite_array
 
 Time = Float[Array, ""]

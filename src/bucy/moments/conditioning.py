@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..engine.tracing.primitives import any_lane, is_unrolled
 from ..models.gaussian import Gaussian, gaussian_like
-from ..walk.lanes import any_lane, is_unrolled
 from .factor import ldl
 from .rule import Cov, Linearization
 

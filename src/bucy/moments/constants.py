@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.core import Tracer
 
-from ..native.jaxprs import eagerly
+from ..engine.tracing.jaxprs import eagerly
 
 
 class Constant:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from ..engine.tracing.jaxprs import CALLS, FUSED, apply, body_of, scan_counts
 from ..errors import ModelError
-from ..native.jaxprs import CALLS, FUSED, apply, body_of, scan_counts
 from .constants import Constant, derived
 from .patterns import ELEMENTWISE, LINEAR, bilinear_pattern, linear_patterns
 from .series import Series, aligned, check_degree, product, pruned

@@ -13,9 +13,9 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
+from ..engine.tracing.jaxprs import apply, body_of
 from ..errors import LimitError
 from ..models.langevin import clipped_root
-from ..native.jaxprs import apply, body_of
 from .constants import Constant
 from .expansion import Expansion, NotPolynomial
 from .series import Series

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...native.program import Program
+from ..tracing.loop_program import Program
 from .xla_forward import cross_events, run_reporting, start_of
 from .xla_reverse import Seeds, Sparse, is_smooth, pull_back
 

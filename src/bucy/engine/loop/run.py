@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ...errors import OptionError
-from ...native.program import Program
 from ..native.kernel import Kernel, Unsupported, refusal
+from ..tracing.loop_program import Program
 from .operations import Run, Score
 from .primitive import perform
 from .trace import Walk, trace

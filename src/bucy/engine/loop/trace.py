@@ -7,7 +7,7 @@ import jax
 from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree
 
-from ...native.program import Parts, Piece, Program, Shared
+from ..tracing.loop_program import Parts, Piece, Program, Shared
 
 Move = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree, Bool[Array, ""]]]
 

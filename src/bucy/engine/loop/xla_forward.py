@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ...native.program import Parts, Piece, Program
-from ...walk.lanes import any_lane
+from ..tracing.loop_program import Parts, Piece, Program
+from ..tracing.primitives import any_lane
 
 
 class Place(NamedTuple):

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ...native.program import Parts, Piece, Program
-from ...walk.lanes import any_lane
+from ..tracing.loop_program import Parts, Piece, Program
+from ..tracing.primitives import any_lane
 from .xla_forward import (
     Place,
     Visit,

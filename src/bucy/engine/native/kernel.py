@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ...errors import BackendError
-from ...native.jaxprs import eagerly
-from ...native.program import Parts, Piece, Program
+from ..tracing.jaxprs import eagerly
+from ..tracing.loop_program import Parts, Piece, Program
 from .codegen.blocks import Blocks, Place
 from .codegen.unrolled import Unrolled
 from .graph.nodes import Unsupported

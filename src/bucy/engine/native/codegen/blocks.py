@@ -15,7 +15,7 @@ A slot holds one scalar of each lane. The areas are:
 import itertools
 from collections.abc import Sequence
 
-from ....native.program import Program
+from ...tracing.loop_program import Program
 from ..graph.adjoint import active_nodes, backward
 from ..graph.nodes import BOOL
 from ..graph.rematerialize import worth_keeping

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....native.program import Parts, Piece, Program, Shared
+from ...tracing.loop_program import Parts, Piece, Program, Shared
 from ..graph.interpreter import Interpreter, TooLarge
 from ..graph.nodes import Graph, kind_of
 from ..graph.tensors import Nodes

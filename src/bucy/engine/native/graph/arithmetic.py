@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ....native.jaxprs import FUSED
+from ...tracing.jaxprs import FUSED
 from .nodes import BOOL, Graph, Unsupported, kind_of
 from .scalar import Scalar, where
 from .tensors import Nodes, along, applied, combine, each, formula

@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jax.extend.core import Literal
 
-from ....native.jaxprs import CALLS, apply, body_of, eagerly, scan_counts
+from ...tracing.jaxprs import CALLS, apply, body_of, eagerly, scan_counts
 from . import arithmetic
 from . import indexing as movement
 from . import linalg as algebra

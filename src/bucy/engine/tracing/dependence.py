@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
-from ..native.jaxprs import CALLS, body_of
+from .jaxprs import CALLS, body_of
 
 _JUMPS = frozenset(
     "lt le gt ge lt_to le_to floor ceil round sign rem atan2 argmax argmin scan while cond "

@@ -1,0 +1,1 @@
+"""Reading jaxprs: dependence, polynomials and the traced loop."""

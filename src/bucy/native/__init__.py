@@ -1,1 +1,0 @@
-"""A traced step to machine code. Knows nothing of filters."""
