@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from bucy import limits
+from bucy.engine.tracing.polynomials.degree import NotPolynomial, degree
 from bucy.errors import LimitError
-from bucy.moments.degree import NotPolynomial, degree
 from bucy.moments.polynomial import PolynomialRule
 
 X = jax.ShapeDtypeStruct((3,), jnp.float64)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bucy.moments.degree import NotPolynomial
+from bucy.engine.tracing.polynomials.degree import NotPolynomial
 from bucy.moments.polynomial import PolynomialRule
 from bucy.moments.rule import TangentRule
 from bucy.moments.sigma import CubatureRule

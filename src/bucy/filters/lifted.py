@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..engine.tracing.dependence import depends_on, jump_in
+from ..engine.tracing.polynomials.degree import Polynomial
+from ..engine.tracing.polynomials.roots import without_roots
 from ..errors import ModelError, OptionError
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import Input, State, Time, as_matrix
-from ..moments.degree import Polynomial
-from ..moments.roots import without_roots
 from ..moments.rule import Linearization
 from .gaussian import PolynomialFilter
 

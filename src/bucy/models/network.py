@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..common.arrays import listing, to_device
+from ..engine.tracing.polynomials.clipped_root import clipped_root
 from ..errors import ModelError
 from .gaussian import Gaussian
-from .langevin import clipped_root
 from .model import Factor, Input, Model, State, Time, as_matrix
 from .parameters import Parameter, declare, finite_array
 from .reactions import Reaction, parse

@@ -10,9 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .degree import Polynomial
+from ..engine.tracing.polynomials.degree import Polynomial
+from ..engine.tracing.polynomials.series import (
+    Monomial,
+    Series,
+    all_pairs,
+    check_size,
+    joined,
+    rows,
+)
 from .rule import Cov, Function, Linearization, Mean, Rule, tangent_at
-from .series import Monomial, Series, all_pairs, check_size, joined, rows
 
 
 class PolynomialRule(Rule):

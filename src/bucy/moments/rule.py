@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..engine.tracing.polynomials.roots import without_roots
 from ..models.model import square
-from .roots import without_roots
 
 Mean = Float[Array, " n"]
 Cov = Float[Array, "n n"]

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..engine.tracing.polynomials.degree import degree_at_most
 from ..errors import OptionError
-from .degree import degree_at_most
 from .factor import ldl
 from .rule import Cov, Function, Linearization, Mean, Rule, tangent_at
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from ..engine.tracing.jaxprs import CALLS, FUSED, apply, body_of, scan_counts
-from ..errors import ModelError
+from ....errors import ModelError
+from ..jaxprs import CALLS, FUSED, apply, body_of, scan_counts
 from .constants import Constant, derived
-from .patterns import ELEMENTWISE, LINEAR, bilinear_pattern, linear_patterns
 from .series import Series, aligned, check_degree, product, pruned
+from .sparsity import ELEMENTWISE, LINEAR, bilinear_pattern, linear_patterns
 
 
 class NotPolynomial(ModelError):

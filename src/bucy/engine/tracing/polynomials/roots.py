@@ -13,11 +13,11 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from ..engine.tracing.jaxprs import apply, body_of
-from ..errors import LimitError
-from ..models.langevin import clipped_root
+from ....errors import LimitError
+from ..jaxprs import apply, body_of
+from .clipped_root import clipped_root
 from .constants import Constant
-from .expansion import Expansion, NotPolynomial
+from .interpreter import Expansion, NotPolynomial
 from .series import Series
 
 Halves = Callable[[Array], tuple[Array, Array]]

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..engine.tracing.jaxprs import apply, eagerly
+from ..jaxprs import apply, eagerly
 from .constants import Constant
 
 _ALL = slice(None)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..errors import LimitError
-from .expansion import Expansion, NotPolynomial
-from .rule import Function, Mean
+from ....errors import LimitError
+from ....moments.rule import Function, Mean
+from .interpreter import Expansion, NotPolynomial
 from .series import Series
 
 __all__ = ["NotPolynomial", "Polynomial", "degree", "degree_at_most"]

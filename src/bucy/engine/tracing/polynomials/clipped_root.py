@@ -3,7 +3,7 @@
 import jax
 from jaxtyping import Array
 
-from ..common.arrays import safe_root
+from ....common.arrays import safe_root
 
 
 @jax.jit

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import limits
-from ..errors import LimitError
+from .... import limits
+from ....errors import LimitError
 
 Monomial = tuple[int, ...]
 """The indices of the variables that are multiplied, sorted, with repeats."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.core import Tracer
 
-from ..engine.tracing.jaxprs import eagerly
+from ..jaxprs import eagerly
 
 
 class Constant:

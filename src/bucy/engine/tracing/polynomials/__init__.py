@@ -1,0 +1,1 @@
+"""Finds the polynomial that a traced function computes."""
