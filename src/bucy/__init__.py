@@ -1,11 +1,8 @@
 """Differentiable nonlinear filtering in continuous time."""
 
 from . import catalog
-from .analysis.forecasting import forecast
 from .analysis.montecarlo import monte_carlo
-from .analysis.online import Online
 from .analysis.simulation import Simulation, simulate
-from .analysis.smoothing import smooth
 from .analysis.study import DivergenceWarning, Study
 from .bounds.asymptotics import Expansion, low_noise_expansion, weak_expansion
 from .bounds.cramer_rao import CramerRaoBound, cramer_rao_bound
@@ -28,6 +25,9 @@ from .errors import (
     ModelError,
     OptionError,
 )
+from .estimation.forecasting import forecast
+from .estimation.online import Online
+from .estimation.smoothing import smooth
 from .filters.benes import BenesFilter
 from .filters.contract import AbstractFilter
 from .filters.gains import BoundOptimalFilter, ConstantGainFilter, LinearGainFilter

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ...analysis.smoothing import smooth
 from ...data.records import Experiment
 from ...driver.estimate import Estimate
 from ...errors import FilterError, OptionError
+from ...estimation.smoothing import smooth
 from ...filters.contract import AbstractFilter
 from ...models.base import names_or_default
 from ..options.data import protect_sources, read_experiments

@@ -7,6 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..analysis.riders import (
+    Entries,
+    Rider,
+    checked_host,
+    entries,
+    from_entries,
+    is_plain_gaussian,
+    linear_reading,
+    unless_failed,
+)
 from ..common.arrays import cast_floats, replace_fields
 from ..common.status import Status
 from ..data.records import Experiment, Record, Samples
@@ -21,17 +31,7 @@ from ..filters.gaussian import GaussianFilter
 from ..models.base import AbstractModel
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import as_matrix
-from .hindsight import Link, look_back
-from .riders import (
-    Entries,
-    Rider,
-    checked_host,
-    entries,
-    from_entries,
-    is_plain_gaussian,
-    linear_reading,
-    unless_failed,
-)
+from .backward_information import Link, look_back
 
 
 def smooth(

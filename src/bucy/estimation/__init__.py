@@ -1,0 +1,1 @@
+"""Smoothing, prediction, forecasting and online filtering."""
