@@ -28,8 +28,8 @@ from .errors import (
 from .estimation.forecasting import forecast
 from .estimation.online import Online
 from .estimation.smoothing import smooth
+from .filters.base import AbstractFilter
 from .filters.benes import BenesFilter
-from .filters.contract import AbstractFilter
 from .filters.gains import BoundOptimalFilter, ConstantGainFilter, LinearGainFilter
 from .filters.gaussian import (
     CubatureFilter,

@@ -13,7 +13,7 @@ import bucy
 from bucy.common.status import Status
 from bucy.driver.run import drive
 from bucy.errors import FilterError, ModelError, OptionError
-from bucy.filters.contract import AbstractFilter
+from bucy.filters.base import AbstractFilter
 
 MODEL = bucy.Model(
     lambda t, x, u, p: -p["k"] * x,

@@ -16,7 +16,7 @@ from ..common.sharding import spread
 from ..driver.estimate import Estimate
 from ..driver.run import drive
 from ..errors import LimitError, ModelError, OptionError
-from ..filters.contract import AbstractFilter
+from ..filters.base import AbstractFilter
 from ..limits import MAX_CHUNK_BYTES
 from .scenario import Scenario
 from .simulation import Simulation, run_scenario

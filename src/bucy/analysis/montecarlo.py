@@ -21,7 +21,7 @@ from ..data.files.writing import FilePath
 from ..data.records import Inputs
 from ..data.timeline import check_schedule
 from ..errors import LimitError, OptionError
-from ..filters.contract import AbstractFilter
+from ..filters.base import AbstractFilter
 from ..limits import MAX_RUNS
 from ..models.base import AbstractModel, names_or_default
 from .checkpoint import PROBE_RUNS, Checkpoint

@@ -15,7 +15,7 @@ from ..driver.estimate import Estimate
 from ..driver.observation import Observation
 from ..driver.run import checked_call, raise_on_failure
 from ..errors import OptionError
-from ..filters.contract import AbstractFilter, Input, Time
+from ..filters.base import AbstractFilter, Input, Time
 from ..filters.gaussian import GaussianFilter
 from ..models.gaussian import Gaussian
 from ..models.model import as_matrix

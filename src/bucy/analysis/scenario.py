@@ -13,7 +13,7 @@ from ..data.records import Inputs, checked_inputs, checked_times
 from ..data.timeline import check_schedule
 from ..engine.loop.run import check_backend
 from ..errors import LimitError, ModelError, OptionError
-from ..filters.contract import setting
+from ..filters.base import setting
 from ..filters.solvers import check_solver
 from ..limits import MAX_STEPS, MAX_TIMES
 from ..models.base import AbstractModel

@@ -15,7 +15,7 @@ from ..data.records import Inputs, Samples, checked_inputs, checked_times
 from ..data.timeline import check_schedule, lay_out
 from ..driver.observation import Observation
 from ..errors import ModelError
-from ..filters.contract import AbstractFilter
+from ..filters.base import AbstractFilter
 from ..models.gaussian import Gaussian
 from ..models.model import Input, Model, Time
 

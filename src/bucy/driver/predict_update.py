@@ -17,7 +17,7 @@ from .beliefs import Belief, all_finite, larger, pack, settle, unpack
 from .step import Step, conform
 
 if TYPE_CHECKING:
-    from ..filters.contract import AbstractFilter
+    from ..filters.base import AbstractFilter
 
 
 class State(NamedTuple):

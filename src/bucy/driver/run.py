@@ -19,7 +19,7 @@ from .predict_update import Control, FilterWalk, State
 from .stops import events_of, times_are_differentiated
 
 if TYPE_CHECKING:
-    from ..filters.contract import AbstractFilter
+    from ..filters.base import AbstractFilter
 
 Start = tuple[Float[Array, ""], Belief]
 

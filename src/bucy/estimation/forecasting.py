@@ -10,7 +10,7 @@ from ..data.records import Experiment, Inputs, Record
 from ..data.timeline import input_at
 from ..driver.estimate import Estimate
 from ..driver.run import drive
-from ..filters.contract import AbstractFilter
+from ..filters.base import AbstractFilter
 from .online import Online
 
 

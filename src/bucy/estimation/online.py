@@ -24,7 +24,7 @@ from ..driver.beliefs import Belief
 from ..driver.estimate import Estimate
 from ..driver.run import drive
 from ..errors import BucyError, DataError, OptionError
-from ..filters.contract import AbstractFilter
+from ..filters.base import AbstractFilter
 
 FORMAT, VERSION = "bucy-online", 1
 

@@ -26,7 +26,7 @@ from ..driver.observation import Observation
 from ..driver.run import check_channels, drive
 from ..driver.stops import Reading, events_of
 from ..errors import OptionError
-from ..filters.contract import AbstractFilter, Input, Time
+from ..filters.base import AbstractFilter, Input, Time
 from ..filters.gaussian import GaussianFilter
 from ..models.base import AbstractModel
 from ..models.gaussian import Gaussian, gaussian_like

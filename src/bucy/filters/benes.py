@@ -19,8 +19,8 @@ from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import Input, Model, Time, UnnamedInputs, square
 from ..moments.conditioning import condition
 from ..moments.rule import Linearization, tangent_at
+from .base import AbstractFilter
 from .benes_drift import BenesDrift, Form, Weighed, mix, standard_nodes
-from .contract import AbstractFilter
 from .hypotheses import require_additive
 from .slopes import is_linear, is_steady
 

@@ -15,7 +15,7 @@ from ..errors import DataError
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import Input, Time, UnnamedInputs
 from ..moments.conditioning import log_density
-from .contract import AbstractFilter
+from .base import AbstractFilter
 from .hypotheses import check_cone, is_timeless, require_scalar
 from .slopes import Coefficients, Cone, Scalar, as_range, as_slopes, slope_of
 

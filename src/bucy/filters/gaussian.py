@@ -19,7 +19,7 @@ from ..moments.conditioning import NoiseCov, condition, solve_seen
 from ..moments.polynomial import PolynomialRule
 from ..moments.rule import Linearization, Rule, TangentRule
 from ..moments.sigma import CubatureRule, UnscentedRule
-from .contract import AbstractFilter, Input, Time
+from .base import AbstractFilter, Input, Time
 
 
 class GaussianFilter(AbstractFilter):

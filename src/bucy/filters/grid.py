@@ -18,10 +18,10 @@ from ..driver.observation import Observation
 from ..driver.step import Step
 from ..errors import LimitError, ModelError, OptionError
 from ..models.model import Input, Model, Time, square
-from .contract import AbstractFilter
+from .base import AbstractFilter
 from .lattice import Lattice, overlap
+from .point_likelihood import log_weight, require_explicit, require_noise, solver_slack
 from .regimes import regimes_of
-from .weighing import log_weight, require_explicit, require_noise, solver_slack
 
 _DEFAULT_POINTS = {1: 201, 2: 81}
 _FEWEST_POINTS = 9

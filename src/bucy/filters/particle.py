@@ -22,9 +22,9 @@ from ..errors import LimitError, ModelError, OptionError
 from ..models.kick import kick
 from ..models.model import Input, Model, Time
 from ..moments.factor import ldl
-from .contract import AbstractFilter
+from .base import AbstractFilter
+from .point_likelihood import log_weight, require_explicit, require_noise, solver_slack
 from .resampling import effective_size, resample
-from .weighing import log_weight, require_explicit, require_noise, solver_slack
 
 # The share of the cloud's variance by which one step may reshape its own noise. On a linear model
 # that keeps rate times step near 0.1, and the variance within 0.2%.

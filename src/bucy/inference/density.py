@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from ..common.arrays import listing, to_device
 from ..data.records import Experiment, Record
 from ..errors import OptionError
-from ..filters.contract import AbstractFilter
+from ..filters.base import AbstractFilter
 from .objective import Objective, pose
 from .space import fitted_part
 

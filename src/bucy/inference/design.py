@@ -14,7 +14,7 @@ from ..common.progress import progress_bar
 from ..data.records import Inputs
 from ..driver.run import score
 from ..errors import ModelError, OptionError
-from ..filters.contract import AbstractFilter
+from ..filters.base import AbstractFilter
 from .experiments import with_observed
 from .planning import Information, Plan, make_plan
 from .space import Matrix

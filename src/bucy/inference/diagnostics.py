@@ -17,7 +17,7 @@ from ..data.records import Experiment, Record, observed
 from ..driver.observation import Observation
 from ..driver.run import drive
 from ..errors import DataError, OptionError
-from ..filters.contract import AbstractFilter, Input, Time
+from ..filters.base import AbstractFilter, Input, Time
 from ..models.base import names_or_default
 from ..models.gaussian import Gaussian
 from ..moments.factor import ldl

@@ -17,7 +17,7 @@ from ..common.arrays import float_dtype, listing
 from ..common.progress import progress_bar
 from ..data.records import Experiment, Record
 from ..errors import FilterError, LimitError, OptionError
-from ..filters.contract import AbstractFilter
+from ..filters.base import AbstractFilter
 from ..limits import MAX_HESSIAN
 from .descent import Descent, follow, lbfgs
 from .evaluation import Evaluator

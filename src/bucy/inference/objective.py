@@ -15,7 +15,7 @@ from ..data.records import Experiment, observed
 from ..data.timeline import check_schedule
 from ..driver.run import score
 from ..errors import DataError, OptionError
-from ..filters.contract import AbstractFilter
+from ..filters.base import AbstractFilter
 from ..models.parameters import Parameter, check_names
 from .experiments import (
     Stack,

@@ -26,7 +26,7 @@ from ..data.records import (
 )
 from ..driver.run import drive
 from ..errors import LimitError, ModelError, OptionError
-from ..filters.contract import AbstractFilter
+from ..filters.base import AbstractFilter
 from ..filters.gaussian import GaussianFilter
 from ..limits import MAX_REHEARSED
 from .experiments import with_observed

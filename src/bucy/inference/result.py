@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ..data.files.writing import FilePath
 from ..errors import OptionError
-from ..filters.contract import AbstractFilter
+from ..filters.base import AbstractFilter
 from ..models.parameters import Parameter
 from . import tables
 from .profiles import Profile, Profiler, quantile

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 
 from ..analysis.riders import Entries, Rider, entries, from_entries, linear_reading
 from ..driver.observation import Observation
-from ..filters.contract import Input, Time
+from ..filters.base import Input, Time
 from ..filters.gaussian import GaussianFilter
 from ..models.gaussian import Gaussian
 from ..moments.factor import ldl

@@ -12,7 +12,7 @@ from ..common.arrays import float_dtype, listing
 from ..data.files.json_files import read_stored, write_stored
 from ..data.files.writing import FilePath
 from ..errors import BucyError, DataError, ModelError
-from ..filters.contract import AbstractFilter
+from ..filters.base import AbstractFilter
 from ..models.parameters import check_names
 from .result import FitResult
 from .space import Entry, count, fitted_part, plain

@@ -11,7 +11,7 @@ from ...analysis.montecarlo import monte_carlo
 from ...analysis.simulation import Simulation, simulate
 from ...analysis.study import Study
 from ...driver.estimate import Estimate
-from ...filters.contract import AbstractFilter
+from ...filters.base import AbstractFilter
 from ...filters.gaussian import ExtendedFilter, PolynomialFilter
 from ...filters.linearized import LinearizedFilter, MixedFilter
 from ...models.gaussian import Gaussian

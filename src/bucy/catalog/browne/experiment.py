@@ -23,7 +23,7 @@ from ...common.random import checked_key
 from ...data.records import Increments, Record, Samples
 from ...data.schedule import Schedule
 from ...errors import LimitError, OptionError
-from ...filters.contract import AbstractFilter
+from ...filters.base import AbstractFilter
 from ...filters.switching.equivalent import EquivalentKalmanFilter
 from ...filters.switching.imm import IMMFilter, SimplifiedIMMFilter
 from ...filters.switching.moment import SwitchingMomentFilter

@@ -8,7 +8,7 @@ from ...data.records import Experiment
 from ...driver.estimate import Estimate
 from ...errors import FilterError, OptionError
 from ...estimation.smoothing import smooth
-from ...filters.contract import AbstractFilter
+from ...filters.base import AbstractFilter
 from ...models.base import names_or_default
 from ..options.data import protect_sources, read_experiments
 from ..options.filter import Choice, filter_flags

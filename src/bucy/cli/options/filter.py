@@ -15,7 +15,7 @@ import jax
 
 from ...common.arrays import listing
 from ...errors import ModelError, OptionError
-from ...filters.contract import AbstractFilter
+from ...filters.base import AbstractFilter
 from ...models.chain import AbstractSwitchingModel, MarkovChain
 from ..messages import FILTERS, with_filter_names
 from .flags import POSITIVE, assignments, seed_option, together

@@ -16,7 +16,7 @@ import numpy as np
 from ... import catalog
 from ...common.arrays import listing
 from ...errors import ModelError, OptionError
-from ...filters.contract import AbstractFilter
+from ...filters.base import AbstractFilter
 from ...filters.gaussian import ExtendedFilter
 from ...inference.storage import load_fit
 from ...models.base import AbstractModel

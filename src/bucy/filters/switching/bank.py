@@ -16,7 +16,7 @@ from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import Model
 from ...models.switching import SwitchingModel
 from ...models.transition import safe_log
-from ..contract import AbstractFilter, Input, Time
+from ..base import AbstractFilter, Input, Time
 from ..gaussian import ExtendedFilter, GaussianFilter
 from . import odds
 

@@ -20,7 +20,7 @@ from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import Model, State, UnnamedInputs, as_matrix, square
 from ...models.switching import SwitchingModel
 from ...moments.rule import Linearization, tangent_at
-from ..contract import AbstractFilter, Input, Time
+from ..base import AbstractFilter, Input, Time
 from ..gaussian import ExtendedFilter, KalmanFilter
 from .bank import filters_by_mode, merge
 from .odds import all_alike

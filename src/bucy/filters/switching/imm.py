@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from ...driver.step import Step
 from ...models.gaussian import Gaussian, gaussian_like
-from ..contract import Input, Time
+from ..base import Input, Time
 from . import odds
 from .bank import FilterBank, Mixture, mix
 

@@ -9,7 +9,7 @@ from ...driver.observation import Observation
 from ...driver.step import Step
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import as_matrix
-from ..contract import Input, Time
+from ..base import Input, Time
 from . import odds
 from .bank import FilterBank, Mixture, mix, moments_about, outer
 

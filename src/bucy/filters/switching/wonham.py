@@ -17,8 +17,8 @@ from ...errors import ModelError
 from ...models.chain import MarkovChain
 from ...models.model import Model, State, square
 from ...models.transition import safe_log, transition
-from ..contract import AbstractFilter, Input, Time
-from ..weighing import log_weight
+from ..base import AbstractFilter, Input, Time
+from ..point_likelihood import log_weight
 from . import odds
 from .odds import Logs
 
