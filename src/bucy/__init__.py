@@ -31,7 +31,7 @@ from .estimation.smoothing import smooth
 from .filters.base import AbstractFilter
 from .filters.benes import BenesFilter
 from .filters.gains import BoundOptimalFilter, ConstantGainFilter, LinearGainFilter
-from .filters.gaussian import (
+from .filters.gaussian.kalman import (
     CubatureFilter,
     ExtendedFilter,
     GaussianFilter,
@@ -39,9 +39,9 @@ from .filters.gaussian import (
     PolynomialFilter,
     UnscentedFilter,
 )
+from .filters.gaussian.lifted import LiftedFilter
+from .filters.gaussian.linearized import LinearizedFilter, MixedFilter
 from .filters.grid import GridFilter
-from .filters.lifted import LiftedFilter
-from .filters.linearized import LinearizedFilter, MixedFilter
 from .filters.nominal import NominalKalmanFilter
 from .filters.particle import ParticleFilter
 from .filters.switching.equivalent import EquivalentKalmanFilter

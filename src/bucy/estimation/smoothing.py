@@ -7,16 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..analysis.riders import (
-    Entries,
-    Rider,
-    checked_host,
-    entries,
-    from_entries,
-    is_plain_gaussian,
-    linear_reading,
-    unless_failed,
-)
 from ..common.arrays import cast_floats, replace_fields
 from ..common.status import Status
 from ..data.records import Experiment, Record, Samples
@@ -27,7 +17,17 @@ from ..driver.run import check_channels, drive
 from ..driver.stops import Reading, events_of
 from ..errors import OptionError
 from ..filters.base import AbstractFilter, Input, Time
-from ..filters.gaussian import GaussianFilter
+from ..filters.gaussian.augmented import (
+    Entries,
+    Rider,
+    checked_host,
+    entries,
+    from_entries,
+    is_plain_gaussian,
+    linear_reading,
+    unless_failed,
+)
+from ..filters.gaussian.kalman import GaussianFilter
 from ..models.base import AbstractModel
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import as_matrix

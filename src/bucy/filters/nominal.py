@@ -8,7 +8,7 @@ from ..common.arrays import Boxed
 from ..models.gaussian import Gaussian
 from ..models.model import Input, Time
 from ..moments.rule import Linearization, Rule, TangentRule
-from .gaussian import GaussianFilter
+from .gaussian.kalman import GaussianFilter
 from .hypotheses import require_scalar
 from .slopes import Scalar, number, number_at, scalar_function, slope_of
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..analysis.riders import checked_host, unless_failed
 from ..common.arrays import cast_floats, float_dtype, is_traced, replace_fields, to_device
 from ..common.status import Status
 from ..data.records import (
@@ -27,7 +26,8 @@ from ..data.records import (
 from ..driver.run import drive
 from ..errors import LimitError, ModelError, OptionError
 from ..filters.base import AbstractFilter
-from ..filters.gaussian import GaussianFilter
+from ..filters.gaussian.augmented import checked_host, unless_failed
+from ..filters.gaussian.kalman import GaussianFilter
 from ..limits import MAX_REHEARSED
 from .experiments import with_observed
 from .sensitivity import Rehearsal

@@ -20,10 +20,10 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from ..analysis.riders import Entries, Rider, entries, from_entries, linear_reading
 from ..driver.observation import Observation
 from ..filters.base import Input, Time
-from ..filters.gaussian import GaussianFilter
+from ..filters.gaussian.augmented import Entries, Rider, entries, from_entries, linear_reading
+from ..filters.gaussian.kalman import GaussianFilter
 from ..models.gaussian import Gaussian
 from ..moments.factor import ldl
 from .space import Space

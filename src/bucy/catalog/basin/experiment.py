@@ -12,8 +12,8 @@ from ...analysis.simulation import Simulation, simulate
 from ...analysis.study import Study
 from ...driver.estimate import Estimate
 from ...filters.base import AbstractFilter
-from ...filters.gaussian import ExtendedFilter, PolynomialFilter
-from ...filters.linearized import LinearizedFilter, MixedFilter
+from ...filters.gaussian.kalman import ExtendedFilter, PolynomialFilter
+from ...filters.gaussian.linearized import LinearizedFilter, MixedFilter
 from ...models.gaussian import Gaussian
 from ...models.model import Model
 from .model import STATES, terpolymer

@@ -10,9 +10,9 @@ from ...analysis.montecarlo import monte_carlo
 from ...analysis.simulation import Simulation, simulate
 from ...analysis.study import Study
 from ...driver.estimate import Estimate
-from ...filters.gaussian import ExtendedFilter, PolynomialFilter
+from ...filters.gaussian.kalman import ExtendedFilter, PolynomialFilter
+from ...filters.gaussian.lifted import LiftedFilter
 from ...filters.grid import GridFilter
-from ...filters.lifted import LiftedFilter
 from ...models.gaussian import Gaussian
 from .model import cubic_sensor
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ...catalog.basin.model import SAMPLES_PER_UNIT, Trial, terpolymer_experiment
-from ...filters.gaussian import PolynomialFilter
+from ...filters.gaussian.kalman import PolynomialFilter
 from ...inference.fitting import fit
 from ...inference.result import FitResult
 from ...inference.verdicts import DETERMINED

@@ -17,7 +17,7 @@ from ... import catalog
 from ...common.arrays import listing
 from ...errors import ModelError, OptionError
 from ...filters.base import AbstractFilter
-from ...filters.gaussian import ExtendedFilter
+from ...filters.gaussian.kalman import ExtendedFilter
 from ...inference.storage import load_fit
 from ...models.base import AbstractModel
 from ...models.model import Model, UnnamedInputs

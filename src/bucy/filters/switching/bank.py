@@ -17,7 +17,7 @@ from ...models.model import Model
 from ...models.switching import SwitchingModel
 from ...models.transition import safe_log
 from ..base import AbstractFilter, Input, Time
-from ..gaussian import ExtendedFilter, GaussianFilter
+from ..gaussian.kalman import ExtendedFilter, GaussianFilter
 from . import odds
 
 

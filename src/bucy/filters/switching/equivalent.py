@@ -21,7 +21,7 @@ from ...models.model import Model, State, UnnamedInputs, as_matrix, square
 from ...models.switching import SwitchingModel
 from ...moments.rule import Linearization, tangent_at
 from ..base import AbstractFilter, Input, Time
-from ..gaussian import ExtendedFilter, KalmanFilter
+from ..gaussian.kalman import ExtendedFilter, KalmanFilter
 from .bank import filters_by_mode, merge
 from .odds import all_alike
 

@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..common.arrays import to_device
-from ..errors import OptionError
-from ..models.model import Model
-from ..models.parameters import finite_array
-from ..moments.polynomial import PolynomialRule
-from ..moments.rule import Cov, Function, Linearization, Mean, Rule, tangent_at
-from .gaussian import GaussianFilter, PolynomialFilter
+from ...common.arrays import to_device
+from ...errors import OptionError
+from ...models.model import Model
+from ...models.parameters import finite_array
+from ...moments.polynomial import PolynomialRule
+from ...moments.rule import Cov, Function, Linearization, Mean, Rule, tangent_at
+from .kalman import GaussianFilter, PolynomialFilter
 
 
 class _FixedTangentRule(Rule):

@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..common.arrays import float_dtype
-from ..driver.observation import Observation
-from ..engine.tracing.polynomials.degree import NotPolynomial, degree, degree_at_most
-from ..errors import ModelError
-from ..models.gaussian import Gaussian, gaussian_like
-from ..models.model import Model, UnnamedInputs, as_matrix
-from ..moments.conditioning import NoiseCov, condition, solve_seen
-from ..moments.polynomial import PolynomialRule
-from ..moments.rule import Linearization, Rule, TangentRule
-from ..moments.sigma import CubatureRule, UnscentedRule
-from .base import AbstractFilter, Input, Time
+from ...common.arrays import float_dtype
+from ...driver.observation import Observation
+from ...engine.tracing.polynomials.degree import NotPolynomial, degree, degree_at_most
+from ...errors import ModelError
+from ...models.gaussian import Gaussian, gaussian_like
+from ...models.model import Model, UnnamedInputs, as_matrix
+from ...moments.conditioning import NoiseCov, condition, solve_seen
+from ...moments.polynomial import PolynomialRule
+from ...moments.rule import Linearization, Rule, TangentRule
+from ...moments.sigma import CubatureRule, UnscentedRule
+from ..base import AbstractFilter, Input, Time
 
 
 class GaussianFilter(AbstractFilter):

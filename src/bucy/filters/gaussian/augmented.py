@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..common.arrays import replace_fields
-from ..common.status import Status
-from ..data.records import Record
-from ..driver.beliefs import pack, unpack
-from ..driver.estimate import Estimate
-from ..driver.observation import Observation
-from ..driver.run import checked_call, raise_on_failure
-from ..errors import OptionError
-from ..filters.base import AbstractFilter, Input, Time
-from ..filters.gaussian import GaussianFilter
-from ..models.gaussian import Gaussian
-from ..models.model import as_matrix
-from ..moments.rule import Linearization
+from ...common.arrays import replace_fields
+from ...common.status import Status
+from ...data.records import Record
+from ...driver.beliefs import pack, unpack
+from ...driver.estimate import Estimate
+from ...driver.observation import Observation
+from ...driver.run import checked_call, raise_on_failure
+from ...errors import OptionError
+from ...models.gaussian import Gaussian
+from ...models.model import as_matrix
+from ...moments.rule import Linearization
+from ..base import AbstractFilter, Input, Time
+from .kalman import GaussianFilter
 
 Entries = tuple[Array, ...]
 

@@ -1,0 +1,1 @@
+"""Filters whose belief is a mean and a covariance."""
