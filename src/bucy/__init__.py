@@ -41,7 +41,7 @@ from .filters.gaussian.kalman import (
 )
 from .filters.gaussian.lifted import LiftedFilter
 from .filters.gaussian.linearized import LinearizedFilter, MixedFilter
-from .filters.grid import GridFilter
+from .filters.grid.zakai import GridFilter
 from .filters.nominal import NominalKalmanFilter
 from .filters.particle import ParticleFilter
 from .filters.switching.equivalent import EquivalentKalmanFilter

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..analysis.simulation import simulate
 from ..data.records import Inputs, Samples
-from ..filters.grid import GridFilter
+from ..filters.grid.zakai import GridFilter
 from ..filters.slopes import Scalar
 from ..models.model import Input, Model, Time
 from .riccati import Times, make_mesh, start_of

@@ -12,7 +12,7 @@ from ...analysis.study import Study
 from ...driver.estimate import Estimate
 from ...filters.gaussian.kalman import ExtendedFilter, PolynomialFilter
 from ...filters.gaussian.lifted import LiftedFilter
-from ...filters.grid import GridFilter
+from ...filters.grid.zakai import GridFilter
 from ...models.gaussian import Gaussian
 from .model import cubic_sensor
 

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .. import limits
-from ..common.arrays import is_traced, real_array, to_device
-from ..common.status import Status
-from ..driver.observation import Observation
-from ..driver.step import Step
-from ..errors import LimitError, ModelError, OptionError
-from ..models.model import Input, Model, Time, square
-from .base import AbstractFilter
-from .lattice import Lattice, overlap
-from .point_likelihood import log_weight, require_explicit, require_noise, solver_slack
-from .regimes import regimes_of
+from ... import limits
+from ...common.arrays import is_traced, real_array, to_device
+from ...common.status import Status
+from ...driver.observation import Observation
+from ...driver.step import Step
+from ...errors import LimitError, ModelError, OptionError
+from ...models.model import Input, Model, Time, square
+from ..base import AbstractFilter
+from ..point_likelihood import log_weight, require_explicit, require_noise, solver_slack
+from ..regimes import regimes_of
+from .fokker_planck import Lattice, overlap
 
 _DEFAULT_POINTS = {1: 201, 2: 81}
 _FEWEST_POINTS = 9

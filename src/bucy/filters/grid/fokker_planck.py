@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from ..models.gaussian import Gaussian
+from ...models.gaussian import Gaussian
 
 Mass = Float[Array, "*points"]
 

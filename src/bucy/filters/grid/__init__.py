@@ -1,0 +1,1 @@
+"""The filter that solves for the density on a grid."""
