@@ -43,7 +43,7 @@ from .filters.gaussian.lifted import LiftedFilter
 from .filters.gaussian.linearized import LinearizedFilter, MixedFilter
 from .filters.grid.zakai import GridFilter
 from .filters.nominal import NominalKalmanFilter
-from .filters.particle import ParticleFilter
+from .filters.particle.bootstrap import ParticleFilter
 from .filters.switching.equivalent import EquivalentKalmanFilter
 from .filters.switching.imm import IMMFilter, SimplifiedIMMFilter
 from .filters.switching.moment import SwitchingMomentFilter

@@ -7,7 +7,7 @@ from support import continuous as linear
 from support.kalman import kalman
 
 import bucy
-from bucy.filters.resampling import effective_size, resample
+from bucy.filters.particle.resampling import effective_size, resample
 
 T = np.linspace(0, 5, 11)
 Y = np.sin(2 * T)

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, UInt32
 
-from .. import limits
-from ..common.random import Draws, checked_key, key_words
-from ..common.status import Status, status_if
-from ..driver.observation import Observation
-from ..driver.step import Step
-from ..engine.tracing.dependence import depends_on
-from ..errors import LimitError, ModelError, OptionError
-from ..models.kick import kick
-from ..models.model import Input, Model, Time
-from ..moments.factor import ldl
-from .base import AbstractFilter
-from .point_likelihood import log_weight, require_explicit, require_noise, solver_slack
+from ... import limits
+from ...common.random import Draws, checked_key, key_words
+from ...common.status import Status, status_if
+from ...driver.observation import Observation
+from ...driver.step import Step
+from ...engine.tracing.dependence import depends_on
+from ...errors import LimitError, ModelError, OptionError
+from ...models.kick import kick
+from ...models.model import Input, Model, Time
+from ...moments.factor import ldl
+from ..base import AbstractFilter
+from ..point_likelihood import log_weight, require_explicit, require_noise, solver_slack
 from .resampling import effective_size, resample
 
 # The share of the cloud's variance by which one step may reshape its own noise. On a linear model
