@@ -29,8 +29,6 @@ from .estimation.forecasting import forecast
 from .estimation.online import Online
 from .estimation.smoothing import smooth
 from .filters.base import AbstractFilter
-from .filters.benes import BenesFilter
-from .filters.gains import BoundOptimalFilter, ConstantGainFilter, LinearGainFilter
 from .filters.gaussian.kalman import (
     CubatureFilter,
     ExtendedFilter,
@@ -42,8 +40,10 @@ from .filters.gaussian.kalman import (
 from .filters.gaussian.lifted import LiftedFilter
 from .filters.gaussian.linearized import LinearizedFilter, MixedFilter
 from .filters.grid.zakai import GridFilter
-from .filters.nominal import NominalKalmanFilter
 from .filters.particle.bootstrap import ParticleFilter
+from .filters.scalar.benes import BenesFilter
+from .filters.scalar.gains import BoundOptimalFilter, ConstantGainFilter, LinearGainFilter
+from .filters.scalar.nominal import NominalKalmanFilter
 from .filters.switching.equivalent import EquivalentKalmanFilter
 from .filters.switching.imm import IMMFilter, SimplifiedIMMFilter
 from .filters.switching.moment import SwitchingMomentFilter

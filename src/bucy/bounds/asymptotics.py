@@ -11,9 +11,9 @@ from ..common.arrays import Boxed
 from ..data.records import Inputs
 from ..data.timeline import input_at
 from ..errors import ModelError, OptionError
-from ..filters.hypotheses import count_inputs, refuse_if
-from ..filters.nominal import as_nominal_slope
-from ..filters.slopes import Cone, Scalar, is_linear, make_cone, number_at, slope_of
+from ..filters.scalar.nominal import as_nominal_slope
+from ..filters.scalar.sector_bounds import Cone, Scalar, is_linear, make_cone, number_at, slope_of
+from ..filters.scalar.sector_checks import count_inputs, refuse_if
 from ..models.model import Input, Model, Time
 from .marginal import expectations
 from .mse import checked_problem

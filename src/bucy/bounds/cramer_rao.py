@@ -12,8 +12,8 @@ from .. import limits
 from ..analysis.simulation import simulate
 from ..data.records import Inputs
 from ..errors import LimitError, OptionError
-from ..filters.hypotheses import count_inputs, refuse_if, require_additive
-from ..filters.slopes import is_additive
+from ..filters.scalar.sector_bounds import is_additive
+from ..filters.scalar.sector_checks import count_inputs, refuse_if, require_additive
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import Input, Model, Time, as_matrix, square
 from .riccati import Equation, Mesh, Times, checked_schedule, make_mesh, solve

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 from ..common.arrays import safe_root
 from ..data.records import Inputs
 from ..errors import OptionError
-from ..filters.gains import GainFilter, LinearGainFilter, correction_rate
-from ..filters.hypotheses import check_cone, count_inputs, refuse_if, require_scalar
-from ..filters.nominal import NominalKalmanFilter
-from ..filters.slopes import Scalar, as_range, make_cone, number, scalar_function
+from ..filters.scalar.gains import GainFilter, LinearGainFilter, correction_rate
+from ..filters.scalar.nominal import NominalKalmanFilter
+from ..filters.scalar.sector_bounds import Scalar, as_range, make_cone, number, scalar_function
+from ..filters.scalar.sector_checks import check_cone, count_inputs, refuse_if, require_scalar
 from ..models.model import Input, Time
 from .marginal import expectations
 from .riccati import Equation, checked_schedule, riccati_rate, solve

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..analysis.simulation import simulate
 from ..data.records import Inputs, Samples
 from ..filters.grid.zakai import GridFilter
-from ..filters.slopes import Scalar
+from ..filters.scalar.sector_bounds import Scalar
 from ..models.model import Input, Model, Time
 from .riccati import Times, make_mesh, start_of
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..data.records import Inputs
-from ..filters.gains import correction_rate
-from ..filters.hypotheses import check_cone, count_inputs, refuse_if, require_scalar
-from ..filters.slopes import Coefficients, Cone, Scalar, is_steady, make_cone
+from ..filters.scalar.gains import correction_rate
+from ..filters.scalar.sector_bounds import Coefficients, Cone, Scalar, is_steady, make_cone
+from ..filters.scalar.sector_checks import check_cone, count_inputs, refuse_if, require_scalar
 from ..models.model import Input, Model, Time
 from .riccati import Equation, Times, checked_schedule, riccati, riccati_rate, solve, start_of
 

@@ -8,16 +8,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..common.arrays import is_traced, safe_root
-from ..data.records import Record, Samples
-from ..driver.observation import Observation
-from ..errors import DataError
-from ..models.gaussian import Gaussian, gaussian_like
-from ..models.model import Input, Time, UnnamedInputs
-from ..moments.conditioning import log_density
-from .base import AbstractFilter
-from .hypotheses import check_cone, is_timeless, require_scalar
-from .slopes import Coefficients, Cone, Scalar, as_range, as_slopes, slope_of
+from ...common.arrays import is_traced, safe_root
+from ...data.records import Record, Samples
+from ...driver.observation import Observation
+from ...errors import DataError
+from ...models.gaussian import Gaussian, gaussian_like
+from ...models.model import Input, Time, UnnamedInputs
+from ...moments.conditioning import log_density
+from ..base import AbstractFilter
+from .sector_bounds import Coefficients, Cone, Scalar, as_range, as_slopes, slope_of
+from .sector_checks import check_cone, is_timeless, require_scalar
 
 
 class GainFilter(AbstractFilter):

@@ -4,13 +4,13 @@ from typing import Any
 
 import equinox as eqx
 
-from ..common.arrays import Boxed
-from ..models.gaussian import Gaussian
-from ..models.model import Input, Time
-from ..moments.rule import Linearization, Rule, TangentRule
-from .gaussian.kalman import GaussianFilter
-from .hypotheses import require_scalar
-from .slopes import Scalar, number, number_at, scalar_function, slope_of
+from ...common.arrays import Boxed
+from ...models.gaussian import Gaussian
+from ...models.model import Input, Time
+from ...moments.rule import Linearization, Rule, TangentRule
+from ..gaussian.kalman import GaussianFilter
+from .sector_bounds import Scalar, number, number_at, scalar_function, slope_of
+from .sector_checks import require_scalar
 
 
 def as_nominal_slope(given: Any) -> Boxed | None:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..common.arrays import cast_floats, is_traced
-from ..common.status import raise_if
-from ..data.records import Inputs
-from ..data.timeline import input_at
-from ..errors import ModelError
-from ..models.model import Input, Model, Time
-from .slopes import Cone, Scalar, is_additive, is_steady, slope_of
+from ...common.arrays import cast_floats, is_traced
+from ...common.status import raise_if
+from ...data.records import Inputs
+from ...data.timeline import input_at
+from ...errors import ModelError
+from ...models.model import Input, Model, Time
+from .sector_bounds import Cone, Scalar, is_additive, is_steady, slope_of
 
 _TIMES = 129
 _POINTS = 257

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..common.arrays import Boxed, float_dtype, is_traced, real_array, to_device
-from ..engine.tracing.polynomials.degree import degree_at_most
-from ..errors import ModelError, OptionError
-from ..models.model import Input, Model, Time, square
+from ...common.arrays import Boxed, float_dtype, is_traced, real_array, to_device
+from ...engine.tracing.polynomials.degree import degree_at_most
+from ...errors import ModelError, OptionError
+from ...models.model import Input, Model, Time, square
 
 Scalar = Float[Array, ""]
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..common.arrays import safe_root
-from ..models.model import Input, Model, Time, square
-from .slopes import Scalar, scalar_function
+from ...common.arrays import safe_root
+from ...models.model import Input, Model, Time, square
+from .sector_bounds import Scalar, scalar_function
 
 Form = Literal["linear", "tanh", "general"]
 Points = Float[Array, " nodes"]

@@ -1,0 +1,1 @@
+"""Filters for one state: those with error bounds, and the Beneš filter."""
