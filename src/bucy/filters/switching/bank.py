@@ -18,7 +18,7 @@ from ...models.switching import SwitchingModel
 from ...models.transition import safe_log
 from ..base import AbstractFilter, Input, Time
 from ..gaussian.kalman import ExtendedFilter, GaussianFilter
-from . import odds
+from . import mode_probabilities as odds
 
 
 class Mixture(NamedTuple):

@@ -23,7 +23,7 @@ from ...moments.rule import Linearization, tangent_at
 from ..base import AbstractFilter, Input, Time
 from ..gaussian.kalman import ExtendedFilter, KalmanFilter
 from .bank import filters_by_mode, merge
-from .odds import all_alike
+from .mode_probabilities import all_alike
 
 Role = Callable[[Model, Time, State, Input], Array]
 

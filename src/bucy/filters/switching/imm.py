@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from ...driver.step import Step
 from ...models.gaussian import Gaussian, gaussian_like
 from ..base import Input, Time
-from . import odds
+from . import mode_probabilities as odds
 from .bank import FilterBank, Mixture, mix
 
 

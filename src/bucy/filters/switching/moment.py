@@ -10,7 +10,7 @@ from ...driver.step import Step
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import as_matrix
 from ..base import Input, Time
-from . import odds
+from . import mode_probabilities as odds
 from .bank import FilterBank, Mixture, mix, moments_about, outer
 
 # A variance this far below zero, as a share of the terms that cancel in it, is taken for error.

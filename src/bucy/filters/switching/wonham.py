@@ -19,8 +19,8 @@ from ...models.model import Model, State, square
 from ...models.transition import safe_log, transition
 from ..base import AbstractFilter, Input, Time
 from ..point_likelihood import log_weight
-from . import odds
-from .odds import Logs
+from . import mode_probabilities as odds
+from .mode_probabilities import Logs
 
 
 class WonhamFilter(AbstractFilter):
