@@ -52,12 +52,12 @@ from .inference.density import LogDensity, log_density
 from .inference.design import Design, design_inputs
 from .inference.diagnostics import Diagnostics, diagnose
 from .inference.fitting import fit
+from .inference.loading import load_fit
 from .inference.planning import Information, fisher_information
 from .inference.priors import LogNormal, Normal
 from .inference.profiles import Profile
 from .inference.result import FitResult
 from .inference.search import ConvergenceWarning
-from .inference.storage import load_fit
 from .models.chain import MarkovChain
 from .models.gaussian import Gaussian
 from .models.model import Model

@@ -158,13 +158,13 @@ class FitResult:
 
     def to_dict(self) -> dict[str, Any]:
         """What `save` writes: plain values that are valid JSON."""
-        from .storage import encode
+        from .loading import encode
 
         return encode(self)
 
     def save(self, path: FilePath) -> None:
         """Write the fit as versioned JSON, which `load_fit` reads."""
-        from .storage import save
+        from .loading import save
 
         save(self, path)
 

@@ -18,7 +18,7 @@ from ...common.arrays import listing
 from ...errors import ModelError, OptionError
 from ...filters.base import AbstractFilter
 from ...filters.gaussian.kalman import ExtendedFilter
-from ...inference.storage import load_fit
+from ...inference.loading import load_fit
 from ...models.base import AbstractModel
 from ...models.model import Model, UnnamedInputs
 from ...models.parameters import check_names
