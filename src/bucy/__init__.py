@@ -49,11 +49,11 @@ from .filters.switching.imm import IMMFilter, SimplifiedIMMFilter
 from .filters.switching.moment import SwitchingMomentFilter
 from .filters.switching.wonham import WonhamFilter
 from .inference.density import LogDensity, log_density
-from .inference.design import Design, design_inputs
+from .inference.design.fisher import Information, fisher_information
+from .inference.design.inputs import Design, design_inputs
 from .inference.diagnostics import Diagnostics, diagnose
 from .inference.fitting import fit
 from .inference.loading import load_fit
-from .inference.planning import Information, fisher_information
 from .inference.priors import LogNormal, Normal
 from .inference.profiles import Profile
 from .inference.result import FitResult

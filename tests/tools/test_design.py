@@ -8,8 +8,8 @@ import pytest
 import bucy
 from bucy.common.progress import progress_bar
 from bucy.errors import ModelError, OptionError
-from bucy.inference.design import _Search
-from bucy.inference.planning import make_plan
+from bucy.inference.design.fisher import make_plan
+from bucy.inference.design.inputs import _Search
 
 T = np.array([0.2, 0.5, 1.1, 1.1, 2.0, 3.0])
 KNOTS = np.array([0.0, 1.0, 2.0])

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..common.arrays import cast_floats, float_dtype, is_traced, replace_fields, to_device
-from ..common.status import Status
-from ..data.records import (
+from ...common.arrays import cast_floats, float_dtype, is_traced, replace_fields, to_device
+from ...common.status import Status
+from ...data.records import (
     Experiment,
     Increments,
     Inputs,
@@ -23,16 +23,16 @@ from ..data.records import (
     checked_times,
     observed,
 )
-from ..driver.run import drive
-from ..errors import LimitError, ModelError, OptionError
-from ..filters.base import AbstractFilter
-from ..filters.gaussian.augmented import checked_host, unless_failed
-from ..filters.gaussian.kalman import GaussianFilter
-from ..limits import MAX_REHEARSED
-from .experiments import with_observed
+from ...driver.run import drive
+from ...errors import LimitError, ModelError, OptionError
+from ...filters.base import AbstractFilter
+from ...filters.gaussian.augmented import checked_host, unless_failed
+from ...filters.gaussian.kalman import GaussianFilter
+from ...limits import MAX_REHEARSED
+from ..experiments import with_observed
+from ..space import Matrix, Space, Vector, choose_free
+from ..starts import generator
 from .sensitivity import Rehearsal
-from .space import Matrix, Space, Vector, choose_free
-from .starts import generator
 
 if TYPE_CHECKING:
     import pandas

@@ -20,13 +20,13 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from ..driver.observation import Observation
-from ..filters.base import Input, Time
-from ..filters.gaussian.augmented import Entries, Rider, entries, from_entries, linear_reading
-from ..filters.gaussian.kalman import GaussianFilter
-from ..models.gaussian import Gaussian
-from ..moments.factor import ldl
-from .space import Space
+from ...driver.observation import Observation
+from ...filters.base import Input, Time
+from ...filters.gaussian.augmented import Entries, Rider, entries, from_entries, linear_reading
+from ...filters.gaussian.kalman import GaussianFilter
+from ...models.gaussian import Gaussian
+from ...moments.factor import ldl
+from ..space import Space
 
 
 class Sensitive(NamedTuple):

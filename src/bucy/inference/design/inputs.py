@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..common.arrays import cast_floats, listing, real_array, replace_fields, to_device
-from ..common.progress import progress_bar
-from ..data.records import Inputs
-from ..driver.run import score
-from ..errors import ModelError, OptionError
-from ..filters.base import AbstractFilter
-from .experiments import with_observed
-from .planning import Information, Plan, make_plan
-from .space import Matrix
+from ...common.arrays import cast_floats, listing, real_array, replace_fields, to_device
+from ...common.progress import progress_bar
+from ...data.records import Inputs
+from ...driver.run import score
+from ...errors import ModelError, OptionError
+from ...filters.base import AbstractFilter
+from ..experiments import with_observed
+from ..space import Matrix
+from .fisher import Information, Plan, make_plan
 
 Levels = Float[np.ndarray, "knots q"]
 
