@@ -51,7 +51,7 @@ from .filters.switching.wonham import WonhamFilter
 from .inference.density import LogDensity, log_density
 from .inference.design.fisher import Information, fisher_information
 from .inference.design.inputs import Design, design_inputs
-from .inference.diagnostics import Diagnostics, diagnose
+from .inference.diagnostics.innovations import Diagnostics, diagnose
 from .inference.fitting import fit
 from .inference.loading import load_fit
 from .inference.priors import LogNormal, Normal

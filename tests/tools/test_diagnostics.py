@@ -9,7 +9,7 @@ import scipy.stats
 
 import bucy
 from bucy.errors import DataError, OptionError
-from bucy.inference.residuals import judge, least_of
+from bucy.inference.diagnostics.statistics import judge, least_of
 
 
 def constant(t, x, u, p):

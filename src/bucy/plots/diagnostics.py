@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import OptionError
-from ..inference.diagnostics import TESTS, Diagnostics
-from ..inference.residuals import autocorrelation
+from ..inference.diagnostics.innovations import TESTS, Diagnostics
+from ..inference.diagnostics.statistics import autocorrelation
 from .style import COLORS, legend, literal, panels, styled
 
 if TYPE_CHECKING:

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..common.arrays import is_traced, listing
-from ..data.records import Experiment, Record, observed
-from ..driver.observation import Observation
-from ..driver.run import drive
-from ..errors import DataError, OptionError
-from ..filters.base import AbstractFilter, Input, Time
-from ..filters.gaussian.augmented import Rider, checked_host, linear_reading, unless_failed
-from ..models.base import names_or_default
-from ..models.gaussian import Gaussian
-from ..moments.factor import ldl
-from .residuals import Verdict, judge, least_of
+from ...common.arrays import is_traced, listing
+from ...data.records import Experiment, Record, observed
+from ...driver.observation import Observation
+from ...driver.run import drive
+from ...errors import DataError, OptionError
+from ...filters.base import AbstractFilter, Input, Time
+from ...filters.gaussian.augmented import Rider, checked_host, linear_reading, unless_failed
+from ...models.base import names_or_default
+from ...models.gaussian import Gaussian
+from ...moments.factor import ldl
+from .statistics import Verdict, judge, least_of
 
 if TYPE_CHECKING:
     import pandas

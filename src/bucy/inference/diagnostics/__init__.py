@@ -1,0 +1,1 @@
+"""Tests of a model on its filter's innovations."""
