@@ -54,10 +54,10 @@ from .inference.design.inputs import Design, design_inputs
 from .inference.diagnostics.innovations import Diagnostics, diagnose
 from .inference.fitting import fit
 from .inference.loading import load_fit
+from .inference.optimize.coroutines import ConvergenceWarning
 from .inference.priors import LogNormal, Normal
 from .inference.profiles import Profile
 from .inference.result import FitResult
-from .inference.search import ConvergenceWarning
 from .models.chain import MarkovChain
 from .models.gaussian import Gaussian
 from .models.model import Model

@@ -13,7 +13,7 @@ from support.command import run
 from support.files import ROOT, data_path
 
 import bucy
-from bucy.inference.evaluation import Evaluator
+from bucy.inference.optimize.evaluation import Evaluator
 
 NILE = data_path("nile.csv")
 LEVEL = """

@@ -10,7 +10,7 @@ from support.decay import T, curve, decay, fitted, log_likelihood, maximise, rec
 from support.files import columns
 
 import bucy
-from bucy.inference import evaluation
+from bucy.inference.optimize import evaluation
 from bucy.inference.space import Space
 
 

@@ -14,11 +14,11 @@ from jaxtyping import Float
 from ..common.arrays import listing
 from ..common.progress import progress_bar
 from ..errors import OptionError
-from .descent import lbfgs
-from .evaluation import Evaluator
 from .objective import Objective
-from .search import ConvergenceWarning, Point, Search, side_by_side, visit
-from .settling import Optimum
+from .optimize.convergence import Optimum
+from .optimize.coroutines import ConvergenceWarning, Point, Search, side_by_side, visit
+from .optimize.evaluation import Evaluator
+from .optimize.lbfgs import lbfgs
 from .space import Entry, Space, as_names
 
 _MOST_POINTS, _STEPS = 60, 200

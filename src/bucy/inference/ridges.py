@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import float_dtype
-from .curvature import Curvature, Mask
-from .search import Point, Search
+from .optimize.coroutines import Point, Search
+from .optimize.hessian import Curvature, Mask
 from .space import Space
 
 _MOST_NAMED = 12

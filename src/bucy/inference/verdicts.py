@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import listing
+from .optimize.convergence import Optimum
 from .ridges import Combination, on_ridges
-from .settling import Optimum
 from .space import Entry, Matrix, Space
 
 DETERMINED = "determined"

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ...common.arrays import real_array, to_device
 from ...data.records import Inputs, Samples
 from ...errors import ModelError, OptionError
-from ...inference.starts import generator
+from ...inference.optimize.multistart import generator
 from ...limits import MAX_TIMES
 from ...models.gaussian import Gaussian
 from ...models.model import Input, Model, State, Time

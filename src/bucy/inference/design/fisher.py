@@ -30,8 +30,8 @@ from ...filters.gaussian.augmented import checked_host, unless_failed
 from ...filters.gaussian.kalman import GaussianFilter
 from ...limits import MAX_REHEARSED
 from ..experiments import with_observed
+from ..optimize.multistart import generator
 from ..space import Matrix, Space, Vector, choose_free
-from ..starts import generator
 from .sensitivity import Rehearsal
 
 if TYPE_CHECKING:

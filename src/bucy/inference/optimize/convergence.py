@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .curvature import Curvature, measure, promise_along_gradient
-from .descent import Descent, lbfgs
-from .search import Point, Search, side_by_side, visit
-from .space import Space, Vector
+from ..space import Space, Vector
+from .coroutines import Point, Search, side_by_side, visit
+from .hessian import Curvature, measure, promise_along_gradient
+from .lbfgs import Descent, lbfgs
 
 _ROUNDS = 12
 _LOOSE = 0.1

@@ -10,11 +10,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..common.arrays import Boxed, float_dtype, replace_fields
-from ..common.sharding import checked_mesh, device_count, spread, to_host
-from .objective import Objective
-from .search import Point, Search, T, carry_out
-from .space import Vector
+from ...common.arrays import Boxed, float_dtype, replace_fields
+from ...common.sharding import checked_mesh, device_count, spread, to_host
+from ..objective import Objective
+from ..space import Vector
+from .coroutines import Point, Search, T, carry_out
 
 _WIDEST = 16
 

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 import optax
 
-from ..common.arrays import float_dtype
-from .objective import Objective
-from .search import Point, Search, visit
-from .space import Matrix, Space, Vector
+from ...common.arrays import float_dtype
+from ..objective import Objective
+from ..space import Matrix, Space, Vector
+from .coroutines import Point, Search, visit
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=40)
 _SUFFICIENT, _FLATTER = 1e-4, 0.9

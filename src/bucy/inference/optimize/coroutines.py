@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..common.arrays import float_dtype
-from .space import Vector
+from ...common.arrays import float_dtype
+from ..space import Vector
 
 T = TypeVar("T")
 

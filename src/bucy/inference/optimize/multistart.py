@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..common.arrays import listing
-from ..errors import LimitError, OptionError
-from ..limits import MAX_STARTS
-from .space import Space
+from ...common.arrays import listing
+from ...errors import LimitError, OptionError
+from ...limits import MAX_STARTS
+from ..space import Space
 
 # A constrained parameter is scattered by a factor of about e, another by half of its size.
 _LOG_SPREAD, _PLAIN_SPREAD = 1.0, 0.5

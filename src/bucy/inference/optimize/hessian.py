@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..common.arrays import float_dtype
-from .search import Point, Search
-from .space import Matrix, Vector
+from ...common.arrays import float_dtype
+from ..space import Matrix, Vector
+from .coroutines import Point, Search
 
 Mask = Bool[np.ndarray, " free"]
 Axes = Float[np.ndarray, "free axes"]

@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..common.arrays import replace_fields
-from ..data.records import observed
-from .descent import lbfgs
+from ...common.arrays import replace_fields
+from ...data.records import observed
+from ..experiments import Stack, with_observed
+from ..space import Vector
 from .evaluation import Evaluator
-from .experiments import Stack, with_observed
-from .space import Vector
+from .lbfgs import lbfgs
 
 _SHARES, _STEPS = (0.25, 0.5), 12
 
