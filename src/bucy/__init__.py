@@ -55,7 +55,7 @@ from .inference.diagnostics.innovations import Diagnostics, diagnose
 from .inference.fitting import fit
 from .inference.loading import load_fit
 from .inference.optimize.coroutines import ConvergenceWarning
-from .inference.priors import LogNormal, Normal
+from .inference.problem.priors import LogNormal, Normal
 from .inference.profiles import Profile
 from .inference.result import FitResult
 from .models.chain import MarkovChain

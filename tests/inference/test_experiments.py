@@ -6,7 +6,7 @@ import scipy.stats
 from support.decay import T, decay, log_likelihood, maximise, record
 
 import bucy
-from bucy.inference import experiments, objective
+from bucy.inference.problem import experiments, objective
 
 LENGTHS, DOSES = (25, 7, 12), (2.0, 5.0, 0.5)
 

@@ -11,7 +11,7 @@ from support.files import columns
 
 import bucy
 from bucy.inference.optimize import evaluation
-from bucy.inference.space import Space
+from bucy.inference.problem.parameter_vector import Space
 
 
 def test_the_optimum_is_scipys():
@@ -69,7 +69,9 @@ def test_a_start_that_is_far_off(start):
 
 def test_a_second_fit_does_not_trace_again(monkeypatch):
     fitted()
-    monkeypatch.setattr("bucy.inference.objective.score", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(
+        "bucy.inference.problem.objective.score", lambda *_: pytest.fail("traced again")
+    )
     assert bucy.fit(decay().with_params({"k": 2.0}), record(seed=5)).converged
 
 

@@ -12,8 +12,8 @@ from ..common.arrays import listing, to_device
 from ..data.records import Experiment, Record
 from ..errors import OptionError
 from ..filters.base import AbstractFilter
-from .objective import Objective, pose
-from .space import fitted_part
+from .problem.objective import Objective, pose
+from .problem.parameter_vector import fitted_part
 
 
 class LogDensity(eqx.Module):

@@ -19,18 +19,18 @@ from ..data.records import Experiment, Record
 from ..errors import FilterError, LimitError, OptionError
 from ..filters.base import AbstractFilter
 from ..limits import MAX_HESSIAN
-from .experiments import blaming, count_observations
-from .objective import Problem, pose
 from .optimize.convergence import Optimum, check_cheaply, longest_leg, settle
 from .optimize.coroutines import ConvergenceWarning, Point, side_by_side
 from .optimize.evaluation import Evaluator
 from .optimize.growing_horizon import approach
 from .optimize.lbfgs import Descent, follow, lbfgs
 from .optimize.multistart import starting_points
+from .problem.experiments import blaming, count_observations
+from .problem.objective import Problem, pose
+from .problem.parameter_vector import Space
 from .profiles import Profiler
 from .result import FitResult
 from .ridges import name_combinations
-from .space import Space
 from .verdicts import assess
 
 _STEPS, _SECOND_STEPS, _MOST_ASSESSED = 1000, 200, 200

@@ -14,8 +14,8 @@ from ..data.files.writing import FilePath
 from ..errors import BucyError, DataError, ModelError
 from ..filters.base import AbstractFilter
 from ..models.parameters import check_names
+from .problem.parameter_vector import Entry, count, fitted_part, plain
 from .result import FitResult
-from .space import Entry, count, fitted_part, plain
 from .verdicts import UNDETERMINED
 
 FORMAT, VERSION = "bucy fit", 1

@@ -13,8 +13,8 @@ from ..errors import OptionError
 from ..filters.base import AbstractFilter
 from ..models.parameters import Parameter
 from . import tables
+from .problem.parameter_vector import Entry, Matrix, Vector, plain, refill
 from .profiles import Profile, Profiler, quantile
-from .space import Entry, Matrix, Vector, plain, refill
 from .verdicts import DETERMINED
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 from ..common.arrays import float_dtype
 from .optimize.coroutines import Point, Search
 from .optimize.hessian import Curvature, Mask
-from .space import Space
+from .problem.parameter_vector import Space
 
 _MOST_NAMED = 12
 

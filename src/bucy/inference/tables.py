@@ -6,7 +6,7 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from .space import Entry
+from .problem.parameter_vector import Entry
 from .verdicts import DETERMINED, UNASSESSED
 
 Row = tuple[str, str, str, str]

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..common.arrays import listing
 from .optimize.convergence import Optimum
+from .problem.parameter_vector import Entry, Matrix, Space
 from .ridges import Combination, on_ridges
-from .space import Entry, Matrix, Space
 
 DETERMINED = "determined"
 POOR = "poorly determined"

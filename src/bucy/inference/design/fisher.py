@@ -29,9 +29,9 @@ from ...filters.base import AbstractFilter
 from ...filters.gaussian.augmented import checked_host, unless_failed
 from ...filters.gaussian.kalman import GaussianFilter
 from ...limits import MAX_REHEARSED
-from ..experiments import with_observed
 from ..optimize.multistart import generator
-from ..space import Matrix, Space, Vector, choose_free
+from ..problem.experiments import with_observed
+from ..problem.parameter_vector import Matrix, Space, Vector, choose_free
 from .sensitivity import Rehearsal
 
 if TYPE_CHECKING:

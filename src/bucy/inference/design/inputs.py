@@ -15,8 +15,8 @@ from ...data.records import Inputs
 from ...driver.run import score
 from ...errors import ModelError, OptionError
 from ...filters.base import AbstractFilter
-from ..experiments import with_observed
-from ..space import Matrix
+from ..problem.experiments import with_observed
+from ..problem.parameter_vector import Matrix
 from .fisher import Information, Plan, make_plan
 
 Levels = Float[np.ndarray, "knots q"]

@@ -26,7 +26,7 @@ from ...filters.gaussian.augmented import Entries, Rider, entries, from_entries,
 from ...filters.gaussian.kalman import GaussianFilter
 from ...models.gaussian import Gaussian
 from ...moments.factor import ldl
-from ..space import Space
+from ..problem.parameter_vector import Space
 
 
 class Sensitive(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..space import Space, Vector
+from ..problem.parameter_vector import Space, Vector
 from .coroutines import Point, Search, side_by_side, visit
 from .hessian import Curvature, measure, promise_along_gradient
 from .lbfgs import Descent, lbfgs

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ...common.arrays import float_dtype
-from ..space import Vector
+from ..problem.parameter_vector import Vector
 
 T = TypeVar("T")
 

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from ...common.arrays import Boxed, float_dtype, replace_fields
 from ...common.sharding import checked_mesh, device_count, spread, to_host
-from ..objective import Objective
-from ..space import Vector
+from ..problem.objective import Objective
+from ..problem.parameter_vector import Vector
 from .coroutines import Point, Search, T, carry_out
 
 _WIDEST = 16

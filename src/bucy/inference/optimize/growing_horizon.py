@@ -11,8 +11,8 @@ import numpy as np
 
 from ...common.arrays import replace_fields
 from ...data.records import observed
-from ..experiments import Stack, with_observed
-from ..space import Vector
+from ..problem.experiments import Stack, with_observed
+from ..problem.parameter_vector import Vector
 from .evaluation import Evaluator
 from .lbfgs import lbfgs
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...common.arrays import float_dtype
-from ..space import Matrix, Vector
+from ..problem.parameter_vector import Matrix, Vector
 from .coroutines import Point, Search
 
 Mask = Bool[np.ndarray, " free"]

@@ -14,8 +14,8 @@ import numpy as np
 import optax
 
 from ...common.arrays import float_dtype
-from ..objective import Objective
-from ..space import Matrix, Space, Vector
+from ..problem.objective import Objective
+from ..problem.parameter_vector import Matrix, Space, Vector
 from .coroutines import Point, Search, visit
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=40)

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from ...common.arrays import listing
 from ...errors import LimitError, OptionError
 from ...limits import MAX_STARTS
-from ..space import Space
+from ..problem.parameter_vector import Space
 
 # A constrained parameter is scattered by a factor of about e, another by half of its size.
 _LOG_SPREAD, _PLAIN_SPREAD = 1.0, 0.5

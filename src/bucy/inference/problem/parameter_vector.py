@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..common.arrays import float_dtype, listing
-from ..errors import ModelError, OptionError
-from ..models.base import AbstractModel
-from ..models.parameters import Parameter, check_names
+from ...common.arrays import float_dtype, listing
+from ...errors import ModelError, OptionError
+from ...models.base import AbstractModel
+from ...models.parameters import Parameter, check_names
 
 Vector = Float[np.ndarray, " free"]
 Matrix = Float[np.ndarray, "free free"]

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..common.arrays import is_traced, listing
-from ..common.sharding import spread
-from ..data.records import Experiment, observed
-from ..data.timeline import check_schedule
-from ..driver.run import score
-from ..errors import DataError, OptionError
-from ..filters.base import AbstractFilter
-from ..models.parameters import Parameter, check_names
+from ...common.arrays import is_traced, listing
+from ...common.sharding import spread
+from ...data.records import Experiment, observed
+from ...data.timeline import check_schedule
+from ...driver.run import score
+from ...errors import DataError, OptionError
+from ...filters.base import AbstractFilter
+from ...models.parameters import Parameter, check_names
 from .experiments import (
     Stack,
     as_experiments,
@@ -27,8 +27,8 @@ from .experiments import (
     stack_experiments,
     stack_on_host,
 )
+from .parameter_vector import Entry, Space, Vector, as_names, choose_free
 from .priors import checked_priors, log_prior
-from .space import Entry, Space, Vector, as_names, choose_free
 
 
 class Objective(eqx.Module):

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ..common.arrays import is_traced, replace_fields
-from ..data.records import Experiment, Record, Samples, observed
-from ..errors import BucyError, DataError, OptionError
-from ..models.base import AbstractModel
-from ..models.parameters import Parameter, check_names
+from ...common.arrays import is_traced, replace_fields
+from ...data.records import Experiment, Record, Samples, observed
+from ...errors import BucyError, DataError, OptionError
+from ...models.base import AbstractModel
+from ...models.parameters import Parameter, check_names
 
 _WASTED_ROWS = 200_000
 """Rows of padding that cost more than a second compile."""

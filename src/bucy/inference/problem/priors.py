@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..common.arrays import is_traced, listing, to_device
-from ..errors import BucyError, ModelError, OptionError
-from ..models.parameters import Parameter, finite_array
+from ...common.arrays import is_traced, listing, to_device
+from ...errors import BucyError, ModelError, OptionError
+from ...models.parameters import Parameter, finite_array
 
 
 class Normal(eqx.Module):

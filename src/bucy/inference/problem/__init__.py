@@ -1,0 +1,1 @@
+"""What a fit optimises: the parameter vector, the experiments and the priors."""
