@@ -48,7 +48,6 @@ from .filters.switching.equivalent import EquivalentKalmanFilter
 from .filters.switching.imm import IMMFilter, SimplifiedIMMFilter
 from .filters.switching.moment import SwitchingMomentFilter
 from .filters.switching.wonham import WonhamFilter
-from .inference.density import LogDensity, log_density
 from .inference.design.fisher import Information, fisher_information
 from .inference.design.inputs import Design, design_inputs
 from .inference.diagnostics.innovations import Diagnostics, diagnose
@@ -58,6 +57,7 @@ from .inference.optimize.coroutines import ConvergenceWarning
 from .inference.problem.priors import LogNormal, Normal
 from .inference.profiles import Profile
 from .inference.result import FitResult
+from .inference.sampling.density import LogDensity, log_density
 from .models.chain import MarkovChain
 from .models.gaussian import Gaussian
 from .models.model import Model

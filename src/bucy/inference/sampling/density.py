@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..common.arrays import listing, to_device
-from ..data.records import Experiment, Record
-from ..errors import OptionError
-from ..filters.base import AbstractFilter
-from .problem.objective import Objective, pose
-from .problem.parameter_vector import fitted_part
+from ...common.arrays import listing, to_device
+from ...data.records import Experiment, Record
+from ...errors import OptionError
+from ...filters.base import AbstractFilter
+from ..problem.objective import Objective, pose
+from ..problem.parameter_vector import fitted_part
 
 
 class LogDensity(eqx.Module):
