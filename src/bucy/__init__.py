@@ -55,9 +55,9 @@ from .inference.fitting import fit
 from .inference.loading import load_fit
 from .inference.optimize.coroutines import ConvergenceWarning
 from .inference.problem.priors import LogNormal, Normal
-from .inference.profiles import Profile
 from .inference.result import FitResult
 from .inference.sampling.density import LogDensity, log_density
+from .inference.uncertainty.profiles import Profile
 from .models.chain import MarkovChain
 from .models.gaussian import Gaussian
 from .models.model import Model

@@ -28,10 +28,10 @@ from .optimize.multistart import starting_points
 from .problem.experiments import blaming, count_observations
 from .problem.objective import Problem, pose
 from .problem.parameter_vector import Space
-from .profiles import Profiler
 from .result import FitResult
-from .ridges import name_combinations
-from .verdicts import assess
+from .uncertainty.identifiability import name_combinations
+from .uncertainty.profiles import Profiler
+from .uncertainty.standard_errors import assess
 
 _STEPS, _SECOND_STEPS, _MOST_ASSESSED = 1000, 200, 200
 _SMALL_FIT = 2000

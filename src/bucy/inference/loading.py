@@ -16,7 +16,7 @@ from ..filters.base import AbstractFilter
 from ..models.parameters import check_names
 from .problem.parameter_vector import Entry, count, fitted_part, plain
 from .result import FitResult
-from .verdicts import UNDETERMINED
+from .uncertainty.standard_errors import UNDETERMINED
 
 FORMAT, VERSION = "bucy fit", 1
 

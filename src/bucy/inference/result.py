@@ -14,8 +14,8 @@ from ..filters.base import AbstractFilter
 from ..models.parameters import Parameter
 from . import tables
 from .problem.parameter_vector import Entry, Matrix, Vector, plain, refill
-from .profiles import Profile, Profiler, quantile
-from .verdicts import DETERMINED
+from .uncertainty.profiles import Profile, Profiler, quantile
+from .uncertainty.standard_errors import DETERMINED
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from .problem.parameter_vector import Entry
-from .verdicts import DETERMINED, UNASSESSED
+from .uncertainty.standard_errors import DETERMINED, UNASSESSED
 
 Row = tuple[str, str, str, str]
 

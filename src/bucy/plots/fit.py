@@ -9,9 +9,9 @@ import numpy as np
 from ..common.arrays import listing
 from ..errors import OptionError
 from ..inference.problem.parameter_vector import flatten
-from ..inference.profiles import Profile
 from ..inference.result import FitResult
-from ..inference.verdicts import DETERMINED
+from ..inference.uncertainty.profiles import Profile
+from ..inference.uncertainty.standard_errors import DETERMINED
 from ..models.parameters import Parameter
 from .style import COLORS, legend, literal, panels, styled
 

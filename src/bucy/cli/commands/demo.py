@@ -11,7 +11,7 @@ from ...catalog.basin.model import SAMPLES_PER_UNIT, Trial, terpolymer_experimen
 from ...filters.gaussian.kalman import PolynomialFilter
 from ...inference.fitting import fit
 from ...inference.result import FitResult
-from ...inference.verdicts import DETERMINED
+from ...inference.uncertainty.standard_errors import DETERMINED
 from ..messages import INTERRUPTED, NOT_CONVERGED
 from ..options.flags import figure_option, json_option, seed_option
 from ..report import note, print_json, print_table, save_figure

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import listing
-from .optimize.convergence import Optimum
-from .problem.parameter_vector import Entry, Matrix, Space
-from .ridges import Combination, on_ridges
+from ...common.arrays import listing
+from ..optimize.convergence import Optimum
+from ..problem.parameter_vector import Entry, Matrix, Space
+from .identifiability import Combination, on_ridges
 
 DETERMINED = "determined"
 POOR = "poorly determined"

@@ -11,15 +11,15 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from ..common.arrays import listing
-from ..common.progress import progress_bar
-from ..errors import OptionError
-from .optimize.convergence import Optimum
-from .optimize.coroutines import ConvergenceWarning, Point, Search, side_by_side, visit
-from .optimize.evaluation import Evaluator
-from .optimize.lbfgs import lbfgs
-from .problem.objective import Objective
-from .problem.parameter_vector import Entry, Space, as_names
+from ...common.arrays import listing
+from ...common.progress import progress_bar
+from ...errors import OptionError
+from ..optimize.convergence import Optimum
+from ..optimize.coroutines import ConvergenceWarning, Point, Search, side_by_side, visit
+from ..optimize.evaluation import Evaluator
+from ..optimize.lbfgs import lbfgs
+from ..problem.objective import Objective
+from ..problem.parameter_vector import Entry, Space, as_names
 
 _MOST_POINTS, _STEPS = 60, 200
 _FARTHEST = 7.0

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import float_dtype
-from .optimize.coroutines import Point, Search
-from .optimize.hessian import Curvature, Mask
-from .problem.parameter_vector import Space
+from ...common.arrays import float_dtype
+from ..optimize.coroutines import Point, Search
+from ..optimize.hessian import Curvature, Mask
+from ..problem.parameter_vector import Space
 
 _MOST_NAMED = 12
 
