@@ -63,8 +63,8 @@ from .models.gaussian import Gaussian
 from .models.model import Model
 from .models.network import reaction_network
 from .models.parameters import bounded, fixed, positive
+from .models.polynomial import polynomial
 from .models.switching import SwitchingModel
-from .models.tensors import polynomial
 from .plots.diagnostics import plot_diagnostics
 from .plots.estimate import plot_estimate
 from .plots.fit import plot_correlations, plot_parameters, plot_profiles
