@@ -61,9 +61,9 @@ from .inference.uncertainty.profiles import Profile
 from .models.chain import MarkovChain
 from .models.gaussian import Gaussian
 from .models.model import Model
-from .models.network import reaction_network
 from .models.parameters import bounded, fixed, positive
 from .models.polynomial import polynomial
+from .models.reactions.network import reaction_network
 from .models.switching import SwitchingModel
 from .plots.diagnostics import plot_diagnostics
 from .plots.estimate import plot_estimate

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..common.arrays import listing, to_device
-from ..engine.tracing.polynomials.clipped_root import clipped_root
-from ..errors import ModelError
-from .gaussian import Gaussian
-from .model import Factor, Input, Model, State, Time, as_matrix
-from .parameters import Parameter, declare, finite_array
-from .reactions import Reaction, parse
+from ...common.arrays import listing, to_device
+from ...engine.tracing.polynomials.clipped_root import clipped_root
+from ...errors import ModelError
+from ..gaussian import Gaussian
+from ..model import Factor, Input, Model, State, Time, as_matrix
+from ..parameters import Parameter, declare, finite_array
+from .parser import Reaction, parse
 
 Amount = str | float
 """A number, or the name of a parameter or of an input."""

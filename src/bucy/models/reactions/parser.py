@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple, NoReturn
 
-from ..errors import ModelError
-from ..limits import MAX_DEGREE
+from ...errors import ModelError
+from ...limits import MAX_DEGREE
 
 Side = tuple[tuple[str, int], ...]
 """Species with their counts."""
