@@ -58,13 +58,13 @@ from .inference.problem.priors import LogNormal, Normal
 from .inference.result import FitResult
 from .inference.sampling.density import LogDensity, log_density
 from .inference.uncertainty.profiles import Profile
-from .models.chain import MarkovChain
 from .models.gaussian import Gaussian
 from .models.model import Model
 from .models.parameters import bounded, fixed, positive
 from .models.polynomial import polynomial
 from .models.reactions.network import reaction_network
-from .models.switching import SwitchingModel
+from .models.switching.chain import MarkovChain
+from .models.switching.model import SwitchingModel
 from .plots.diagnostics import plot_diagnostics
 from .plots.estimate import plot_estimate
 from .plots.fit import plot_correlations, plot_parameters, plot_profiles

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 import bucy
-from bucy.models.transition import stationary, transition
+from bucy.models.switching.ctmc import stationary, transition
 
 GENERATOR = np.array([[-1.0, 1.0], [3.0, -3.0]])
 

@@ -14,9 +14,9 @@ from ..common.arrays import float_dtype, real_array
 from ..common.random import Draws
 from ..errors import OptionError
 from ..models.base import AbstractModel
-from ..models.jumping import AbstractSwitchingModel
 from ..models.kick import times
 from ..models.model import Factor, Input, Model, State, Time, as_matrix
+from ..models.switching.base import AbstractSwitchingModel
 from ..moments.factor import ldl
 
 Mode = Int[Array, ""]

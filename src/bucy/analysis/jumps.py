@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..common.random import Draws
-from ..models.jumping import AbstractSwitchingModel
+from ..models.switching.base import AbstractSwitchingModel
 from .equation import Mode, pick
 
 

@@ -17,8 +17,8 @@ from ..filters.base import setting
 from ..filters.solvers import check_solver
 from ..limits import MAX_STEPS, MAX_TIMES
 from ..models.base import AbstractModel
-from ..models.chain import MarkovChain
-from ..models.jumping import AbstractSwitchingModel
+from ..models.switching.base import AbstractSwitchingModel
+from ..models.switching.chain import MarkovChain
 from .equation import Equation
 from .path import Settings
 

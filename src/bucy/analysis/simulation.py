@@ -17,7 +17,7 @@ from ..data.timeline import Timeline, lay_out
 from ..engine.loop.run import traverse
 from ..errors import OptionError
 from ..models.base import AbstractModel, Names, names_or_default
-from ..models.jumping import AbstractSwitchingModel
+from ..models.switching.base import AbstractSwitchingModel
 from .jumps import Jumps
 from .path import Event, PathWalk
 from .scenario import Scenario, checked_scenario

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..errors import DataError
-from ..models.jumping import AbstractSwitchingModel
+from ..models.switching.base import AbstractSwitchingModel
 from .records import checked_times
 
 

@@ -9,7 +9,7 @@ from ..analysis.simulation import Simulation
 from ..driver.estimate import Estimate
 from ..errors import OptionError
 from ..models.base import names_or_default
-from ..models.jumping import AbstractSwitchingModel
+from ..models.switching.base import AbstractSwitchingModel
 from .estimate import checked_estimates
 from .style import label_time, legend, line, literal, panels, styled
 

@@ -29,7 +29,7 @@ from ...filters.switching.imm import IMMFilter, SimplifiedIMMFilter
 from ...filters.switching.moment import SwitchingMomentFilter
 from ...limits import MAX_RUNS
 from ...models.gaussian import Gaussian
-from ...models.switching import SwitchingModel
+from ...models.switching.model import SwitchingModel
 from .model import telegraph
 
 DT, STEPS, SWITCHES, TRUE_RHO, SIGMA = 0.001, 300, (50, 150, 250), 0.1, 0.01

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ...models.gaussian import Gaussian
 from ...models.model import Input, Model, State, Time
 from ...models.parameters import Parameter
-from ...models.switching import SwitchingModel
+from ...models.switching.model import SwitchingModel
 
 
 def telegraph(

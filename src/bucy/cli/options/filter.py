@@ -16,7 +16,7 @@ import jax
 from ...common.arrays import listing
 from ...errors import ModelError, OptionError
 from ...filters.base import AbstractFilter
-from ...models.chain import AbstractSwitchingModel, MarkovChain
+from ...models.switching.chain import AbstractSwitchingModel, MarkovChain
 from ..messages import FILTERS, with_filter_names
 from .flags import POSITIVE, assignments, seed_option, together
 from .model import Source

@@ -18,9 +18,9 @@ from ...driver.observation import Observation
 from ...driver.step import Step
 from ...errors import LimitError, ModelError, OptionError
 from ...models.model import Input, Model, Time, square
+from ...models.switching.regimes import regimes_of
 from ..base import AbstractFilter
 from ..point_likelihood import log_weight, require_explicit, require_noise, solver_slack
-from ..regimes import regimes_of
 from .fokker_planck import Lattice, overlap
 
 _DEFAULT_POINTS = {1: 201, 2: 81}

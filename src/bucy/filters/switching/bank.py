@@ -11,11 +11,11 @@ from ...common.arrays import stack_trees
 from ...driver.beliefs import natural_magnitude
 from ...driver.observation import Observation
 from ...errors import ModelError, OptionError
-from ...models.chain import MarkovChain
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import Model
-from ...models.switching import SwitchingModel
-from ...models.transition import safe_log
+from ...models.switching.chain import MarkovChain
+from ...models.switching.ctmc import safe_log
+from ...models.switching.model import SwitchingModel
 from ..base import AbstractFilter, Input, Time
 from ..gaussian.kalman import ExtendedFilter, GaussianFilter
 from . import mode_probabilities as odds

@@ -18,7 +18,7 @@ from ...driver.step import Step
 from ...errors import ModelError
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import Model, State, UnnamedInputs, as_matrix, square
-from ...models.switching import SwitchingModel
+from ...models.switching.model import SwitchingModel
 from ...moments.rule import Linearization, tangent_at
 from ..base import AbstractFilter, Input, Time
 from ..gaussian.kalman import ExtendedFilter, KalmanFilter

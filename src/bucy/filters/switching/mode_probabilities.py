@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...driver.observation import Observation
 from ...models.model import as_matrix
-from ...models.transition import LOG_ZERO, safe_log, transition
+from ...models.switching.ctmc import LOG_ZERO, safe_log, transition
 from ...moments.conditioning import NoiseCov, solve_seen
 
 Logs = Float[Array, " k"]

@@ -14,9 +14,9 @@ from ...driver.observation import Observation
 from ...driver.step import Step
 from ...driver.stops import events_of
 from ...errors import ModelError
-from ...models.chain import MarkovChain
 from ...models.model import Model, State, square
-from ...models.transition import safe_log, transition
+from ...models.switching.chain import MarkovChain
+from ...models.switching.ctmc import safe_log, transition
 from ..base import AbstractFilter, Input, Time
 from ..point_likelihood import log_weight
 from . import mode_probabilities as odds

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..common.arrays import is_traced, listing, replace_fields
-from ..errors import ModelError
-from .base import checked_names
-from .jumping import AbstractSwitchingModel, merge_parameters
-from .model import Model, UnnamedInputs
-from .parameters import Parameter, check_names, declare
+from ...common.arrays import is_traced, listing, replace_fields
+from ...errors import ModelError
+from ..base import checked_names
+from ..model import Model, UnnamedInputs
+from ..parameters import Parameter, check_names, declare
+from .base import AbstractSwitchingModel, merge_parameters
 
 
 class SwitchingModel(AbstractSwitchingModel):

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..common.arrays import float_dtype
-from ..errors import ModelError
-from ..models.base import AbstractModel
-from ..models.model import Model
-from ..models.switching import SwitchingModel
+from ...common.arrays import float_dtype
+from ...errors import ModelError
+from ..base import AbstractModel
+from ..model import Model
+from .model import SwitchingModel
 
 
 class Regimes(NamedTuple):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..common.arrays import Boxed, replace_fields, to_device
-from ..errors import ModelError
-from .gaussian import Gaussian
-from .jumping import AbstractSwitchingModel, merge_parameters
-from .model import Input, Model, State, Time
-from .parameters import finite_array
+from ...common.arrays import Boxed, replace_fields, to_device
+from ...errors import ModelError
+from ..gaussian import Gaussian
+from ..model import Input, Model, State, Time
+from ..parameters import finite_array
+from .base import AbstractSwitchingModel, merge_parameters
 
 
 class MarkovChain(AbstractSwitchingModel):

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..common.arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
-from ..errors import ModelError
-from .base import AbstractModel, checked_names
-from .model import Model, State
-from .parameters import Parameter, declare, finite_array
-from .transition import stationary
+from ...common.arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
+from ...errors import ModelError
+from ..base import AbstractModel, checked_names
+from ..model import Model, State
+from ..parameters import Parameter, declare, finite_array
+from .ctmc import stationary
 
 
 class AbstractSwitchingModel(AbstractModel):

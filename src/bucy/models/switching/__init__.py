@@ -1,0 +1,1 @@
+"""Models whose equations switch with a Markov chain."""
