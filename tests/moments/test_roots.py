@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from bucy.engine.tracing.polynomials.degree import NotPolynomial
 from bucy.moments.polynomial import PolynomialRule
 from bucy.moments.rule import TangentRule
-from bucy.moments.sigma import CubatureRule
+from bucy.moments.sigma_points import CubatureRule
 
 MEAN, COV = np.array([2.0, 3.0]), np.array([[0.5, 0.2], [0.2, 0.4]])
 CHANGES = np.array([[-1.0, 1.0], [-2.0, 0.0]])

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from support.quadrature import regression
 
 from bucy.errors import OptionError
-from bucy.moments.factor import ldl
-from bucy.moments.sigma import CubatureRule, UnscentedRule
+from bucy.moments.ldl import ldl
+from bucy.moments.sigma_points import CubatureRule, UnscentedRule
 
 MEAN = np.array([0.4, -0.7, 0.9])
 FACTOR = np.array([[0.6, 0.0, 0.0], [0.2, 0.5, 0.0], [-0.3, 0.1, 0.4]])

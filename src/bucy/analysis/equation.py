@@ -17,7 +17,7 @@ from ..models.base import AbstractModel
 from ..models.kick import times
 from ..models.model import Factor, Input, Model, State, Time, as_matrix
 from ..models.switching.base import AbstractSwitchingModel
-from ..moments.factor import ldl
+from ..moments.ldl import ldl
 
 Mode = Int[Array, ""]
 Joint = Float[Array, " joint"]

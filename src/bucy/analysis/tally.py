@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..engine.loop.run import traverse
 from ..engine.loop.trace import Walk
-from ..moments.factor import ldl
+from ..moments.ldl import ldl
 from .sums import Incidents, Runs, Sums, sums_of
 
 

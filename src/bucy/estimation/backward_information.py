@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ..models.gaussian import Gaussian, gaussian_like
 from ..moments.conditioning import condition
-from ..moments.factor import ldl
+from ..moments.ldl import ldl
 from ..moments.rule import Linearization
 
 

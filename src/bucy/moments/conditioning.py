@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..engine.tracing.primitives import any_lane, is_unrolled
 from ..models.gaussian import Gaussian, gaussian_like
-from .factor import ldl
+from .ldl import ldl
 from .rule import Cov, Linearization
 
 Channels = Float[Array, " m"]

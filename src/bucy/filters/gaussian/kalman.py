@@ -18,7 +18,7 @@ from ...models.model import Model, UnnamedInputs, as_matrix
 from ...moments.conditioning import NoiseCov, condition, solve_seen
 from ...moments.polynomial import PolynomialRule
 from ...moments.rule import Linearization, Rule, TangentRule
-from ...moments.sigma import CubatureRule, UnscentedRule
+from ...moments.sigma_points import CubatureRule, UnscentedRule
 from ..base import AbstractFilter, Input, Time
 
 

@@ -25,7 +25,7 @@ from ...filters.base import Input, Time
 from ...filters.gaussian.augmented import Entries, Rider, entries, from_entries, linear_reading
 from ...filters.gaussian.kalman import GaussianFilter
 from ...models.gaussian import Gaussian
-from ...moments.factor import ldl
+from ...moments.ldl import ldl
 from ..problem.parameter_vector import Space
 
 

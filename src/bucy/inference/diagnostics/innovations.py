@@ -20,7 +20,7 @@ from ...filters.base import AbstractFilter, Input, Time
 from ...filters.gaussian.augmented import Rider, checked_host, linear_reading, unless_failed
 from ...models.base import names_or_default
 from ...models.gaussian import Gaussian
-from ...moments.factor import ldl
+from ...moments.ldl import ldl
 from .statistics import Verdict, judge, least_of
 
 if TYPE_CHECKING:

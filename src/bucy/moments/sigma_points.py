@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..engine.tracing.polynomials.degree import degree_at_most
 from ..errors import OptionError
-from .factor import ldl
+from .ldl import ldl
 from .rule import Cov, Function, Linearization, Mean, Rule, tangent_at
 
 
