@@ -2,7 +2,6 @@
 
 from . import catalog
 from .analysis.montecarlo import monte_carlo
-from .analysis.simulation import Simulation, simulate
 from .analysis.study import DivergenceWarning, Study
 from .bounds.asymptotics import Expansion, low_noise_expansion, weak_expansion
 from .bounds.cramer_rao import CramerRaoBound, cramer_rao_bound
@@ -70,6 +69,7 @@ from .plots.estimate import plot_estimate
 from .plots.fit import plot_correlations, plot_parameters, plot_profiles
 from .plots.modes import plot_modes
 from .plots.study import plot_study
+from .simulation.run import Simulation, simulate
 
 __all__ = [
     "AbstractFilter",

@@ -171,7 +171,7 @@ def test_a_random_filter_has_its_own_key_in_each_run():
 
 @pytest.mark.slow
 def test_a_chunk_lowers_for_cuda_with_no_call_to_the_host():
-    from bucy.analysis.scenario import checked_scenario
+    from bucy.simulation.scenario import checked_scenario
 
     model = bucy.catalog.telegraph()
     options = ("increments", None, None, None, None, None, None, 0.0, 1000, "auto")

@@ -18,8 +18,8 @@ from ..driver.run import drive
 from ..errors import LimitError, ModelError, OptionError
 from ..filters.base import AbstractFilter
 from ..limits import MAX_CHUNK_BYTES
-from .scenario import Scenario
-from .simulation import Simulation, run_scenario
+from ..simulation.run import Simulation, run_scenario
+from ..simulation.scenario import Scenario
 from .sums import joined
 from .tally import Outcome, Tally, tally
 

@@ -24,10 +24,10 @@ from ..errors import LimitError, OptionError
 from ..filters.base import AbstractFilter
 from ..limits import MAX_RUNS
 from ..models.base import AbstractModel, names_or_default
+from ..simulation.run import run_scenario, unless_failed
+from ..simulation.scenario import checked_scenario
 from .checkpoint import PROBE_RUNS, Checkpoint
 from .chunks import Job, Measure, batching, survey, tally_on_devices
-from .scenario import checked_scenario
-from .simulation import run_scenario, unless_failed
 from .study import DivergenceWarning, Study, study_of
 from .sums import merged
 from .tally import Tally

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import limits
-from ..analysis.simulation import simulate
 from ..data.records import Inputs
 from ..errors import LimitError, OptionError
 from ..filters.scalar.sector_bounds import is_additive
 from ..filters.scalar.sector_checks import count_inputs, refuse_if, require_additive
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import Input, Model, Time, as_matrix, square
+from ..simulation.run import simulate
 from .riccati import Equation, Mesh, Times, checked_schedule, make_mesh, solve
 
 Matrix = Float[Array, "n n"]

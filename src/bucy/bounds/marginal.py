@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..analysis.simulation import simulate
 from ..data.records import Inputs, Samples
 from ..filters.grid.zakai import GridFilter
 from ..filters.scalar.sector_bounds import Scalar
 from ..models.model import Input, Model, Time
+from ..simulation.run import simulate
 from .riccati import Times, make_mesh, start_of
 
 _STEPS = 256

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..analysis.simulation import Simulation
 from ..common.arrays import real_array
 from ..data.records import Experiment, Record, Samples
 from ..driver.estimate import Estimate
 from ..errors import OptionError
 from ..models.base import AbstractModel, names_or_default
 from ..models.model import whole_state
+from ..simulation.run import Simulation
 from .style import COLORS, DATA, TRUTH, chosen, label_time, legend, line, literal, panels, styled
 
 if TYPE_CHECKING:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..analysis.simulation import Simulation
 from ..driver.estimate import Estimate
 from ..errors import OptionError
 from ..models.base import names_or_default
 from ..models.switching.base import AbstractSwitchingModel
+from ..simulation.run import Simulation
 from .estimate import checked_estimates
 from .style import label_time, legend, line, literal, panels, styled
 

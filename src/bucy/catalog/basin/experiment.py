@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ...analysis.montecarlo import monte_carlo
-from ...analysis.simulation import Simulation, simulate
 from ...analysis.study import Study
 from ...driver.estimate import Estimate
 from ...filters.base import AbstractFilter
@@ -16,6 +15,7 @@ from ...filters.gaussian.kalman import ExtendedFilter, PolynomialFilter
 from ...filters.gaussian.linearized import LinearizedFilter, MixedFilter
 from ...models.gaussian import Gaussian
 from ...models.model import Model
+from ...simulation.run import Simulation, simulate
 from .model import STATES, terpolymer
 
 _EMPTY = np.zeros(len(STATES))

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from ...analysis.simulation import Simulation
 from ...driver.estimate import Estimate
 from ...plots.estimate import plot_estimate
+from ...simulation.run import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

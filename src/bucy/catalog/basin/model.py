@@ -91,7 +91,7 @@ def terpolymer_experiment(
         inputs: The feeds. The default is `terpolymer_feeds`.
         truth: Rate constants. Those not given are drawn log-uniformly from [0.5, 2].
     """
-    from ...analysis.simulation import simulate
+    from ...simulation.run import simulate
 
     if not isinstance(samples, int) or not 2 <= samples <= MAX_TIMES:
         raise OptionError(f"samples must be a whole number from 2 to {MAX_TIMES}, not {samples!r}.")

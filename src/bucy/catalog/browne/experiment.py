@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...analysis.simulation import Simulation, simulate
 from ...analysis.sums import Sums, merged
 from ...analysis.tally import spells
 from ...common.arrays import real_array, to_device
@@ -30,6 +29,7 @@ from ...filters.switching.moment import SwitchingMomentFilter
 from ...limits import MAX_RUNS
 from ...models.gaussian import Gaussian
 from ...models.switching.model import SwitchingModel
+from ...simulation.run import Simulation, simulate
 from .model import telegraph
 
 DT, STEPS, SWITCHES, TRUE_RHO, SIGMA = 0.001, 300, (50, 150, 250), 0.1, 0.01

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ...analysis.montecarlo import monte_carlo
-from ...analysis.simulation import Simulation, simulate
 from ...analysis.study import Study
 from ...driver.estimate import Estimate
 from ...filters.gaussian.kalman import ExtendedFilter, PolynomialFilter
 from ...filters.gaussian.lifted import LiftedFilter
 from ...filters.grid.zakai import GridFilter
 from ...models.gaussian import Gaussian
+from ...simulation.run import Simulation, simulate
 from .model import cubic_sensor
 
 _STEP = 0.001

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ... import limits
-from ...analysis.simulation import simulate
 from ...catalog.basin.model import terpolymer_feeds
 from ...common.arrays import listing
 from ...data.files.read_table import output_names, read_table
@@ -17,6 +16,7 @@ from ...data.records import Inputs, Samples, observed
 from ...data.timeline import input_at
 from ...errors import LimitError, OptionError
 from ...models.base import AbstractModel, names_or_default
+from ...simulation.run import simulate
 from ..options.data import protect_sources
 from ..options.flags import (
     FINITE,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..models.kick import neighbours
 from ..models.model import Factor, Time
-from .equation import Joint
+from .sde import Joint
 
 # Rate times length. A variance is then out by at most the square of this over six.
 _TOLERANCE = 0.1

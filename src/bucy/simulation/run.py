@@ -18,9 +18,9 @@ from ..engine.loop.run import traverse
 from ..errors import OptionError
 from ..models.base import AbstractModel, Names, names_or_default
 from ..models.switching.base import AbstractSwitchingModel
-from .jumps import Jumps
-from .path import Event, PathWalk
+from .mode_jumps import Jumps
 from .scenario import Scenario, checked_scenario
+from .splitting import Event, PathWalk
 
 if TYPE_CHECKING:
     import pandas

@@ -19,8 +19,8 @@ from ..limits import MAX_STEPS, MAX_TIMES
 from ..models.base import AbstractModel
 from ..models.switching.base import AbstractSwitchingModel
 from ..models.switching.chain import MarkovChain
-from .equation import Equation
-from .path import Settings
+from .sde import Equation
+from .splitting import Settings
 
 
 class Scenario(NamedTuple):

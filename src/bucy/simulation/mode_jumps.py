@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..common.random import Draws
 from ..models.switching.base import AbstractSwitchingModel
-from .equation import Mode, pick
+from .sde import Mode, pick
 
 
 class Jumps(NamedTuple):

@@ -23,9 +23,9 @@ from ..engine.tracing.dependence import depends_on
 from ..filters.solvers import Solved, error_order, take_step
 from ..models.kick import kick
 from ..models.model import Input, State, Time
-from .equation import Equation, Joint, Mode
-from .jumps import Jumps
-from .lumping import drift_strain, factor_strain, row_variances
+from .mode_jumps import Jumps
+from .noise_step_control import drift_strain, factor_strain, row_variances
+from .sde import Equation, Joint, Mode
 
 # Each stop has a stream of each kind, so a sample's noise does not depend on the steps before it.
 _STEPS, _JUMPS, _SENSOR, _START = (np.uint32(kind << 30) for kind in range(4))

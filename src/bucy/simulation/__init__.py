@@ -1,0 +1,1 @@
+"""Paths and records drawn from a model."""
