@@ -8,7 +8,7 @@ from scipy import stats
 
 from bucy.common import random as draws
 from bucy.common.random import Draws, key_words
-from bucy.models.kick import kick
+from bucy.solvers.platen import kick
 
 
 def test_normals_are_normal_and_streams_are_independent():

@@ -11,8 +11,8 @@ from ..common.status import Status, first_failure, status_if
 from ..data.timeline import Stop
 from ..engine.loop.trace import Walk
 from ..errors import ModelError
-from ..filters.solvers import error_order
-from ..filters.stepping import ControlledSteps, EvenSteps
+from ..solvers.controllers import ControlledSteps, EvenSteps
+from ..solvers.diffrax_step import error_order
 from .beliefs import Belief, all_finite, larger, pack, settle, unpack
 from .step import Step, conform
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..data.timeline import Interval
 from ..errors import ModelError
-from ..filters.solvers import Field, Forcing, Vector, is_first_order, take_step
+from ..solvers.diffrax_step import Field, Forcing, Vector, is_first_order, take_step
 from .beliefs import Belief, larger, natural_magnitude, pack, unpack
 from .observation import Observation
 

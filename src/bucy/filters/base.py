@@ -25,7 +25,7 @@ from ..engine.loop.run import check_backend
 from ..errors import LimitError, ModelError, OptionError
 from ..limits import MAX_STEPS
 from ..models.base import AbstractModel
-from .solvers import check_solver, is_implicit
+from ..solvers.diffrax_step import check_solver, is_implicit
 
 Time = Float[Array, ""]
 Input = Float[Array, " q"]

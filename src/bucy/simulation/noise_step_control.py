@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..models.kick import neighbours
 from ..models.model import Factor, Time
+from ..solvers.platen import neighbours
 from .sde import Joint
 
 # Rate times length. A variance is then out by at most the square of this over six.

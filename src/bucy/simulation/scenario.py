@@ -14,11 +14,11 @@ from ..data.timeline import check_schedule
 from ..engine.loop.run import check_backend
 from ..errors import LimitError, ModelError, OptionError
 from ..filters.base import setting
-from ..filters.solvers import check_solver
 from ..limits import MAX_STEPS, MAX_TIMES
 from ..models.base import AbstractModel
 from ..models.switching.base import AbstractSwitchingModel
 from ..models.switching.chain import MarkovChain
+from ..solvers.diffrax_step import check_solver
 from .sde import Equation
 from .splitting import Settings
 

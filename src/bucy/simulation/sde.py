@@ -14,10 +14,10 @@ from ..common.arrays import float_dtype, real_array
 from ..common.random import Draws
 from ..errors import OptionError
 from ..models.base import AbstractModel
-from ..models.kick import times
 from ..models.model import Factor, Input, Model, State, Time, as_matrix
 from ..models.switching.base import AbstractSwitchingModel
 from ..moments.ldl import ldl
+from ..solvers.platen import times
 
 Mode = Int[Array, ""]
 Joint = Float[Array, " joint"]

@@ -20,9 +20,9 @@ from ..common.status import Status, first_failure, status_if
 from ..data.timeline import Interval
 from ..engine.loop.trace import Walk
 from ..engine.tracing.dependence import depends_on
-from ..filters.solvers import Solved, error_order, take_step
-from ..models.kick import kick
 from ..models.model import Input, State, Time
+from ..solvers.diffrax_step import Solved, error_order, take_step
+from ..solvers.platen import kick
 from .mode_jumps import Jumps
 from .noise_step_control import drift_strain, factor_strain, row_variances
 from .sde import Equation, Joint, Mode

@@ -19,9 +19,9 @@ from ...driver.observation import Observation
 from ...driver.step import Step
 from ...engine.tracing.dependence import depends_on
 from ...errors import LimitError, ModelError, OptionError
-from ...models.kick import kick
 from ...models.model import Input, Model, Time
 from ...moments.ldl import ldl
+from ...solvers.platen import kick
 from ..base import AbstractFilter
 from ..point_likelihood import log_weight, require_explicit, require_noise, solver_slack
 from .resampling import effective_size, resample

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..common.arrays import replace_fields
 from ..errors import OptionError
-from .implicit import ImplicitStages, tableau_of
+from .esdirk import ImplicitStages, tableau_of
 
 Vector = Float[Array, " size"]
 Field = Callable[[Float[Array, ""], Vector], Array]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .model import Factor, State, as_matrix
+from ..models.model import Factor, State, as_matrix
 
 
 def kick(

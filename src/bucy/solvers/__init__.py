@@ -1,0 +1,1 @@
+"""One step of an equation, and the control of its length."""
