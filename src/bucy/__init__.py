@@ -1,8 +1,6 @@
 """Differentiable nonlinear filtering in continuous time."""
 
 from . import catalog
-from .analysis.montecarlo import monte_carlo
-from .analysis.study import DivergenceWarning, Study
 from .bounds.asymptotics import Expansion, low_noise_expansion, weak_expansion
 from .bounds.cramer_rao import CramerRaoBound, cramer_rao_bound
 from .bounds.filter_bounds import error_bound
@@ -70,6 +68,8 @@ from .plots.fit import plot_correlations, plot_parameters, plot_profiles
 from .plots.modes import plot_modes
 from .plots.study import plot_study
 from .simulation.run import Simulation, simulate
+from .studies.montecarlo import monte_carlo
+from .studies.result import DivergenceWarning, Study
 
 __all__ = [
     "AbstractFilter",

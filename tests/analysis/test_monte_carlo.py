@@ -8,8 +8,9 @@ from support.studies import FILTERS, KEY, MODEL, RIGHT, STEPS, T, figures, study
 
 import bucy
 from bucy import limits
-from bucy.analysis import chunks, tally
-from bucy.analysis.sums import Sums, joined, merged
+from bucy.studies import chunks
+from bucy.studies import metrics as tally
+from bucy.studies.running_moments import Sums, joined, merged
 
 
 def by_hand(flt, model=MODEL, runs=150):

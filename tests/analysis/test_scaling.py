@@ -14,7 +14,7 @@ from support.processes import run_on_devices, run_on_processes
 from support.studies import MODEL, SOURCE, figures, study
 
 import bucy
-from bucy.analysis import montecarlo
+from bucy.studies import montecarlo
 
 
 @pytest.fixture

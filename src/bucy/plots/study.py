@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ..analysis.study import Study
 from ..common.arrays import real_array
 from ..errors import OptionError
+from ..studies.result import Study
 from .style import chosen, label_time, legend, line, literal, logarithmic, panels, styled
 
 if TYPE_CHECKING:

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ...analysis.montecarlo import monte_carlo
-from ...analysis.study import Study
 from ...driver.estimate import Estimate
 from ...filters.base import AbstractFilter
 from ...filters.gaussian.kalman import ExtendedFilter, PolynomialFilter
@@ -16,6 +14,8 @@ from ...filters.gaussian.linearized import LinearizedFilter, MixedFilter
 from ...models.gaussian import Gaussian
 from ...models.model import Model
 from ...simulation.run import Simulation, simulate
+from ...studies.montecarlo import monte_carlo
+from ...studies.result import Study
 from .model import STATES, terpolymer
 
 _EMPTY = np.zeros(len(STATES))

@@ -14,8 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...analysis.sums import Sums, merged
-from ...analysis.tally import spells
 from ...common.arrays import real_array, to_device
 from ...common.progress import progress_bar
 from ...common.random import checked_key
@@ -30,6 +28,8 @@ from ...limits import MAX_RUNS
 from ...models.gaussian import Gaussian
 from ...models.switching.model import SwitchingModel
 from ...simulation.run import Simulation, simulate
+from ...studies.metrics import spells
+from ...studies.running_moments import Sums, merged
 from .model import telegraph
 
 DT, STEPS, SWITCHES, TRUE_RHO, SIGMA = 0.001, 300, (50, 150, 250), 0.1, 0.01

@@ -6,14 +6,14 @@ import diffrax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ...analysis.montecarlo import monte_carlo
-from ...analysis.study import Study
 from ...driver.estimate import Estimate
 from ...filters.gaussian.kalman import ExtendedFilter, PolynomialFilter
 from ...filters.gaussian.lifted import LiftedFilter
 from ...filters.grid.zakai import GridFilter
 from ...models.gaussian import Gaussian
 from ...simulation.run import Simulation, simulate
+from ...studies.montecarlo import monte_carlo
+from ...studies.result import Study
 from .model import cubic_sensor
 
 _STEP = 0.001

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...analysis.study import Study
 from ...data.records import observed
 from ...driver.estimate import Estimate
 from ...plots.style import TRUTH, legend, line, panels, styled
 from ...simulation.run import Simulation
+from ...studies.result import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ...analysis.montecarlo import monte_carlo
-from ...analysis.study import Study
 from ...bounds.mse import MSEBounds, mse_bounds
 from ...filters.scalar.gains import BoundOptimalFilter, ConstantGainFilter, LinearGainFilter
 from ...filters.scalar.nominal import NominalKalmanFilter
+from ...studies.montecarlo import monte_carlo
+from ...studies.result import Study
 from .model import low_noise, weakly_nonlinear
 
 WEAK_EPSILONS = (0.2, 0.1, 0.05)

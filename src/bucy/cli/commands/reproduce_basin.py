@@ -6,9 +6,9 @@ import click
 import jax
 import numpy as np
 
-from ...analysis.study import Study
 from ...catalog.basin.experiment import basin_sinusoid, basin_study
 from ...catalog.basin.figure import plot_basin
+from ...studies.result import Study
 from ..options.flags import figure_option, json_option, runs_option, seed_option
 from ..report import Claim, print_claims, print_json, print_table, save_figure
 

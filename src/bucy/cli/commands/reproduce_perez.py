@@ -6,11 +6,11 @@ import click
 import jax
 import numpy as np
 
-from ...analysis.study import Study
 from ...catalog.perez.experiment import perez_run, perez_study
 from ...catalog.perez.figure import plot_perez
 from ...driver.estimate import Estimate
 from ...simulation.run import Simulation
+from ...studies.result import Study
 from ..options.flags import figure_option, json_option, runs_option, seed_option
 from ..report import Claim, print_claims, print_json, print_table, save_figure
 

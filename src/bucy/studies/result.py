@@ -8,8 +8,8 @@ import numpy as np
 
 from ..common.arrays import listing
 from ..errors import OptionError
-from .sums import Sums
-from .tally import Tally
+from .metrics import Tally
+from .running_moments import Sums
 
 if TYPE_CHECKING:
     import pandas

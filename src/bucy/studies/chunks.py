@@ -20,8 +20,8 @@ from ..filters.base import AbstractFilter
 from ..limits import MAX_CHUNK_BYTES
 from ..simulation.run import Simulation, run_scenario
 from ..simulation.scenario import Scenario
-from .sums import joined
-from .tally import Outcome, Tally, tally
+from .metrics import Outcome, Tally, tally
+from .running_moments import joined
 
 Measure = Callable[[Simulation, dict[str, Estimate]], Mapping[str, Any]]
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..engine.loop.run import traverse
 from ..engine.loop.trace import Walk
 from ..moments.ldl import ldl
-from .sums import Incidents, Runs, Sums, sums_of
+from .running_moments import Incidents, Runs, Sums, sums_of
 
 
 class Errors(NamedTuple):

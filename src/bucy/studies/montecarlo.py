@@ -28,9 +28,9 @@ from ..simulation.run import run_scenario, unless_failed
 from ..simulation.scenario import checked_scenario
 from .checkpoint import PROBE_RUNS, Checkpoint
 from .chunks import Job, Measure, batching, survey, tally_on_devices
-from .study import DivergenceWarning, Study, study_of
-from .sums import merged
-from .tally import Tally
+from .metrics import Tally
+from .result import DivergenceWarning, Study, study_of
+from .running_moments import merged
 
 _SECONDS_BETWEEN_SAVES = 5.0
 

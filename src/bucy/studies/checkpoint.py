@@ -17,7 +17,7 @@ from ..common.sharding import is_first_process
 from ..data.files.writing import FilePath, atomic_path, check_writable
 from ..errors import DataError
 from .chunks import Job
-from .tally import Tally
+from .metrics import Tally
 
 FORMAT_VERSION = 1
 PROBE_RUNS = 4
