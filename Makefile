@@ -15,7 +15,7 @@ test-slow: $(VENV)/.has-dev
 	$(PYTEST) -m slow
 
 test-kernel: $(VENV)/.has-test
-	$(PYTEST) -m "not slow" tests/kernel
+	$(PYTEST) -m "not slow" tests/engine
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ from support.switching import GENERATOR, INITIAL
 
 import bucy
 
-FOLDER = pathlib.Path(__file__).parents[1] / "data"
+FOLDER = pathlib.Path(__file__).parents[2] / "data"
 T, RATE = np.loadtxt(FOLDER / "fedfunds.csv", delimiter=",", skiprows=1).T
 *_, FILTERED, SMOOTHED = np.loadtxt(FOLDER / "fedfunds_reference.csv", delimiter=",", skiprows=1).T
 PUBLISHED = {

@@ -11,7 +11,7 @@ from support.filters import slow
 
 import bucy
 
-DATA = pathlib.Path(__file__).parents[1] / "data"
+DATA = pathlib.Path(__file__).parents[2] / "data"
 REFERENCE = json.loads((DATA / "terpolymer_reference.json").read_text())["terpolymer_run.csv"]
 
 
