@@ -8,16 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..common.arrays import Boxed
-from ..data.records import Inputs
+from ..common.status import refuse_if
+from ..common.types import Input, Scalar, Time
+from ..data.records import Inputs, count_inputs
 from ..data.timeline import input_at
 from ..errors import ModelError, OptionError
 from ..filters.scalar.nominal import as_nominal_slope
-from ..filters.scalar.sector_bounds import Cone, Scalar, is_linear, make_cone, number_at, slope_of
-from ..filters.scalar.sector_checks import count_inputs, refuse_if
-from ..models.model import Input, Model, Time
+from ..filters.scalar.sector_bounds import SectorBounds, make_cone, number_at, slope_of
+from ..models.model import Model
+from ..models.structure import is_linear
 from .marginal import expectations
 from .mse import checked_problem
-from .riccati import Equation, riccati_rate, solve
+from .riccati import ODE, riccati_rate, solve
 
 
 class Expansion(eqx.Module):
@@ -65,7 +67,7 @@ def low_noise_expansion(
 
 @eqx.filter_jit
 @eqx.filter_vmap(in_axes=(None, None, 0, 0, 0))
-def _low_noise_terms(model: Model, cone: Cone, t: Time, u: Input, u_rate: Input) -> Array:
+def _low_noise_terms(model: Model, cone: SectorBounds, t: Time, u: Input, u_rate: Input) -> Array:
     def first_order(t: Time, u: Input) -> tuple[Array, Any]:
         c = cone.at(model, t, u)
         slopes = jnp.stack([c.sensor_high, c.sensor_low, (c.sensor_low + c.sensor_high) / 2])
@@ -111,11 +113,11 @@ def weak_expansion(
     return Expansion(t, *(one * solve(_FirstOrder(model, cone, slope), model.t0, t, table).T))
 
 
-class _FirstOrder(Equation):
+class _FirstOrder(ODE):
     """r plus the corrections (17), (15) and (5), then r. `u` ends with the drift's mean slope."""
 
     model: Model
-    cone: Cone
+    cone: SectorBounds
     linear_slope: Boxed
 
     def initial(self) -> Array:

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import limits
-from ..data.records import Inputs
+from ..common.status import refuse_if
+from ..common.types import Input, Time
+from ..data.records import Inputs, count_inputs
 from ..errors import LimitError, OptionError
-from ..filters.scalar.sector_bounds import is_additive
-from ..filters.scalar.sector_checks import count_inputs, refuse_if, require_additive
 from ..models.gaussian import Gaussian, gaussian_like
-from ..models.model import Input, Model, Time, as_matrix, square
+from ..models.model import Model, as_matrix, square
+from ..models.structure import is_additive, require_additive
 from ..simulation.run import simulate
-from .riccati import Equation, Mesh, Times, checked_schedule, make_mesh, solve
+from .riccati import ODE, Mesh, Times, checked_schedule, make_mesh, solve
 
 Matrix = Float[Array, "n n"]
 
@@ -175,7 +176,7 @@ def _sensor_information(model: Model, t: Time, x: Array, u: Input) -> tuple[Matr
     return information, singular
 
 
-class _Information(Equation):
+class _Information(ODE):
     """`u` is the model's inputs, then the flattened `_Terms`."""
 
     model: Model

@@ -6,15 +6,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..common.arrays import safe_root
-from ..data.records import Inputs
+from ..common.status import refuse_if
+from ..common.types import Input, Scalar, Time
+from ..data.records import Inputs, count_inputs
 from ..errors import OptionError
 from ..filters.scalar.gains import GainFilter, LinearGainFilter, correction_rate
 from ..filters.scalar.nominal import NominalKalmanFilter
-from ..filters.scalar.sector_bounds import Scalar, as_range, make_cone, number, scalar_function
-from ..filters.scalar.sector_checks import check_cone, count_inputs, refuse_if, require_scalar
-from ..models.model import Input, Time
+from ..filters.scalar.sector_bounds import as_range, make_cone, number, scalar_function
+from ..filters.scalar.sector_checks import check_cone
+from ..models.structure import require_scalar
 from .marginal import expectations
-from .riccati import Equation, checked_schedule, riccati_rate, solve
+from .riccati import ODE, checked_schedule, riccati_rate, solve
 
 
 def error_bound(
@@ -71,7 +73,7 @@ def error_bound(
     return one * solve(equation, model.t0, t, inputs)
 
 
-class _GainBound(Equation):
+class _GainBound(ODE):
     flt: GainFilter
 
     def initial(self) -> Scalar:
@@ -95,7 +97,7 @@ class _LinearGainBound(_GainBound):
         return c.state_noise + 2 * safe_root(u[-1] * value) + correction
 
 
-class _NominalBound(Equation):
+class _NominalBound(ODE):
     """r and q. After the model's inputs, `u` has the three expectations of `ignored`."""
 
     flt: NominalKalmanFilter

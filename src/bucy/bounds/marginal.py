@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..common.types import Input, Scalar, Time
 from ..data.records import Inputs, Samples
 from ..filters.grid.zakai import GridFilter
-from ..filters.scalar.sector_bounds import Scalar
-from ..models.model import Input, Model, Time
+from ..models.model import Model
 from ..simulation.run import simulate
 from .riccati import Times, make_mesh, start_of
 

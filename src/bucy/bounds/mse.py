@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..data.records import Inputs
+from ..common.status import refuse_if
+from ..common.types import Input, Scalar, Time
+from ..data.records import Inputs, count_inputs
 from ..filters.scalar.gains import correction_rate
-from ..filters.scalar.sector_bounds import Coefficients, Cone, Scalar, is_steady, make_cone
-from ..filters.scalar.sector_checks import check_cone, count_inputs, refuse_if, require_scalar
-from ..models.model import Input, Model, Time
-from .riccati import Equation, Times, checked_schedule, riccati, riccati_rate, solve, start_of
+from ..filters.scalar.sector_bounds import Coefficients, SectorBounds, make_cone
+from ..filters.scalar.sector_checks import check_cone
+from ..models.model import Model
+from ..models.structure import is_steady, require_scalar
+from .riccati import ODE, Times, checked_schedule, riccati, riccati_rate, solve, start_of
 
 
 class MSEBounds(eqx.Module):
@@ -91,7 +94,7 @@ def gilman_rhodes_bound(
 
 
 def checked_problem(
-    model: Model, cone: Cone, t: Any, inputs: Any, who: str
+    model: Model, cone: SectorBounds, t: Any, inputs: Any, who: str
 ) -> tuple[Times, Inputs | None, Any]:
     """The times and inputs, and a 1 by which to multiply a result to keep traced checks."""
     t, inputs = checked_schedule(model, t, inputs, who)
@@ -109,11 +112,11 @@ def _per_state_noise(c: Coefficients, value: Scalar) -> Scalar:
     return value / jnp.where(c.state_noise > 0, c.state_noise, 1)
 
 
-class _Riccatis(Equation):
+class _Riccatis(ODE):
     """l, u and r: equations (10), (9) and (50)."""
 
     model: Model
-    cone: Cone
+    cone: SectorBounds
 
     def coefficients(self, t: Time, u: Input) -> tuple[Array, Array, Array]:
         c = self.cone.at(self.model, t, u)
@@ -136,11 +139,11 @@ def _in_closed_form(equation: _Riccatis, t: Times, n_inputs: int) -> Float[Array
     return jax.vmap(at)(t - start_of(equation.model, t))
 
 
-class _GilmanRhodes(Equation):
+class _GilmanRhodes(ODE):
     """r, q and d: equations (50), (49) and (48)."""
 
     model: Model
-    cone: Cone
+    cone: SectorBounds
 
     def initial(self) -> Array:
         return jnp.full(3, self.model.initial_law().cov[0, 0]).at[2].set(0)

@@ -11,13 +11,14 @@ from jaxtyping import Array, Float, PyTree
 
 from ..common.arrays import float_dtype
 from ..common.status import Status
+from ..common.types import Input, Time
 from ..data.records import Inputs, Samples, checked_inputs, checked_times
 from ..data.timeline import check_schedule, lay_out
 from ..driver.observation import Observation
 from ..errors import ModelError
 from ..filters.base import AbstractFilter
 from ..models.gaussian import Gaussian
-from ..models.model import Input, Model, Time
+from ..models.model import Model
 
 Times = Float[Array, " times"]
 
@@ -46,7 +47,7 @@ def riccati_rate(value: Array, noise: Array, slope: Array, information: Array) -
     return noise + value * (2 * slope - information * value)
 
 
-class Equation(eqx.Module):
+class ODE(eqx.Module):
     """An ordinary differential equation, which may jump at the given times."""
 
     @abc.abstractmethod
@@ -64,7 +65,7 @@ class Equation(eqx.Module):
 
 
 def solve(
-    equation: Equation, t0: Time | None, t: Times, inputs: Inputs | None, jumps: bool = False
+    equation: ODE, t0: Time | None, t: Times, inputs: Inputs | None, jumps: bool = False
 ) -> PyTree:
     """The solution at the times `t`, from the filters' own driver."""
     clock = Model(_no_drift, prior=Gaussian(0.0, 0.0), t0=t0)
@@ -113,7 +114,7 @@ def make_mesh(model: Model, t: Times, inputs: Inputs | None, steps: int) -> Mesh
 
 
 class _Solver(AbstractFilter):
-    equation: Equation
+    equation: ODE
 
     def initial(self, t: Time, u: Input) -> PyTree:
         return self.equation.initial()

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
@@ -64,3 +65,11 @@ def _unit(bits: Array) -> Array:
     dtype = float_dtype()
     # Rounding to float32 would reach 1.
     return jnp.minimum((bits.astype(dtype) + 0.5) * 2.0**-32, 1 - jnp.finfo(dtype).epsneg)
+
+
+def generator(key: PRNGKeyArray) -> np.random.Generator:
+    """A NumPy generator that the key decides: a few draws are not worth a compile."""
+    try:
+        return np.random.default_rng(np.asarray(jax.random.key_data(key)).reshape(2).tolist())
+    except (TypeError, ValueError):
+        raise OptionError(f"key must be one key, as from jax.random.key(0), not {key!r}.") from None

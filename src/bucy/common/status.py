@@ -13,8 +13,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool, Float
 
-from ..errors import FilterError
-from .arrays import float_dtype
+from ..errors import FilterError, ModelError
+from .arrays import float_dtype, is_traced
 
 
 class Status(enum.IntEnum):
@@ -105,3 +105,12 @@ _raise_if.def_impl(lambda *arrays, describe: jnp.asarray(_check(*arrays, describ
 _raise_if.def_abstract_eval(lambda *_, describe: ShapedArray((), float_dtype()))
 batching.primitive_batchers[_raise_if] = _batch
 mlir.register_lowering(_raise_if, mlir.lower_fun(_compiled, multiple_results=False))
+
+
+def refuse_if(failed: Bool[Array, ""], describe: Callable[..., str], *values: Any) -> Any:
+    """Raise as soon as the verdict is known. Multiply a result by the 1 that is returned."""
+    if is_traced((failed, values)):
+        return raise_if(failed, describe, *values)
+    if failed:
+        raise ModelError(describe(*map(np.asarray, values)))
+    return 1.0

@@ -176,3 +176,7 @@ def _checked_rows(
                 f"{column} is {values[row, column]}.{hint}"
             )
     return to_device(values)
+
+
+def count_inputs(inputs: Inputs | None) -> int:
+    return 0 if inputs is None else inputs.u.shape[-1]

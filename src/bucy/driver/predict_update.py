@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..common.arrays import float_dtype
 from ..common.status import Status, first_failure, status_if
 from ..data.timeline import Stop
-from ..engine.loop.trace import Walk
+from ..engine.loop.trace import Loop
 from ..errors import ModelError
 from ..solvers.controllers import ControlledSteps, EvenSteps
 from ..solvers.diffrax_step import error_order
@@ -34,7 +34,7 @@ class Control(NamedTuple):
 Move = tuple[State, Control, Bool[Array, ""]]
 
 
-class FilterWalk:
+class FilterLoop:
     """The pieces of the walk. A failed move is never accepted, so the state stays finite.
 
     An interval of no length is skipped, unless `cross_empty` holds.
@@ -48,8 +48,8 @@ class FilterWalk:
             else EvenSteps(flt.dt, flt.max_steps)
         )
 
-    def walk(self) -> Walk:
-        return Walk(self.pending, self.advance, self.due, self.update, self.finish, self.report)
+    def walk(self) -> Loop:
+        return Loop(self.pending, self.advance, self.due, self.update, self.finish, self.report)
 
     def begin(self, belief: Belief, t: Array, in_order: Array) -> tuple[State, Control]:
         packed = pack(belief)

@@ -15,7 +15,7 @@ from ..engine.loop.run import final_score, traverse
 from ..errors import DataError
 from .beliefs import Belief, unpack
 from .estimate import Estimate
-from .predict_update import Control, FilterWalk, State
+from .predict_update import Control, FilterLoop, State
 from .stops import events_of, times_are_differentiated
 
 if TYPE_CHECKING:
@@ -91,14 +91,14 @@ def _score(flt: "AbstractFilter", data: Record) -> tuple[Array, Array, Array]:
 
 def _set_out(
     flt: "AbstractFilter", data: Record, belief: Belief
-) -> tuple[FilterWalk, State, Control, Timeline]:
+) -> tuple[FilterLoop, State, Control, Timeline]:
     flt, data, belief = cast_floats((flt, data, belief))
     check_channels(flt, data)
     timeline = events_of(data, flt.model.t0, flt.scheme)
     if belief is None:
         belief = flt.initial(timeline.start, timeline.start_input)
     belief = cast_floats(jax.tree.map(jnp.asarray, belief))
-    moves = FilterWalk(flt, _takes_empty_steps(flt) and times_are_differentiated(timeline))
+    moves = FilterLoop(flt, _takes_empty_steps(flt) and times_are_differentiated(timeline))
     return moves, *moves.begin(belief, timeline.start, timeline.in_order), timeline
 
 

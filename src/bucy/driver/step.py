@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from ..common.types import Scalar, Vector
 from ..data.timeline import Interval
 from ..errors import ModelError
-from ..solvers.diffrax_step import Field, Forcing, Vector, is_first_order, take_step
+from ..solvers.diffrax_step import Field, Forcing, is_first_order, take_step
 from .beliefs import Belief, larger, natural_magnitude, pack, unpack
 from .observation import Observation
 
-Scalar = Float[Array, ""]
 VectorField = Callable[[Scalar, Belief, Float[Array, " q"]], Belief]
 
 

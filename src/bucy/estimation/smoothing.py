@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..common.arrays import cast_floats, replace_fields
 from ..common.status import Status
+from ..common.types import Input, Time
 from ..data.records import Experiment, Record, Samples
 from ..data.timeline import input_at
 from ..driver.estimate import Estimate
@@ -16,10 +17,10 @@ from ..driver.observation import Observation
 from ..driver.run import check_channels, drive
 from ..driver.stops import Reading, events_of
 from ..errors import OptionError
-from ..filters.base import AbstractFilter, Input, Time
+from ..filters.base import AbstractFilter
 from ..filters.gaussian.augmented import (
+    AugmentedFilter,
     Entries,
-    Rider,
     checked_host,
     entries,
     from_entries,
@@ -113,7 +114,7 @@ class _Linked(NamedTuple):
     """The law of the noise that has entered since then."""
 
 
-class _Linking(Rider):
+class _Linking(AugmentedFilter):
     def initial(self, t: Time, u: Input) -> _Linked:
         return _begun(self.host.initial(t, u))
 

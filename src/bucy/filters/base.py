@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..common.arrays import is_traced, listing, real_array, replace_fields, to_device
+from ..common.arrays import listing, replace_fields
+from ..common.checks import setting
 from ..common.status import Status
+from ..common.types import Input, Time
 from ..data.records import Experiment, Record
 from ..driver import run as driver
 from ..driver.beliefs import Belief, natural_magnitude
@@ -27,26 +29,7 @@ from ..limits import MAX_STEPS
 from ..models.base import AbstractModel
 from ..solvers.diffrax_step import check_solver, is_implicit
 
-Time = Float[Array, ""]
-Input = Float[Array, " q"]
 _Method = TypeVar("_Method", bound=Callable[..., Any])
-
-
-def setting(name: str, may_be_zero: bool = False) -> Any:
-    """A converter to an array, so that a new value is no new program."""
-
-    def convert(value: Any) -> Any:
-        if value is None and not may_be_zero:
-            return None
-        array = real_array(value, name, OptionError)
-        if array.shape != () or not (
-            is_traced(array) or (np.isfinite(array) and (array >= 0 if may_be_zero else array > 0))
-        ):
-            kind = "a number that is not negative" if may_be_zero else "a positive number"
-            raise OptionError(f"{name} must be {kind}, but it is {value!r}.")
-        return to_device(array)
-
-    return convert
 
 
 def _check_throw(throw: Any) -> bool:

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..common.arrays import float_dtype, is_traced
+from ..common.types import Input, State, Time
 from ..driver.observation import Observation
 from ..errors import ModelError, OptionError
-from ..models.model import Input, Model, State, Time, square
+from ..models.model import Model, square
 from ..moments.conditioning import log_density
 
 

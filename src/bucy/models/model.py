@@ -9,15 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..common.arrays import Boxed, float_dtype, listing, real_array, to_device
+from ..common.types import Input, State, Time
 from ..engine.tracing.index_check import overruns
 from ..errors import BucyError, ModelError
 from .base import AbstractModel
 from .gaussian import Gaussian
 from .parameters import finite_array
 
-Time = Float[Array, ""]
-State = Float[Array, " n"]
-Input = Float[Array, " q"]
 Factor = Float[Array, " rows"] | Float[Array, "rows columns"]
 """A square root of a covariance: the diagonal of one, or a matrix."""
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..common.arrays import is_traced, to_device
+from ..common.types import Input, State, Time
 from ..errors import ModelError
-from .model import Input, State, Time
 from .parameters import finite_array
 
 

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..models.model import Factor, Time
+from ..common.types import Time
+from ..models.model import Factor
 from ..solvers.platen import neighbours
 from .sde import Joint
 

@@ -9,24 +9,24 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..common.arrays import float_dtype, is_traced, real_array, to_device
+from ..common.checks import setting
 from ..data.records import Inputs, checked_inputs, checked_times
 from ..data.timeline import check_schedule
 from ..engine.loop.run import check_backend
 from ..errors import LimitError, ModelError, OptionError
-from ..filters.base import setting
 from ..limits import MAX_STEPS, MAX_TIMES
 from ..models.base import AbstractModel
 from ..models.switching.base import AbstractSwitchingModel
 from ..models.switching.chain import MarkovChain
 from ..solvers.diffrax_step import check_solver
-from .sde import Equation
+from .sde import SDE
 from .splitting import Settings
 
 
 class Scenario(NamedTuple):
     """Everything that decides a run, but for its key."""
 
-    equation: Equation
+    equation: SDE
     t: Float[Array, " times"]
     inputs: Inputs | None
     x0: Float[Array, " n"] | None
@@ -65,7 +65,7 @@ def checked_scenario(
     check_schedule(model, t, checked_inputs(inputs))
     check_backend(backend)
     n, m = _sizes(model, 0 if inputs is None else inputs.u.shape[-1])
-    equation = Equation(model, _checked_disturbance(disturbance), n, m, kind == "increments")
+    equation = SDE(model, _checked_disturbance(disturbance), n, m, kind == "increments")
     settings = _checked_settings(solver, dt, rtol, atol, max_steps)
     schedule = _checked_modes(schedule, model, t)
     return Scenario(equation, t, inputs, _checked_start(x0, model, n), schedule, settings, backend)

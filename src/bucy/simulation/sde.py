@@ -12,9 +12,10 @@ from jaxtyping import Array, Float, Int
 
 from ..common.arrays import float_dtype, real_array
 from ..common.random import Draws
+from ..common.types import Input, State, Time
 from ..errors import OptionError
 from ..models.base import AbstractModel
-from ..models.model import Factor, Input, Model, State, Time, as_matrix
+from ..models.model import Factor, Model, as_matrix
 from ..models.switching.base import AbstractSwitchingModel
 from ..moments.ldl import ldl
 from ..solvers.platen import times
@@ -24,7 +25,7 @@ Joint = Float[Array, " joint"]
 """The state, followed under continuous observation by the increment gathered so far."""
 
 
-class Equation(eqx.Module):
+class SDE(eqx.Module):
     """A model's coefficients as functions of the joint state and the mode."""
 
     model: AbstractModel

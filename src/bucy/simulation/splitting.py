@@ -17,15 +17,15 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from ..common.arrays import float_dtype
 from ..common.random import Draws, blocks
 from ..common.status import Status, first_failure, status_if
+from ..common.types import Input, State, Time
 from ..data.timeline import Interval
-from ..engine.loop.trace import Walk
+from ..engine.loop.trace import Loop
 from ..engine.tracing.dependence import depends_on
-from ..models.model import Input, State, Time
 from ..solvers.diffrax_step import Solved, error_order, take_step
 from ..solvers.platen import kick
 from .mode_jumps import Jumps
 from .noise_step_control import drift_strain, factor_strain, row_variances
-from .sde import Equation, Joint, Mode
+from .sde import SDE, Joint, Mode
 
 # Each stop has a stream of each kind, so a sample's noise does not depend on the steps before it.
 _STEPS, _JUMPS, _SENSOR, _START = (np.uint32(kind << 30) for kind in range(4))
@@ -90,12 +90,12 @@ Move = tuple[Place, Control, Bool[Array, ""]]
 class PathWalk:
     """The pieces of the walk. `jumps` is None unless the modes are random."""
 
-    def __init__(self, equation: Equation, settings: Settings, jumps: Jumps | None):
+    def __init__(self, equation: SDE, settings: Settings, jumps: Jumps | None):
         self.equation, self.settings, self.jumps = equation, settings, jumps
         self.noisy, self.adaptive = equation.disturbance is None, settings.dt is None
 
-    def walk(self) -> Walk:
-        return Walk(self.pending, self.advance, self.due, self.update, self.finish, self.report)
+    def walk(self) -> Loop:
+        return Loop(self.pending, self.advance, self.due, self.update, self.finish, self.report)
 
     def begin(
         self, words: Array | None, x0: State | None, mode: Mode, t: Time, in_order: Array

@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from ..common.status import Status, first_failure, status_if
+from ..common.types import Flag, Scalar
 from ..data.timeline import Interval
-
-Scalar = Float[Array, ""]
-Flag = Bool[Array, ""]
 
 
 class Proposal(NamedTuple):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..common.arrays import replace_fields
+from ..common.types import Vector
 from ..errors import OptionError
 from .esdirk import ImplicitStages, tableau_of
 
-Vector = Float[Array, " size"]
 Field = Callable[[Float[Array, ""], Vector], Array]
 
 

@@ -16,10 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..common.types import Matrix, Vector
 from ..engine.tracing.primitives import any_lane
-
-Vector = Float[Array, " size"]
-Matrix = Float[Array, "size size"]
 
 _MOST_ITERATIONS = 40
 _SLOW = 0.2

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..models.model import Factor, State, as_matrix
+from ..common.types import State
+from ..models.model import Factor, as_matrix
 
 
 def kick(

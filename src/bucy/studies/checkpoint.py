@@ -17,7 +17,7 @@ from ..common.sharding import is_first_process
 from ..data.files.writing import FilePath, atomic_path, check_writable
 from ..errors import DataError
 from .chunks import Job
-from .metrics import Tally
+from .metrics import Metrics
 
 FORMAT_VERSION = 1
 PROBE_RUNS = 4
@@ -41,7 +41,7 @@ class Checkpoint:
         if self.stored is not None and str(self.stored["digest"]) != self.digest:
             raise self._foreign("its filters, parameters, times, key or settings differ")
 
-    def resume(self, probe: Tally, runs: int) -> tuple[int, Tally | None]:
+    def resume(self, probe: Metrics, runs: int) -> tuple[int, Metrics | None]:
         """How many runs are done, and their tally."""
         self.probe, structure = jax.tree.flatten(probe)
         stored, done, tally = self.stored, 0, None
@@ -63,7 +63,7 @@ class Checkpoint:
             raise DataError(f"{self.path} must be one file, which every process can read.")
         return done, tally
 
-    def save(self, done: int, tally: Tally) -> None:
+    def save(self, done: int, tally: Metrics) -> None:
         if self.shared and not is_first_process():
             return
         arrays: dict[str, Any] = {f"probe_{i}": leaf for i, leaf in enumerate(self.probe)}

@@ -20,7 +20,7 @@ from ..filters.base import AbstractFilter
 from ..limits import MAX_CHUNK_BYTES
 from ..simulation.run import Simulation, run_scenario
 from ..simulation.scenario import Scenario
-from .metrics import Outcome, Tally, tally
+from .metrics import Metrics, Outcome, tally
 from .running_moments import joined
 
 Measure = Callable[[Simulation, dict[str, Estimate]], Mapping[str, Any]]
@@ -46,7 +46,7 @@ class Job(NamedTuple):
 
 
 @eqx.filter_jit
-def tally_chunk(job: Job, index: Int[Array, " runs"], wanted: Bool[Array, " runs"]) -> Tally:
+def tally_chunk(job: Job, index: Int[Array, " runs"], wanted: Bool[Array, " runs"]) -> Metrics:
     """The sums over the runs with these numbers."""
 
     def one(run: Array) -> tuple[Array, Array, list[Outcome], dict[str, Array]]:
@@ -58,10 +58,10 @@ def tally_chunk(job: Job, index: Int[Array, " runs"], wanted: Bool[Array, " runs
 
 
 @eqx.filter_jit
-def tally_on_devices(job: Job, index: np.ndarray, wanted: np.ndarray, mesh: Mesh | None) -> Tally:
+def tally_on_devices(job: Job, index: np.ndarray, wanted: np.ndarray, mesh: Mesh | None) -> Metrics:
     """A tally for each device. `index` and `wanted` have the shape (devices, rounds, chunk)."""
 
-    def on_device(job: Job, rows: tuple[Array, Array]) -> Tally:
+    def on_device(job: Job, rows: tuple[Array, Array]) -> Metrics:
         index, wanted = rows[0][0], rows[1][0]
         chunk = lambda k: tally_chunk(job, index[k], wanted[k])
         # Rounds within one call use the same memory, which spares the cache and the host.

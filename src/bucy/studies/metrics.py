@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..engine.loop.run import traverse
-from ..engine.loop.trace import Walk
+from ..engine.loop.trace import Loop
 from ..moments.ldl import ldl
 from .running_moments import Incidents, Runs, Sums, sums_of
 
@@ -26,7 +26,7 @@ class Errors(NamedTuple):
     lost: Incidents
 
 
-class Tally(NamedTuple):
+class Metrics(NamedTuple):
     filters: tuple[Errors, ...]
     averages: Sums
     """Each filter's squared error, averaged over time: the shape is (filters, states)."""
@@ -53,14 +53,14 @@ def tally(
     index: Array,
     wanted: Runs,
     track_loss: tuple[float, int],
-) -> Tally:
+) -> Metrics:
     """The sums over the runs that are `wanted`. The others only fill the batch."""
     counted = wanted & simulated
     scored = [_score(x, outcome, index, counted, track_loss) for outcome in outcomes]
     filters, averages, kept = zip(*scored, strict=True)
     averages, kept = jnp.stack(averages, axis=1), jnp.stack(kept, axis=1)
     finite = lambda values: jnp.isfinite(values).reshape(len(values), -1).all(axis=1)
-    return Tally(
+    return Metrics(
         filters,
         Sums.of(averages, kept),
         Sums.of(averages[:, :, None] - averages[:, None], kept[:, :, None] & kept[:, None]),
@@ -127,7 +127,7 @@ def _normalised(
 
     # A walk that only reports: the kernel factors small matrices far faster than XLA does.
     never, stay = lambda *_: jnp.array(False), lambda s, c, _: (s, c, jnp.array(False))
-    walk = Walk(never, stay, never, stay, lambda control, _: control, last_pivot)
+    walk = Loop(never, stay, never, stay, lambda control, _: control, last_pivot)
     start = jnp.zeros((), cov.dtype), jnp.int32(0)
     return jax.vmap(lambda *events: traverse(walk, *start, events, backend=backend).reports)(
         error, cov

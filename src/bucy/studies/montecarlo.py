@@ -28,7 +28,7 @@ from ..simulation.run import run_scenario, unless_failed
 from ..simulation.scenario import checked_scenario
 from .checkpoint import PROBE_RUNS, Checkpoint
 from .chunks import Job, Measure, batching, survey, tally_on_devices
-from .metrics import Tally
+from .metrics import Metrics
 from .result import DivergenceWarning, Study, study_of
 from .running_moments import merged
 
@@ -122,7 +122,7 @@ def monte_carlo(
 
 def _gather(
     job: Job, runs: int, shape: Shape, mesh: Mesh | None, store: Checkpoint | None, progress: Any
-) -> Tally:
+) -> Metrics:
     done, tally = 0, None
     if store is not None:
         *_, (_, probe) = _running(job, 0, None, PROBE_RUNS, shape, mesh)
@@ -144,8 +144,8 @@ def _gather(
 
 
 def _running(
-    job: Job, done: int, tally: Tally | None, runs: int, shape: Shape, mesh: Mesh | None
-) -> Iterator[tuple[int, Tally]]:
+    job: Job, done: int, tally: Metrics | None, runs: int, shape: Shape, mesh: Mesh | None
+) -> Iterator[tuple[int, Metrics]]:
     """How many runs are done, and their tally, after each call."""
     devices, rounds, chunk = shape
     for first in range(done, runs, math.prod(shape)):

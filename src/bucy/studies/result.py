@@ -8,7 +8,7 @@ import numpy as np
 
 from ..common.arrays import listing
 from ..errors import OptionError
-from .metrics import Tally
+from .metrics import Metrics
 from .running_moments import Sums
 
 if TYPE_CHECKING:
@@ -140,7 +140,7 @@ _FORMAT: dict[str, Any] = {"index": False, "float_format": "{:.4g}".format}
 
 
 def study_of(
-    tally: Tally, backends: dict[str, str], t: Any, runs: int, kind: str, states: tuple[str, ...]
+    tally: Metrics, backends: dict[str, str], t: Any, runs: int, kind: str, states: tuple[str, ...]
 ) -> Study:
     filters = dict(zip(backends, tally.filters, strict=True))
     each = lambda read: {name: read(errors) for name, errors in filters.items()}

@@ -8,12 +8,12 @@ from jax import lax
 from jax.extend.random import threefry2x32_p
 
 from bucy.engine.loop.run import final_score, traverse
-from bucy.engine.loop.trace import Walk
+from bucy.engine.loop.trace import Loop
 from bucy.errors import BackendError
 
 
 def walk_of(score=lambda row: 0.0, report=lambda row: None):
-    return Walk(
+    return Loop(
         pending=lambda control, row: jnp.array(False),
         advance=lambda total, control, row: (total, control, True),
         due=lambda control, row: jnp.array(True),

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...common.arrays import real_array, to_device
+from ...common.random import generator
+from ...common.types import Input, State, Time
 from ...data.records import Inputs, Samples
 from ...errors import ModelError, OptionError
-from ...inference.optimize.multistart import generator
 from ...limits import MAX_TIMES
 from ...models.gaussian import Gaussian
-from ...models.model import Input, Model, State, Time
+from ...models.model import Model
 from ...models.parameters import positive
 
 STATES = tuple("C_m1 C_m2 C_m3 C_cat mu_P mu_Q mu_R lambda_100 lambda_010 lambda_001".split())

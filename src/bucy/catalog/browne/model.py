@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...common.types import Input, State, Time
 from ...models.gaussian import Gaussian
-from ...models.model import Input, Model, State, Time
+from ...models.model import Model
 from ...models.parameters import Parameter
 from ...models.switching.model import SwitchingModel
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ...common.types import Input, State, Time
 from ...models.gaussian import Gaussian
-from ...models.model import Input, Model, State, Time
+from ...models.model import Model
 
 
 def cubic_sensor(diffusion: Any = 1.0, noise: Any = 1.0, prior: Any = None) -> Model:

@@ -11,7 +11,7 @@ from ..native.kernel import Kernel, Unsupported, refusal
 from ..tracing.loop_program import Program
 from .operations import Run, Score
 from .primitive import perform
-from .trace import Walk, trace
+from .trace import Loop, trace
 
 
 class Outcome(NamedTuple):
@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
 
 
 def traverse(
-    walk: Walk,
+    walk: Loop,
     state: PyTree,
     control: PyTree,
     events: PyTree,
@@ -31,7 +31,7 @@ def traverse(
     keep: Int[Array, " rows"] | None = None,
     backend: str = "auto",
 ) -> Outcome:
-    """Walk the rows of `events`, and report at those whose increasing indices are in `keep`."""
+    """Loop the rows of `events`, and report at those whose increasing indices are in `keep`."""
     state, control, events = jax.tree.map(jnp.asarray, (state, control, events))
     program, consts, report_structure = trace(walk, state, control, events)
     kernel = _kernel_for(program, backend)
@@ -47,7 +47,7 @@ def traverse(
 
 
 def final_score(
-    walk: Walk, state: PyTree, control: PyTree, events: PyTree, *, backend: str = "auto"
+    walk: Loop, state: PyTree, control: PyTree, events: PyTree, *, backend: str = "auto"
 ) -> tuple[Float[Array, ""], PyTree]:
     """The score and the control at the end. The kernel also serves the gradient of this score."""
     state, control, events = jax.tree.map(jnp.asarray, (state, control, events))

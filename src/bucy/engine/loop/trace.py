@@ -12,7 +12,7 @@ from ..tracing.loop_program import Parts, Piece, Program, Shared
 Move = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree, Bool[Array, ""]]]
 
 
-class Walk(NamedTuple):
+class Loop(NamedTuple):
     """The pieces of the loop in `native.program`, on pytrees. They may close over tracers."""
 
     pending: Callable[[PyTree, PyTree], Bool[Array, ""]]
@@ -24,7 +24,7 @@ class Walk(NamedTuple):
 
 
 def trace(
-    walk: Walk, state: PyTree, control: PyTree, events: PyTree
+    walk: Loop, state: PyTree, control: PyTree, events: PyTree
 ) -> tuple[Program, list[Array], Any]:
     """The program, the tracers that it closes over, and the tree structure of a report."""
     state, control = jax.tree.map(_type_of, (state, control))

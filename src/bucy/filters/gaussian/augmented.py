@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ...common.arrays import replace_fields
 from ...common.status import Status
+from ...common.types import Input, Time
 from ...data.records import Record
 from ...driver.beliefs import pack, unpack
 from ...driver.estimate import Estimate
@@ -18,13 +19,13 @@ from ...errors import OptionError
 from ...models.gaussian import Gaussian
 from ...models.model import as_matrix
 from ...moments.rule import Linearization
-from ..base import AbstractFilter, Input, Time
+from ..base import AbstractFilter
 from .kalman import GaussianFilter
 
 Entries = tuple[Array, ...]
 
 
-class Rider(AbstractFilter):
+class AugmentedFilter(AbstractFilter):
     """A filter with the settings of its `host`. Its belief is a tuple, led by the host's."""
 
     host: GaussianFilter

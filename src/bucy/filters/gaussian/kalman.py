@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...common.arrays import float_dtype
+from ...common.types import Input, Time
 from ...driver.observation import Observation
 from ...engine.tracing.polynomials.degree import NotPolynomial, degree, degree_at_most
 from ...errors import ModelError
@@ -19,7 +20,7 @@ from ...moments.conditioning import NoiseCov, condition, solve_seen
 from ...moments.polynomial import PolynomialRule
 from ...moments.rule import Linearization, Rule, TangentRule
 from ...moments.sigma_points import CubatureRule, UnscentedRule
-from ..base import AbstractFilter, Input, Time
+from ..base import AbstractFilter
 
 
 class GaussianFilter(AbstractFilter):

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...common.types import Input, State, Time
 from ...engine.tracing.dependence import depends_on, jump_in
 from ...engine.tracing.polynomials.degree import Polynomial
 from ...engine.tracing.polynomials.roots import without_roots
 from ...errors import ModelError, OptionError
 from ...models.gaussian import Gaussian, gaussian_like
-from ...models.model import Input, State, Time, as_matrix
+from ...models.model import as_matrix
 from ...moments.rule import Linearization
 from .kalman import PolynomialFilter
 

@@ -14,10 +14,11 @@ from jaxtyping import Array, Float, Int
 from ... import limits
 from ...common.arrays import is_traced, real_array, to_device
 from ...common.status import Status
+from ...common.types import Input, Time
 from ...driver.observation import Observation
 from ...driver.step import Step
 from ...errors import LimitError, ModelError, OptionError
-from ...models.model import Input, Model, Time, square
+from ...models.model import Model, square
 from ...models.switching.regimes import regimes_of
 from ..base import AbstractFilter
 from ..point_likelihood import log_weight, require_explicit, require_noise, solver_slack

@@ -15,11 +15,12 @@ from jaxtyping import Array, Float, Int, UInt32
 from ... import limits
 from ...common.random import Draws, checked_key, key_words
 from ...common.status import Status, status_if
+from ...common.types import Input, Time
 from ...driver.observation import Observation
 from ...driver.step import Step
 from ...engine.tracing.dependence import depends_on
 from ...errors import LimitError, ModelError, OptionError
-from ...models.model import Input, Model, Time
+from ...models.model import Model
 from ...moments.ldl import ldl
 from ...solvers.platen import kick
 from ..base import AbstractFilter

@@ -12,17 +12,17 @@ from jaxtyping import Array, Bool, Int
 from ... import limits
 from ...common.arrays import float_dtype, is_traced, replace_fields, safe_root
 from ...common.status import Status
+from ...common.types import Input, Time
 from ...driver.observation import Observation
 from ...driver.step import Step
 from ...errors import LimitError, ModelError, OptionError
 from ...models.gaussian import Gaussian, gaussian_like
-from ...models.model import Input, Model, Time, UnnamedInputs, square
+from ...models.model import Model, UnnamedInputs, square
+from ...models.structure import is_linear, is_steady, require_additive
 from ...moments.conditioning import condition
 from ...moments.rule import Linearization, tangent_at
 from ..base import AbstractFilter
 from .benes_drift import BenesDrift, Form, Weighed, mix, standard_nodes
-from .sector_bounds import is_linear, is_steady
-from .sector_checks import require_additive
 
 _CONDITION = (
     "BenesFilter needs a diffusion σ above zero, and a drift f for which σ² f' + f² is a quadratic "

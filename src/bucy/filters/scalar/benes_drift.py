@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...common.arrays import safe_root
-from ...models.model import Input, Model, Time, square
-from .sector_bounds import Scalar, scalar_function
+from ...common.types import Input, Scalar, Time
+from ...models.model import Model, square
+from .sector_bounds import scalar_function
 
 Form = Literal["linear", "tanh", "general"]
 Points = Float[Array, " nodes"]

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...common.arrays import is_traced, safe_root
+from ...common.types import Input, Scalar, Time
 from ...data.records import Record, Samples
 from ...driver.observation import Observation
 from ...errors import DataError
 from ...models.gaussian import Gaussian, gaussian_like
-from ...models.model import Input, Time, UnnamedInputs
+from ...models.model import UnnamedInputs
+from ...models.structure import require_scalar
 from ...moments.conditioning import log_density
 from ..base import AbstractFilter
-from .sector_bounds import Coefficients, Cone, Scalar, as_range, as_slopes, slope_of
-from .sector_checks import check_cone, is_timeless, require_scalar
+from .sector_bounds import Coefficients, SectorBounds, as_range, as_slopes, slope_of
+from .sector_checks import check_cone, is_timeless
 
 
 class GainFilter(AbstractFilter):
@@ -42,8 +44,8 @@ class GainFilter(AbstractFilter):
                 check_cone(model, self.cone, start, None, who)
 
     @property
-    def cone(self) -> Cone:
-        return Cone(self.drift_slope, self.sensor_slope, self.over)
+    def cone(self) -> SectorBounds:
+        return SectorBounds(self.drift_slope, self.sensor_slope, self.over)
 
     @abc.abstractmethod
     def gain(self, c: Coefficients, variance: Scalar) -> Scalar:

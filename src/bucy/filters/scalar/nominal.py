@@ -5,12 +5,12 @@ from typing import Any
 import equinox as eqx
 
 from ...common.arrays import Boxed
+from ...common.types import Input, Scalar, Time
 from ...models.gaussian import Gaussian
-from ...models.model import Input, Time
+from ...models.structure import require_scalar
 from ...moments.rule import Linearization, Rule, TangentRule
 from ..gaussian.kalman import GaussianFilter
-from .sector_bounds import Scalar, number, number_at, scalar_function, slope_of
-from .sector_checks import require_scalar
+from .sector_bounds import number, number_at, scalar_function, slope_of
 
 
 def as_nominal_slope(given: Any) -> Boxed | None:

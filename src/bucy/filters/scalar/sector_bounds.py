@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...common.arrays import Boxed, float_dtype, is_traced, real_array, to_device
-from ...engine.tracing.polynomials.degree import degree_at_most
+from ...common.arrays import Boxed, is_traced, real_array, to_device
+from ...common.types import Input, Scalar, Time
 from ...errors import ModelError, OptionError
-from ...models.model import Input, Model, Time, square
-
-Scalar = Float[Array, ""]
+from ...models.model import Model, square
+from ...models.structure import is_linear
 
 _SURVEY_POINTS = 129
 _ZOOMS = 3
@@ -38,7 +37,7 @@ class Coefficients(NamedTuple):
     """ρ²."""
 
 
-class Cone(eqx.Module):
+class SectorBounds(eqx.Module):
     """The least and greatest slopes of a model's drift and sensor: given, or else found."""
 
     drift_slope: Boxed | None
@@ -85,8 +84,8 @@ class Cone(eqx.Module):
             raise _unknown(role)
 
 
-def make_cone(drift_slope: Any, sensor_slope: Any, over: Any) -> Cone:
-    return Cone(as_slopes(drift_slope), as_slopes(sensor_slope), as_range(over))
+def make_cone(drift_slope: Any, sensor_slope: Any, over: Any) -> SectorBounds:
+    return SectorBounds(as_slopes(drift_slope), as_slopes(sensor_slope), as_range(over))
 
 
 def as_slopes(given: Any) -> Boxed | None:
@@ -135,37 +134,6 @@ def scalar_function(role: str, model: Model, t: Time, u: Input) -> Callable[[Sca
 def slope_of(role: str, model: Model, t: Time, u: Input) -> Callable[[Scalar], Scalar]:
     function = scalar_function(role, model, t, u)
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
-
-
-def is_linear(role: str, model: Model, n_inputs: int) -> bool:
-    """Whether the "drift" or the "sensor" is affine in the state, as it is written."""
-    return _has_degree(1, role, model, n_inputs)
-
-
-def is_additive(role: str, model: Model, n_inputs: int) -> bool:
-    """Whether the "diffusion" or the "noise" is free of the state."""
-    return _has_degree(0, role, model, n_inputs)
-
-
-def is_steady(function: Callable[[Time, Input], Any], n_inputs: int) -> bool:
-    """Whether a function is free of the time and the inputs, as it is written."""
-
-    def flat(point: Array) -> Array:
-        leaves = jax.tree.leaves(function(point[0], point[1:]))
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
-
-    return degree_at_most(0, flat, jax.ShapeDtypeStruct((1 + n_inputs,), float_dtype()))
-
-
-def _has_degree(bound: int, role: str, model: Model, n_inputs: int) -> bool:
-    verdict = []
-
-    def judge(t: Time, u: Input) -> None:
-        function = lambda x: getattr(model, f"{role}_at")(t, x, u)
-        verdict.append(degree_at_most(bound, function, model.initial_law().mean))
-
-    jax.eval_shape(judge, *(jax.ShapeDtypeStruct(s, float_dtype()) for s in ((), (n_inputs,))))
-    return verdict[0]
 
 
 def _greatest(function: Callable[[Scalar], Scalar], over: Float[Array, " 2"]) -> Scalar:

@@ -1,6 +1,5 @@
 """Whether a model is inside the theory of Saydy and Blankenship, and if not, why not."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...common.arrays import cast_floats, is_traced
-from ...common.status import raise_if
-from ...data.records import Inputs
+from ...common.arrays import cast_floats
+from ...common.status import refuse_if
+from ...common.types import Input, Scalar, Time
+from ...data.records import Inputs, count_inputs
 from ...data.timeline import input_at
-from ...errors import ModelError
-from ...models.model import Input, Model, Time
-from .sector_bounds import Cone, Scalar, is_additive, is_steady, slope_of
+from ...models.model import Model
+from ...models.structure import is_steady, require_scalar
+from .sector_bounds import SectorBounds, slope_of
 
 _TIMES = 129
 _POINTS = 257
@@ -53,49 +53,9 @@ class _Finding(NamedTuple):
     slope: Scalar
 
 
-def require_scalar(model: Any, n_inputs: int, who: str) -> None:
-    """Raise unless the model has one state, one output and noise that is free of the state."""
-    require_additive(model, n_inputs, who)
-    n, m = model.sizes(n_inputs)
-    if n != 1:
-        raise ModelError(
-            f"{who} needs a model with one state, but this one has more than one state: {n}. "
-            "cramer_rao_bound gives a lower bound in any dimension."
-        )
-    if m != 1:
-        raise ModelError(
-            f"{who} needs a sensor with one output, but this one has {m}. "
-            "cramer_rao_bound takes any number."
-        )
-
-
-def require_additive(
-    model: Any, n_inputs: int, who: str, roles: tuple[str, ...] = ("diffusion", "noise")
-) -> None:
-    if not isinstance(model, Model):
-        raise ModelError(f"{who} needs a bucy.Model, not {type(model).__name__}.")
-    model.sizes(n_inputs)
-    for role in roles:
-        if not is_additive(role, model, n_inputs):
-            raise ModelError(f"{who} needs additive noise, but `{role}` depends on the state.")
-
-
-def count_inputs(inputs: Inputs | None) -> int:
-    return 0 if inputs is None else inputs.u.shape[-1]
-
-
-def refuse_if(failed: Bool[Array, ""], describe: Callable[..., str], *values: Any) -> Any:
-    """Raise as soon as the verdict is known. Multiply a result by the 1 that is returned."""
-    if is_traced((failed, values)):
-        return raise_if(failed, describe, *values)
-    if failed:
-        raise ModelError(describe(*map(np.asarray, values)))
-    return 1.0
-
-
 def check_cone(
     model: Model,
-    cone: Cone,
+    cone: SectorBounds,
     t: Float[Array, " times"],
     inputs: Inputs | None,
     who: str,
@@ -109,7 +69,7 @@ def check_cone(
     return refuse_if(failed, _describe, kind, values)
 
 
-def is_timeless(model: Model, cone: Cone, n_inputs: int) -> bool:
+def is_timeless(model: Model, cone: SectorBounds, n_inputs: int) -> bool:
     """Whether neither the model nor the slopes depend on the time or the inputs."""
     x = model.initial_law().mean
 
@@ -132,7 +92,7 @@ _ORDER = (
 
 @eqx.filter_jit
 def _survey(
-    model: Model, cone: Cone, t: Array, inputs: Inputs | None, who: str, lower: bool
+    model: Model, cone: SectorBounds, t: Array, inputs: Inputs | None, who: str, lower: bool
 ) -> tuple[Array, Array, Array]:
     require_scalar(model, count_inputs(inputs), who)
     model, cone, t, inputs = jax.lax.stop_gradient(cast_floats((model, cone, t, inputs)))
@@ -154,7 +114,7 @@ def _survey(
 
 
 def _findings(
-    model: Model, cone: Cone, t: Time, u: Input, span: Scalar, lower: bool
+    model: Model, cone: SectorBounds, t: Time, u: Input, span: Scalar, lower: bool
 ) -> dict[str, _Finding]:
     centre = model.initial_law().mean[0]
     c = cone.at(model, t, u, near=centre)

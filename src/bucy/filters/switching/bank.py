@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...common.arrays import stack_trees
+from ...common.types import Input, Time
 from ...driver.beliefs import natural_magnitude
 from ...driver.observation import Observation
 from ...errors import ModelError, OptionError
@@ -16,7 +17,7 @@ from ...models.model import Model
 from ...models.switching.chain import MarkovChain
 from ...models.switching.ctmc import safe_log
 from ...models.switching.model import SwitchingModel
-from ..base import AbstractFilter, Input, Time
+from ..base import AbstractFilter
 from ..gaussian.kalman import ExtendedFilter, GaussianFilter
 from . import mode_probabilities as odds
 

@@ -11,16 +11,17 @@ from jaxtyping import Array, Bool, Float
 
 from ...common.arrays import float_dtype, is_traced, replace_fields, stack_trees
 from ...common.status import Status
+from ...common.types import Input, State, Time
 from ...data.records import Record
 from ...driver.beliefs import natural_magnitude
 from ...driver.observation import Observation
 from ...driver.step import Step
 from ...errors import ModelError
 from ...models.gaussian import Gaussian, gaussian_like
-from ...models.model import Model, State, UnnamedInputs, as_matrix, square
+from ...models.model import Model, UnnamedInputs, as_matrix, square
 from ...models.switching.model import SwitchingModel
 from ...moments.rule import Linearization, tangent_at
-from ..base import AbstractFilter, Input, Time
+from ..base import AbstractFilter
 from ..gaussian.kalman import ExtendedFilter, KalmanFilter
 from .bank import filters_by_mode, merge
 from .mode_probabilities import all_alike

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...common.types import Input, Time
 from ...driver.step import Step
 from ...models.gaussian import Gaussian, gaussian_like
-from ..base import Input, Time
 from . import mode_probabilities as odds
 from .bank import FilterBank, Mixture, mix
 

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...common.status import Status
+from ...common.types import Input, Time
 from ...driver.observation import Observation
 from ...driver.step import Step
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import as_matrix
-from ..base import Input, Time
 from . import mode_probabilities as odds
 from .bank import FilterBank, Mixture, mix, moments_about, outer
 

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from ...common.arrays import cast_floats, replace_fields
 from ...common.status import Status
+from ...common.types import Input, State, Time
 from ...data.records import Experiment, Record
 from ...data.timeline import Stop
 from ...driver.estimate import Estimate
@@ -14,10 +15,10 @@ from ...driver.observation import Observation
 from ...driver.step import Step
 from ...driver.stops import events_of
 from ...errors import ModelError
-from ...models.model import Model, State, square
+from ...models.model import Model, square
 from ...models.switching.chain import MarkovChain
 from ...models.switching.ctmc import safe_log, transition
-from ..base import AbstractFilter, Input, Time
+from ..base import AbstractFilter
 from ..point_likelihood import log_weight
 from . import mode_probabilities as odds
 from .mode_probabilities import Logs

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...common.arrays import cast_floats, float_dtype, is_traced, replace_fields, to_device
+from ...common.random import generator
 from ...common.status import Status
 from ...data.records import (
     Experiment,
@@ -29,10 +30,9 @@ from ...filters.base import AbstractFilter
 from ...filters.gaussian.augmented import checked_host, unless_failed
 from ...filters.gaussian.kalman import GaussianFilter
 from ...limits import MAX_REHEARSED
-from ..optimize.multistart import generator
 from ..problem.experiments import with_observed
 from ..problem.parameter_vector import Matrix, Space, Vector, choose_free
-from .sensitivity import Rehearsal
+from .sensitivity import SensitivityFilter
 
 if TYPE_CHECKING:
     import pandas
@@ -143,8 +143,8 @@ class Plan(NamedTuple):
     def with_inputs(self, inputs: Inputs) -> "Plan":
         return self._replace(record=replace_fields(self.record, inputs=inputs))
 
-    def rehearsal(self, direction: Array, keep_terms: bool, z: Array) -> Rehearsal:
-        return Rehearsal.on(
+    def rehearsal(self, direction: Array, keep_terms: bool, z: Array) -> SensitivityFilter:
+        return SensitivityFilter.on(
             self.flt, space=self.space, z=z, direction=direction, keep_terms=keep_terms
         )
 

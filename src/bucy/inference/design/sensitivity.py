@@ -20,9 +20,15 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from ...common.types import Input, Time
 from ...driver.observation import Observation
-from ...filters.base import Input, Time
-from ...filters.gaussian.augmented import Entries, Rider, entries, from_entries, linear_reading
+from ...filters.gaussian.augmented import (
+    AugmentedFilter,
+    Entries,
+    entries,
+    from_entries,
+    linear_reading,
+)
 from ...filters.gaussian.kalman import GaussianFilter
 from ...models.gaussian import Gaussian
 from ...moments.ldl import ldl
@@ -36,7 +42,7 @@ class Sensitive(NamedTuple):
     """Those of the latest sample, if they are kept."""
 
 
-class Rehearsal(Rider):
+class SensitivityFilter(AugmentedFilter):
     """`direction` is a tangent to `z`, the point of `space` at which the host stands."""
 
     space: Space

@@ -12,12 +12,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...common.arrays import is_traced, listing
+from ...common.types import Input, Time
 from ...data.records import Experiment, Record, observed
 from ...driver.observation import Observation
 from ...driver.run import drive
 from ...errors import DataError, OptionError
-from ...filters.base import AbstractFilter, Input, Time
-from ...filters.gaussian.augmented import Rider, checked_host, linear_reading, unless_failed
+from ...filters.base import AbstractFilter
+from ...filters.gaussian.augmented import (
+    AugmentedFilter,
+    checked_host,
+    linear_reading,
+    unless_failed,
+)
 from ...models.base import names_or_default
 from ...models.gaussian import Gaussian
 from ...moments.ldl import ldl
@@ -150,7 +156,7 @@ def diagnose(
 Belief = tuple[Gaussian, Float[Array, " m"], Float[Array, " m"]]
 
 
-class _Surprises(Rider):
+class _Surprises(AugmentedFilter):
     """Carries the latest update's standardised innovations, and their variances."""
 
     channels: int = eqx.field(static=True)

@@ -4,25 +4,17 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ...common.arrays import listing
+from ...common.random import generator
 from ...errors import LimitError, OptionError
 from ...limits import MAX_STARTS
 from ..problem.parameter_vector import Space
 
 # A constrained parameter is scattered by a factor of about e, another by half of its size.
 _LOG_SPREAD, _PLAIN_SPREAD = 1.0, 0.5
-
-
-def generator(key: PRNGKeyArray) -> np.random.Generator:
-    """A NumPy generator that the key decides: a few draws are not worth a compile."""
-    try:
-        return np.random.default_rng(np.asarray(jax.random.key_data(key)).reshape(2).tolist())
-    except (TypeError, ValueError):
-        raise OptionError(f"key must be one key, as from jax.random.key(0), not {key!r}.") from None
 
 
 def starting_points(

@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...common.arrays import listing, to_device
+from ...common.types import Input, State, Time
 from ...engine.tracing.polynomials.clipped_root import clipped_root
 from ...errors import ModelError
 from ..gaussian import Gaussian
-from ..model import Factor, Input, Model, State, Time, as_matrix
+from ..model import Factor, Model, as_matrix
 from ..parameters import Parameter, declare, finite_array
 from .parser import Reaction, parse
 

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...common.arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
+from ...common.types import State
 from ...errors import ModelError
 from ..base import AbstractModel, checked_names
-from ..model import Model, State
+from ..model import Model
 from ..parameters import Parameter, declare, finite_array
 from .ctmc import stationary
 

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...common.arrays import Boxed, replace_fields, to_device
+from ...common.types import Input, State, Time
 from ...errors import ModelError
 from ..gaussian import Gaussian
-from ..model import Input, Model, State, Time
+from ..model import Model
 from ..parameters import finite_array
 from .base import AbstractSwitchingModel, merge_parameters
 
