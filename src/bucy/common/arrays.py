@@ -21,6 +21,27 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_known_zero(array: Array) -> bool:
+    return not is_traced(array) and not np.asarray(array).any()
+
+
+class Hint:
+    """A static guess about a module's arrays, which outlives their tracing.
+
+    All hints are equal, so that modules still stack. The arrays may have changed since, so a hint
+    may choose among programs only if each of them is right for any arrays.
+    """
+
+    def __init__(self, holds: bool):
+        self.holds = holds
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Hint)
+
+    def __hash__(self) -> int:
+        return 0
+
+
 def real_array(value: Any, name: str, error: type[BucyError]) -> Any:
     """`value` as a float64 NumPy array, which can be checked, or as a tracer, which cannot."""
     try:

@@ -4,11 +4,12 @@ import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..common.arrays import Boxed, float_dtype, listing, real_array, to_device
+from ..common.arrays import Boxed, Hint, float_dtype, is_known_zero, listing, real_array, to_device
 from ..common.types import Input, State, Time
 from ..engine.tracing.index_check import overruns
 from ..errors import BucyError, ModelError
@@ -44,6 +45,8 @@ class Model(AbstractModel):
     _sensor: Boxed
     _noise: Boxed
     _prior: Boxed
+    _built_as_ode: Hint = eqx.field(static=True, repr=False)
+    """Whether each constant among the diffusion and the prior's covariance was zero when built."""
 
     def __init__(
         self,
@@ -74,6 +77,7 @@ class Model(AbstractModel):
         self._drift, self._sensor, self._prior = Boxed(drift), Boxed(sensor), Boxed(prior)
         self._diffusion = Boxed(_constant_or_function(diffusion, "diffusion"))
         self._noise = Boxed(_constant_or_function(noise, "noise"))
+        self._built_as_ode = Hint(all(map(is_known_zero, self.noise_constants)))
 
     def __check_init__(self) -> None:
         # A model may use inputs without naming them. Only the data then tell how many there are.
@@ -99,6 +103,16 @@ class Model(AbstractModel):
     @property
     def prior(self) -> Any:
         return self._prior.open()
+
+    @property
+    def was_built_as_ode(self) -> bool:
+        return self._built_as_ode.holds
+
+    @property
+    def noise_constants(self) -> list[Array]:
+        """The diffusion and the prior's covariance, where they are arrays and not functions."""
+        constants = [] if callable(self.diffusion) else [self.diffusion]
+        return constants + ([self.prior.cov] if isinstance(self.prior, Gaussian) else [])
 
     def replace(self, **arguments: Any) -> "Model":
         """A copy with some of the constructor's arguments replaced."""

@@ -10,13 +10,11 @@ from jax.core import Tracer
 from jax.extend.core import Literal
 
 from ...tracing.jaxprs import CALLS, apply, body_of, eagerly, scan_counts
-from . import arithmetic
-from . import indexing as movement
-from . import linalg as algebra
+from . import arithmetic, indexing, linalg, sparse
 from .nodes import Graph, Unsupported, kind_of
 from .tensors import Nodes, applied, combine, constants, each, formula, numbers
 
-_RULES = arithmetic.RULES | algebra.RULES | movement.RULES
+_RULES = arithmetic.RULES | linalg.RULES | indexing.RULES | sparse.RULES
 _ACROSS_BATCH = {"unvmap_any": "or", "unvmap_all": "and", "unvmap_max": "max"}
 _MOST_TRIPS = 2000
 
@@ -105,7 +103,7 @@ class Interpreter:
             return getattr(self, f"_{name}")(equation, operands)
         known = _known(operands)
         if name in _RULES:
-            self._spend(algebra.work_of(equation))
+            self._spend(linalg.work_of(equation))
             results = _RULES[name](self.graph, equation, *known)
             return list(map(np.asarray, results if isinstance(results, list) else [results]))
         if name in _ACROSS_BATCH:

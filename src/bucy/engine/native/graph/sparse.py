@@ -1,0 +1,3 @@
+"""Rules for sparse Jacobians and their factorisation."""
+
+RULES = {}
