@@ -19,6 +19,7 @@ test-kernel: $(VENV)/.has-test
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python src
 
 docs: $(VENV)/.has-docs
