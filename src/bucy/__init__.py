@@ -1,6 +1,6 @@
 """Differentiable nonlinear filtering in continuous time."""
 
-from . import catalog
+from . import catalog, compat
 from .bounds.asymptotics import Expansion, low_noise_expansion, weak_expansion
 from .bounds.cramer_rao import CramerRaoBound, cramer_rao_bound
 from .bounds.filter_bounds import error_bound
@@ -162,3 +162,5 @@ __all__ = [
     "smooth",
     "weak_expansion",
 ]
+
+compat.install()
