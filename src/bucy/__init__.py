@@ -68,6 +68,7 @@ from .plots.fit import plot_correlations, plot_parameters, plot_profiles
 from .plots.modes import plot_modes
 from .plots.study import plot_study
 from .simulation.run import Simulation, simulate
+from .solvers.rosenbrock import Rosenbrock
 from .studies.montecarlo import monte_carlo
 from .studies.result import DivergenceWarning, Study
 
@@ -119,6 +120,7 @@ __all__ = [
     "ParticleFilter",
     "PolynomialFilter",
     "Profile",
+    "Rosenbrock",
     "Samples",
     "Schedule",
     "SimplifiedIMMFilter",

@@ -12,6 +12,7 @@ from ..common.arrays import replace_fields
 from ..common.types import Vector
 from ..errors import OptionError
 from .esdirk import ImplicitStages, tableau_of
+from .rosenbrock import Rosenbrock
 
 Field = Callable[[Float[Array, ""], Vector], Array]
 
@@ -89,7 +90,7 @@ def _term_count(solver: Any) -> int | None:
 def is_implicit(solver: Any) -> bool:
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return is_implicit(solver.solver)
-    return isinstance(solver, diffrax.AbstractImplicitSolver)
+    return isinstance(solver, diffrax.AbstractImplicitSolver | Rosenbrock)
 
 
 def _configured(solver: Any, size: Callable[[], Vector], tolerance: Any) -> Any:
