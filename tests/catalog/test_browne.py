@@ -1,6 +1,8 @@
 """Browne's problem, against values from separate NumPy implementations."""
 
+import itertools
 import json
+import types
 
 import diffrax
 import jax
@@ -9,6 +11,7 @@ import pytest
 from support.command import run
 
 import bucy
+from bucy.catalog.browne import experiment
 from bucy.catalog.browne.experiment import browne_filters, browne_run, record_for, sampled_telegraph
 
 T = 0.001 * np.arange(301)
@@ -120,10 +123,15 @@ def test_long_steps():
 @pytest.mark.slow
 def test_the_command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # The study reads the clock before and after each of A1, A1s, A2 and A3.
+    readings = itertools.accumulate(itertools.cycle([7, 4, 7, 3, 7, 5, 7, 2]))
+    monkeypatch.setattr(experiment, "time", types.SimpleNamespace(process_time=readings.__next__))
     report = json.loads(run("reproduce", "browne", "--runs", 64, "--json").stdout)
     assert report["filters"]["A1s"]["percent_lost"][0] > 90
     assert report["filters"]["A1"]["rms"][9] == pytest.approx(0.0439, rel=0.15)
-    assert report["filters"]["A3"]["relative_cost"] > 0
+    costs = [row["relative_cost"] for row in report["filters"].values()]
+    assert costs == pytest.approx([1, 0.75, 1.25, 0.5])
+    assert [claim["measured"] for claim in report["claims"][-2:]] == ["A3, A1s, A1, A2", "0.50"]
     assert (tmp_path / "browne.png").stat().st_size > 10_000
     text = run("reproduce", "browne", "--runs", 64).stdout
     assert "Tracks that A1s loses" in text and "RMS at step 270" in text

@@ -4,7 +4,6 @@ import ast
 import re
 import shlex
 import traceback
-from typing import Any
 
 MODEL_MODULE = "bucy_model"
 """The name under which a user's model file is run."""
@@ -45,7 +44,7 @@ def with_filter_names(message: str) -> str:
     return _FILTER.sub(lambda match: f"--filter {names[match[1]]}", message)
 
 
-def _flag(keyword: str, value: Any) -> str:
+def _flag(keyword: str, value: object) -> str:
     name = _FLAGS.get(keyword, keyword.replace("_", "-"))
     if isinstance(value, bool):
         return f"--{name}" if value else f"--no-{name}"

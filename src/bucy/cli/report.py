@@ -6,11 +6,13 @@ import math
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import click
 import numpy as np
 
+from ..catalog.claim import Claim
+from ..common.text_table import text_table
 from ..data.files.writing import atomic_path, frame_as_text, write_frame
 
 if TYPE_CHECKING:
@@ -19,16 +21,6 @@ if TYPE_CHECKING:
 
 _WIDEST_CELL = 44
 _RESULTS = "bucy.results"
-
-
-class Claim(NamedTuple):
-    """Something that a paper states, beside what this run measured."""
-
-    statement: str
-    paper: Any
-    measured: Any
-    holds: bool | None = None
-    """None for a figure that is only shown."""
 
 
 @contextlib.contextmanager
@@ -44,37 +36,28 @@ def show(result: str | bytes, end_line: bool = True) -> None:
     click.echo(result, context.meta.get(_RESULTS) if context else None, nl=end_line)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Aligned columns. Numbers have four digits and stand to the right, and long text wraps."""
     rows = list(rows)
     numeric = [all(_is_number(row[i]) for row in rows) for i in range(len(header))]
-    cells = [[_lines(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(len(line) for row in cells for line in row[i]) for i in range(len(header))]
-    cells.insert(1, [["-" * width] for width in widths])
-    for row in cells:
-        for level in range(max(map(len, row))):
-            parts = (
-                (str.rjust if right else str.ljust)("".join(lines[level : level + 1]), width)
-                for lines, width, right in zip(row, widths, numeric, strict=True)
-            )
-            show("  ".join(parts).rstrip())
+    for line in text_table(header, ([_text(cell) for cell in row] for row in rows), numeric):
+        show(line)
 
 
-def print_claims(title: str, claims: Iterable[Sequence[Any]], as_json: bool = False) -> None:
-    """A paper's claims beside the measurements. Each is a `Claim`, or a tuple in its order."""
-    listed = [Claim(*claim) for claim in claims]
+def print_claims(title: str, claims: Sequence[Claim], as_json: bool, **further: object) -> None:
+    """A paper's claims beside the measurements. JSON also holds the `further` fields."""
     if as_json:
-        print_json({"title": title, "claims": [claim._asdict() for claim in listed]})
+        print_json({"title": title, "claims": [claim._asdict() for claim in claims], **further})
         return
     show(f"{title}\n")
-    verdicts = ["" if c.holds is None else "yes" if c.holds else "no" for c in listed]
-    rows = [(*claim[:3], verdict) for claim, verdict in zip(listed, verdicts, strict=True)]
+    verdict = lambda holds: "" if holds is None else "yes" if holds else "no"
+    rows = [(*claim[:3], verdict(claim.holds)) for claim in claims]
     print_table(("claim", "paper", "measured", "holds"), rows)
 
 
-def print_json(fields: Mapping[str, Any]) -> None:
+def print_json(fields: Mapping[str, object]) -> None:
     """Strict JSON: arrays become lists, and a number that is not finite becomes null."""
-    show(json.dumps({"format_version": 1, **_plain(fields)}, indent=2, allow_nan=False))
+    show(json.dumps(_plain({"format_version": 1, **fields}), indent=2, allow_nan=False))
 
 
 def save_figure(figure: "Figure", path: str) -> None:
@@ -100,19 +83,21 @@ def note_written(path: str) -> None:
     note(f"Wrote {path}")
 
 
-def _is_number(cell: Any) -> bool:
-    return np.ndim(cell) == 0 and np.asarray(cell).dtype.kind in "fiu"
+def _is_number(cell: object) -> bool:
+    array = np.asarray(cell)
+    return array.ndim == 0 and array.dtype.kind in "fiu"
 
 
-def _lines(cell: Any) -> list[str]:
-    if _is_number(cell) and np.asarray(cell).dtype.kind == "f":
-        return [f"{float(cell):.4g}"]
-    return textwrap.wrap("" if cell is None else str(cell), _WIDEST_CELL) or [""]
+def _text(cell: object) -> str:
+    array = np.asarray(cell)
+    if array.ndim == 0 and array.dtype.kind == "f":
+        return f"{float(array):.4g}"
+    return textwrap.fill("" if cell is None else str(cell), _WIDEST_CELL)
 
 
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
+def _plain(value: object) -> object:
+    if to_list := getattr(value, "tolist", None):
+        value = to_list()
     if isinstance(value, Mapping):
         return {str(key): _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
