@@ -1,3 +1,5 @@
+import copy
+import pickle
 import re
 
 import jax
@@ -8,9 +10,9 @@ from support.studies import FILTERS, KEY, MODEL, RIGHT, STEPS, T, figures, study
 
 import bucy
 from bucy import limits
-from bucy.studies import chunks
-from bucy.studies import metrics as tally
+from bucy.studies import chunks, metrics
 from bucy.studies.running_moments import Sums, joined, merged
+from bucy.studies.track_loss import TrackLoss
 
 
 def by_hand(flt, model=MODEL, runs=150):
@@ -93,8 +95,9 @@ def test_nees_and_track_loss_in_several_dimensions():
     error[1] = 0.01 * roots[1, :, :, 0]
     cov = roots @ roots.mT
     error[2, 2:5, 1] = error[3, [1, 2, 4], 1] = error[3, 3, 0] = 100
-    yes, outcome = np.ones(5, bool), tally.Outcome(error, cov, np.ones(5, bool))
-    score = jax.jit(lambda: tally.tally(0 * error, yes, [outcome], {}, np.arange(5), yes, (3, 3)))
+    yes, outcome = np.ones(5, bool), metrics.Outcome(error, cov, np.ones(5, bool))
+    rest = ({}, np.arange(5), yes, TrackLoss(3, 3))
+    score = jax.jit(lambda: metrics.metrics_of(0 * error, yes, [outcome], *rest))
     (errors,) = score().filters
     nees = np.einsum("rti,rtij,rtj->t", error, np.linalg.pinv(cov, 1e-12), error)
     np.testing.assert_allclose(errors.nees.total, nees, rtol=1e-8)
@@ -178,9 +181,18 @@ def test_a_chunk_lowers_for_cuda_with_no_call_to_the_host():
     options = ("increments", None, None, None, None, None, None, 0.0, 1000, "auto")
     scenario = checked_scenario(model, T, None, *options)
     seed = jax.random.key_data(KEY), jax.random.key_impl(KEY)
-    job = chunks.Job(scenario, ("f",), (bucy.IMMFilter(model),), *seed, (3.0, 5), None)
-    step = jax.jit(lambda index: jax.tree.leaves(chunks.tally_chunk(job, index, index < 5)))
+    job = chunks.Job(scenario, ("f",), (bucy.IMMFilter(model),), *seed, TrackLoss(3.0, 5), None)
+    step = jax.jit(lambda index: jax.tree.leaves(chunks.sum_chunk(job, index, index < 5)))
     text = jax.export.export(step, platforms=["cuda"])(jnp.arange(8)).mlir_module()
     calls = set(re.findall(r"custom_call @([\w.]+)", text))
     assert "stablehlo.while" in text
     assert not [call for call in calls if re.search("callback|cpu|lapack|bucy", call)]
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_study_survives_a_copy(copied):
+    # The filters and the measure need not be picklable: a study holds only numbers and names.
+    original = study()
+    twin = copied(original)
+    np.testing.assert_array_equal(figures(twin), figures(original))
+    assert str(twin) == str(original)

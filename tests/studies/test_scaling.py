@@ -14,7 +14,7 @@ from support.processes import run_on_devices, run_on_processes
 from support.studies import MODEL, SOURCE, figures, study
 
 import bucy
-from bucy.studies import montecarlo
+from bucy.studies import runner
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def path(tmp_path):
 
 
 def count_chunks(monkeypatch, interrupt_at=None):
-    firsts, real = [], montecarlo.tally_on_devices
+    firsts, real = [], runner.sum_on_devices
 
     def counting(job, index, *rest):
         if index[0, 0, 0] == interrupt_at:
@@ -31,7 +31,7 @@ def count_chunks(monkeypatch, interrupt_at=None):
         firsts.append(index[0, 0, 0])
         return real(job, index, *rest)
 
-    monkeypatch.setattr(montecarlo, "tally_on_devices", counting)
+    monkeypatch.setattr(runner, "sum_on_devices", counting)
     return firsts
 
 
@@ -106,13 +106,13 @@ def test_a_killed_study_resumes(path):
 import os, signal, jax
 jax.config.update("jax_enable_x64", True)
 {SOURCE}
-from bucy.analysis import montecarlo
-real = montecarlo.tally_on_devices
+from bucy.studies import runner
+real = runner.sum_on_devices
 def dying(job, index, *rest):
     if index[0, 0, 0] == 100:
         os.kill(os.getpid(), signal.SIGKILL)
     return real(job, index, *rest)
-montecarlo.tally_on_devices = dying
+runner.sum_on_devices = dying
 study(checkpoint={str(path)!r}, chunk=50)
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == -signal.SIGKILL
@@ -124,7 +124,7 @@ study(checkpoint={str(path)!r}, chunk=50)
 @pytest.mark.slow
 def test_six_virtual_devices_give_the_same_study():
     code = """
-from bucy.analysis.mesh import spread
+from bucy.common.sharding import spread
 grid = jax.make_mesh((2, 3), ("a", "b"))
 total = lambda c, rows: spread(lambda c, rows: c * rows**2, grid)(c, rows).sum()
 slopes = jax.jit(jax.grad(total, (0, 1)))(2.0, jnp.arange(7.0))

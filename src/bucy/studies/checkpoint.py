@@ -21,6 +21,8 @@ from .metrics import Metrics
 
 FORMAT_VERSION = 1
 PROBE_RUNS = 4
+_SUMS = "tally"
+"""The name that format 1 gives the sums."""
 
 
 class Checkpoint:
@@ -42,18 +44,18 @@ class Checkpoint:
             raise self._foreign("its filters, parameters, times, key or settings differ")
 
     def resume(self, probe: Metrics, runs: int) -> tuple[int, Metrics | None]:
-        """How many runs are done, and their tally."""
+        """How many runs are done, and their sums."""
         self.probe, structure = jax.tree.flatten(probe)
-        stored, done, tally = self.stored, 0, None
+        stored, done, sums = self.stored, 0, None
         if stored is not None:
             count = len(self.probe)
-            labels = [f"{part}_{i}" for part in ("probe", "tally") for i in range(count)]
+            labels = [f"{part}_{i}" for part in ("probe", _SUMS) for i in range(count)]
             if set(labels) != set(stored) - {"format_version", "digest", "done"} or not all(
                 _agree(stored[f"probe_{i}"], leaf) for i, leaf in enumerate(self.probe)
             ):
                 raise self._foreign("the same runs now give other results, so a function changed")
             done = int(stored["done"])
-            tally = jax.tree.unflatten(structure, [stored[label] for label in labels[count:]])
+            sums = jax.tree.unflatten(structure, [stored[label] for label in labels[count:]])
         if done > runs:
             raise DataError(
                 f"{self.path} holds {done:,} runs, and only {runs:,} are asked for. A study can be "
@@ -61,13 +63,13 @@ class Checkpoint:
             )
         if (self._gathered(done) != done).any():
             raise DataError(f"{self.path} must be one file, which every process can read.")
-        return done, tally
+        return done, sums
 
-    def save(self, done: int, tally: Metrics) -> None:
+    def save(self, done: int, sums: Metrics) -> None:
         if self.shared and not is_first_process():
             return
         arrays: dict[str, Any] = {f"probe_{i}": leaf for i, leaf in enumerate(self.probe)}
-        arrays |= {f"tally_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(tally))}
+        arrays |= {f"{_SUMS}_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(sums))}
         with atomic_path(self.path) as draft, draft.open("wb") as file:
             np.savez(file, format_version=FORMAT_VERSION, digest=self.digest, done=done, **arrays)
 

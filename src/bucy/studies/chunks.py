@@ -1,18 +1,19 @@
 """One chunk of a study: its runs simulated, filtered and summed, all on the devices."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Int, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree, UInt32
 
 from ..common.arrays import float_dtype, listing, replace_fields
 from ..common.random import checked_key
 from ..common.sharding import spread
+from ..common.status import Status
 from ..driver.estimate import Estimate
 from ..driver.run import drive
 from ..errors import LimitError, ModelError, OptionError
@@ -20,10 +21,11 @@ from ..filters.base import AbstractFilter
 from ..limits import MAX_CHUNK_BYTES
 from ..simulation.run import Simulation, run_scenario
 from ..simulation.scenario import Scenario
-from .metrics import Metrics, Outcome, tally
-from .running_moments import joined
+from .metrics import Metrics, Outcome, metrics_of
+from .running_moments import Incidents, joined
+from .track_loss import TrackLoss
 
-Measure = Callable[[Simulation, dict[str, Estimate]], Mapping[str, Any]]
+Measure = Callable[[Simulation, dict[str, Estimate]], Mapping[str, ArrayLike]]
 
 # The most runs and bytes in a chunk. The kernel wants one that stays in the processor's cache.
 _MOST = {"native": (256, 2**28), "xla": (1024, 2**27), "accelerator": (65_536, 2**31)}
@@ -37,33 +39,44 @@ class Job(NamedTuple):
     names: tuple[str, ...]
     filters: tuple[AbstractFilter, ...]
     key_data: UInt32[Array, " words"]
-    key_kind: Any
-    track_loss: tuple[float, int]
+    key_kind: Hashable
+    track_loss: TrackLoss
     measure: Measure | None
 
-    def key_of(self, run: Any) -> Array:
-        return jax.random.fold_in(jax.random.wrap_key_data(self.key_data, impl=self.key_kind), run)
+    def key_of(self, run: Array | int) -> Array:
+        return jax.random.fold_in(jax.random.wrap_key_data(self.key_data, impl=self.key_kind), run)  # type: ignore
+
+
+class ChunkSums(NamedTuple):
+    metrics: Metrics
+    out_of_steps: tuple[Incidents, ...]
+    """The runs that ended in `Status.MAX_STEPS`: in the simulation, and then in each filter."""
 
 
 @eqx.filter_jit
-def tally_chunk(job: Job, index: Int[Array, " runs"], wanted: Bool[Array, " runs"]) -> Metrics:
+def sum_chunk(job: Job, index: Int[Array, " runs"], wanted: Bool[Array, " runs"]) -> ChunkSums:
     """The sums over the runs with these numbers."""
 
-    def one(run: Array) -> tuple[Array, Array, list[Outcome], dict[str, Array]]:
+    def one(run: Array) -> tuple[Array, list[Array], list[Outcome], dict[str, Array]]:
         truth, estimates, _ = _run(job, run)
         outcomes = [_outcome(name, truth, estimate) for name, estimate in estimates.items()]
-        return truth.x, truth.status == 0, outcomes, _measured(job.measure, truth, estimates)
+        statuses = [each.status for each in (truth, *estimates.values())]
+        return truth.x, statuses, outcomes, _measured(job.measure, truth, estimates)
 
-    return tally(*jax.vmap(one)(index), index, wanted, job.track_loss)
+    x, statuses, outcomes, measured = jax.vmap(one)(index)
+    return ChunkSums(
+        metrics_of(x, statuses[0] == 0, outcomes, measured, index, wanted, job.track_loss),
+        tuple(Incidents.of(wanted & (status == Status.MAX_STEPS), index) for status in statuses),
+    )
 
 
 @eqx.filter_jit
-def tally_on_devices(job: Job, index: np.ndarray, wanted: np.ndarray, mesh: Mesh | None) -> Metrics:
-    """A tally for each device. `index` and `wanted` have the shape (devices, rounds, chunk)."""
+def sum_on_devices(job: Job, index: np.ndarray, wanted: np.ndarray, mesh: Mesh | None) -> ChunkSums:
+    """The sums for each device. `index` and `wanted` have the shape (devices, rounds, chunk)."""
 
-    def on_device(job: Job, rows: tuple[Array, Array]) -> Metrics:
+    def on_device(job: Job, rows: tuple[Array, Array]) -> ChunkSums:
         index, wanted = rows[0][0], rows[1][0]
-        chunk = lambda k: tally_chunk(job, index[k], wanted[k])
+        chunk = lambda k: sum_chunk(job, index[k], wanted[k])
         # Rounds within one call use the same memory, which spares the cache and the host.
         rounds = wanted[:, 0].sum(dtype=jnp.int32)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk, 0))
@@ -74,7 +87,7 @@ def tally_on_devices(job: Job, index: np.ndarray, wanted: np.ndarray, mesh: Mesh
 
 
 @eqx.filter_jit
-def survey(job: Job) -> tuple[tuple[str, ...], int]:
+def footprint(job: Job) -> tuple[tuple[str, ...], int]:
     """Each filter's back end, and the bytes that one run needs. Nothing is computed."""
     truth, estimates, beliefs = jax.eval_shape(lambda: _run(job, 0))
     size = lambda tree: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
@@ -106,15 +119,17 @@ def batching(
     return rounds, chunk
 
 
-def _run(job: Job, run: Any) -> tuple[Simulation, dict[str, Estimate], list[PyTree]]:
+def _run(job: Job, run: Array | int) -> tuple[Simulation, dict[str, Estimate], list[PyTree]]:
     truth = run_scenario(job.scenario, job.key_of(run))
-    options: Any = {"throw": False, "extras": job.measure is not None}
-    results = [drive(_reseeded(flt, run), truth.data, **options) for flt in job.filters]
+    extras = job.measure is not None
+    results = [
+        drive(_reseeded(flt, run), truth.data, throw=False, extras=extras) for flt in job.filters
+    ]
     estimates, beliefs = zip(*results, strict=True)
     return truth, dict(zip(job.names, estimates, strict=True)), list(beliefs)
 
 
-def _reseeded(flt: AbstractFilter, run: Any) -> AbstractFilter:
+def _reseeded(flt: AbstractFilter, run: Array | int) -> AbstractFilter:
     """With one key for all runs, a random filter's own error would not average out."""
     key = getattr(flt, "key", None)
     if not eqx.is_array(key):

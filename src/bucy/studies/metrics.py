@@ -1,22 +1,23 @@
 """What a study keeps of its runs: each filter's errors, summed."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..engine.loop.run import traverse
 from ..engine.loop.trace import Loop
 from ..moments.ldl import ldl
 from .running_moments import Incidents, Runs, Sums, sums_of
+from .track_loss import TrackLoss
 
 
 class Errors(NamedTuple):
-    """One filter's share of a tally."""
+    """One filter's errors, summed over runs."""
 
     error: Sums
     squared: Sums
@@ -27,6 +28,8 @@ class Errors(NamedTuple):
 
 
 class Metrics(NamedTuple):
+    """All the sums of a study. The order of the leaves is part of the checkpoint's format."""
+
     filters: tuple[Errors, ...]
     averages: Sums
     """Each filter's squared error, averaged over time: the shape is (filters, states)."""
@@ -41,18 +44,18 @@ class Outcome(eqx.Module):
 
     mean: Float[Array, "runs times n"]
     cov: Float[Array, "runs times n n"]
-    fine: Runs
+    succeeded: Runs
     backend: str = eqx.field(static=True, default="auto")
 
 
-def tally(
+def metrics_of(
     x: Float[Array, "runs times n"],
     simulated: Runs,
     outcomes: list[Outcome],
     measured: Mapping[str, Array],
     index: Array,
     wanted: Runs,
-    track_loss: tuple[float, int],
+    track_loss: TrackLoss,
 ) -> Metrics:
     """The sums over the runs that are `wanted`. The others only fill the batch."""
     counted = wanted & simulated
@@ -69,33 +72,20 @@ def tally(
     )
 
 
-def spells(flags: Bool[Array, "runs times ..."], length: int) -> Bool[Array, "runs starts ..."]:
-    """Whether the flag is set at each time, and at the `length - 1` that follow."""
-    held = 1
-    while held < length and flags.shape[1]:
-        shift = min(held, length - held)
-        flags, held = flags[:, shift:] & flags[:, :-shift], held + shift
-    return flags
-
-
 def _score(
-    x: Array, outcome: Outcome, index: Array, counted: Runs, track_loss: tuple[float, int]
+    x: Array, outcome: Outcome, index: Array, counted: Runs, track_loss: TrackLoss
 ) -> tuple[Errors, Array, Runs]:
-    def is_astray(x: Array, mean: Array, variance: Array) -> Array:
-        # A filter that claims certainty is allowed its solver's error, and no more.
-        limit = jnp.where(variance > 0, track_loss[0] ** 2 * variance, (1e-4 * x) ** 2)
-        return (mean - x) ** 2 > limit
-
     def quantities(x: Array, mean: Array, variance: Array, *normalised: Array) -> list[Array]:
         squared, is_certain = (mean - x) ** 2, ~(variance > 0)
         nees = normalised[0] if normalised else jnp.where(is_certain, 0, squared / variance)
-        wrongly_certain = (is_astray(x, mean, variance) & is_certain).any(axis=-1, keepdims=True)
+        is_wrong = track_loss.exceeded(x, mean, variance)
+        wrongly_certain = (is_wrong & is_certain).any(axis=-1, keepdims=True)
         return [mean - x, squared, variance, jnp.where(wrongly_certain, jnp.inf, nees)]
 
     arrays = [x, outcome.mean, jnp.diagonal(outcome.cov, axis1=-2, axis2=-1)]
     average, bounded = _average((outcome.mean - x) ** 2)
-    kept = counted & outcome.fine & bounded
-    lost = counted & (~kept | spells(is_astray(*arrays), track_loss[1]).any(axis=(1, 2)))
+    kept = counted & outcome.succeeded & bounded
+    lost = counted & (~kept | track_loss.losses(*arrays).any(axis=(1, 2)))
     if x.shape[-1] > 1:
         arrays.append(_normalised(outcome.mean - x, outcome.cov, outcome.backend)[..., None])
     *sums, nees = sums_of(quantities, arrays, kept)
@@ -120,15 +110,15 @@ def _normalised(
 ) -> Float[Array, "runs times"]:
     """`error @ inv(cov) @ error`, over the directions in which `cov` is not singular."""
 
-    def last_pivot(_: Any, __: Any, event: tuple[Array, Array]) -> Array:
+    def last_pivot(_: Array, __: Array, event: tuple[Array, Array]) -> Array:
         error, cov = event
         corner = jnp.zeros((1, 1), cov.dtype)
         return -ldl(jnp.block([[cov, error[:, None]], [error[None], corner]]))[1][-1]
 
-    # A walk that only reports: the kernel factors small matrices far faster than XLA does.
+    # A loop that only reports: the kernel factors small matrices far faster than XLA does.
     never, stay = lambda *_: jnp.array(False), lambda s, c, _: (s, c, jnp.array(False))
-    walk = Loop(never, stay, never, stay, lambda control, _: control, last_pivot)
+    loop = Loop(never, stay, never, stay, lambda control, _: control, last_pivot)
     start = jnp.zeros((), cov.dtype), jnp.int32(0)
-    return jax.vmap(lambda *events: traverse(walk, *start, events, backend=backend).reports)(
+    return jax.vmap(lambda *events: traverse(loop, *start, events, backend=backend).reports)(
         error, cov
     )

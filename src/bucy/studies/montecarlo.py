@@ -1,56 +1,56 @@
 """Filters compared over many simulated runs, on common random numbers."""
 
 import math
-import numbers
 import time
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Literal
 
 import diffrax
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ..common.arrays import is_traced
+from ..common.checks import integer_option
 from ..common.progress import progress_bar
 from ..common.random import checked_key
-from ..common.sharding import checked_mesh, device_count, to_host
+from ..common.sharding import checked_mesh, device_count
 from ..data.files.writing import FilePath
 from ..data.records import Inputs
+from ..data.schedule import Schedule
 from ..data.timeline import check_schedule
-from ..errors import LimitError, OptionError
+from ..errors import OptionError
 from ..filters.base import AbstractFilter
 from ..limits import MAX_RUNS
 from ..models.base import AbstractModel, names_or_default
 from ..simulation.run import run_scenario, unless_failed
 from ..simulation.scenario import checked_scenario
 from .checkpoint import PROBE_RUNS, Checkpoint
-from .chunks import Job, Measure, batching, survey, tally_on_devices
+from .chunks import Job, Measure, batching, footprint
 from .metrics import Metrics
 from .result import DivergenceWarning, Study, study_of
-from .running_moments import merged
+from .runner import Runner, Shape
+from .running_moments import running_sums
+from .track_loss import checked_track_loss
 
 _SECONDS_BETWEEN_SAVES = 5.0
-
-Shape = tuple[int, int, int]
-"""The runs of one call: devices, rounds and chunk."""
 
 
 def monte_carlo(
     filters: Mapping[str, AbstractFilter],
     model: AbstractModel,
-    t: Any,
+    t: ArrayLike,
     *,
     runs: int,
     key: PRNGKeyArray,
     kind: Literal["samples", "increments"] = "samples",
     inputs: Inputs | None = None,
-    x0: Any = None,
-    schedule: Any = None,
+    x0: ArrayLike | None = None,
+    schedule: Schedule | None = None,
     solver: diffrax.AbstractSolver | None = None,
-    dt: Any = None,
+    dt: float | None = None,
     backend: Literal["auto", "native", "xla"] = "auto",
     track_loss: tuple[float, int] = (3.2905, 5),
     measure: Measure | None = None,
@@ -78,7 +78,7 @@ def monte_carlo(
         dt: The simulation's largest fixed step. With none, its steps are error-controlled.
         backend: The simulation's back end.
         track_loss: A track is lost if a state's error exceeds this many of the filter's standard
-            deviations, this many times running.
+            deviations, this many times in a row. The default is Browne's rule.
         measure: A function of a run's `Simulation` and its dict of estimates, in JAX, that returns
             a dict of further arrays to average.
         chunk: The runs on one device at a time. The default follows from the memory they need.
@@ -90,13 +90,14 @@ def monte_carlo(
     scenario = checked_scenario(
         model, t, inputs, kind, x0, None, schedule, solver, dt, None, 0.0, 100_000, backend
     )
-    runs, mesh, key = _checked_count(runs, "runs"), checked_mesh(mesh), checked_key(key)
-    chunk = None if chunk is None else _checked_count(chunk, "chunk")
+    runs = integer_option("runs", runs, limit=MAX_RUNS)
+    chunk = None if chunk is None else integer_option("chunk", chunk, limit=MAX_RUNS)
+    mesh, key = checked_mesh(mesh), checked_key(key)
     if measure is not None and not callable(measure):
         raise OptionError(f"measure must be a function of (truth, estimates), not {measure!r}.")
     names, members = _checked_filters(filters)
     seed = jax.random.key_data(key), jax.random.key_impl(key)
-    job = Job(scenario, names, members, *seed, _checked_track_loss(track_loss), measure)
+    job = Job(scenario, names, members, *seed, checked_track_loss(track_loss), measure)
     if is_traced(job):
         raise OptionError(
             "monte_carlo loops on the host, so it cannot run under jit, vmap or grad."
@@ -104,33 +105,38 @@ def monte_carlo(
     for flt in members:
         check_schedule(flt.model, scenario.t, inputs)
     store = None if checkpoint is None else Checkpoint(checkpoint, job, mesh)
-    backends, run_bytes = survey(job)
+    backends, run_bytes = footprint(job)
     devices = device_count(mesh)
     shape = (
         devices,
         *batching(chunk, math.ceil(runs / devices), run_bytes, len(scenario.t), backends),
     )
 
-    tally = _gather(job, runs, shape, mesh, store, progress)
-    if tally.failed.runs == runs:
+    sums = _gather(job, runs, shape, mesh, store, progress)
+    if sums.failed.runs == runs:
         unless_failed(run_scenario(scenario, job.key_of(0)), fixed=dt is not None)
     states = names_or_default(model.states, "x", scenario.equation.n)
-    study = study_of(tally, dict(zip(names, backends, strict=True)), scenario.t, runs, kind, states)
-    _warn(study, int(tally.failed.first))
+    study = study_of(sums, dict(zip(names, backends, strict=True)), scenario.t, runs, kind, states)
+    _warn(study, int(sums.failed.first))
     return study
 
 
 def _gather(
-    job: Job, runs: int, shape: Shape, mesh: Mesh | None, store: Checkpoint | None, progress: Any
+    job: Job,
+    runs: int,
+    shape: Shape,
+    mesh: Mesh | None,
+    store: Checkpoint | None,
+    progress: bool | None,
 ) -> Metrics:
-    done, tally = 0, None
+    done, sums, size = 0, None, math.prod(shape)
     if store is not None:
-        *_, (_, probe) = _running(job, 0, None, PROBE_RUNS, shape, mesh)
-        done, tally = store.resume(probe, runs)
-    latest, saved, saved_at = (done, tally), done, -math.inf
+        *_, (_, probe) = running_sums(Runner(job, shape, mesh), PROBE_RUNS, size)
+        done, sums = store.resume(probe, runs)
+    latest, saved, saved_at = (done, sums), done, -math.inf
     try:
         with progress_bar("Monte Carlo", progress, " runs", total=runs, initial=done) as bar:
-            for latest in _running(job, done, tally, runs, shape, mesh):
+            for latest in running_sums(Runner(job, shape, mesh), runs, size, done, sums):
                 if store is not None and time.monotonic() > saved_at + _SECONDS_BETWEEN_SAVES:
                     store.save(*latest)
                     saved, saved_at = latest[0], time.monotonic()
@@ -141,22 +147,6 @@ def _gather(
             store.save(latest[0], latest[1])
     assert latest[1] is not None
     return latest[1]
-
-
-def _running(
-    job: Job, done: int, tally: Metrics | None, runs: int, shape: Shape, mesh: Mesh | None
-) -> Iterator[tuple[int, Metrics]]:
-    """How many runs are done, and their tally, after each call."""
-    devices, rounds, chunk = shape
-    for first in range(done, runs, math.prod(shape)):
-        end = first + math.prod(shape)
-        index = np.arange(first, end).reshape(rounds, devices, chunk).swapaxes(0, 1)
-        filled = np.minimum(index, runs - 1).astype(np.int32)
-        tallies = to_host(tally_on_devices(job, filled, index < runs, mesh))
-        for device in range(devices):
-            tally = merged(tally, jax.tree.map(lambda leaf, row=device: leaf[row], tallies))
-        assert tally is not None
-        yield min(end, runs), tally
 
 
 def _warn(study: Study, first_failed: int) -> None:
@@ -177,7 +167,7 @@ def _warn(study: Study, first_failed: int) -> None:
         )
 
 
-def _checked_filters(filters: Any) -> tuple[tuple[str, ...], tuple[AbstractFilter, ...]]:
+def _checked_filters(filters: object) -> tuple[tuple[str, ...], tuple[AbstractFilter, ...]]:
     example = 'such as {"EKF": bucy.ExtendedFilter(model)}'
     if not isinstance(filters, Mapping) or not filters:
         raise OptionError(f"filters must be a dict of names and filters, {example}.")
@@ -188,20 +178,3 @@ def _checked_filters(filters: Any) -> tuple[tuple[str, ...], tuple[AbstractFilte
                 f"{type(flt).__name__}."
             )
     return tuple(filters), tuple(filters.values())
-
-
-def _checked_count(count: Any, name: str) -> int:
-    if not isinstance(count, numbers.Integral) or isinstance(count, bool) or count < 1:
-        raise OptionError(f"{name} must be a positive integer, not {count!r}.")
-    if int(count) > MAX_RUNS:
-        raise LimitError(f"{name} is {count:,}, but the limit is {MAX_RUNS:,}.")
-    return int(count)
-
-
-def _checked_track_loss(rule: Any) -> tuple[float, int]:
-    paired = isinstance(rule, tuple | list) and len(rule) == 2
-    if not (paired and isinstance(rule[0], numbers.Real) and 0 < float(rule[0]) < math.inf):
-        raise OptionError(
-            f"track_loss must be a pair (standard deviations, times running), not {rule!r}."
-        )
-    return float(rule[0]), _checked_count(rule[1], "track_loss's number of times")

@@ -5,6 +5,7 @@ import html
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Array
 
 from ..common.arrays import listing
 from ..errors import OptionError
@@ -140,11 +141,11 @@ _FORMAT: dict[str, Any] = {"index": False, "float_format": "{:.4g}".format}
 
 
 def study_of(
-    tally: Metrics, backends: dict[str, str], t: Any, runs: int, kind: str, states: tuple[str, ...]
+    sums: Metrics, backends: dict[str, str], t: Array, runs: int, kind: str, states: tuple[str, ...]
 ) -> Study:
-    filters = dict(zip(backends, tally.filters, strict=True))
+    filters = dict(zip(backends, sums.filters, strict=True))
     each = lambda read: {name: read(errors) for name, errors in filters.items()}
-    failed = int(tally.failed.runs)
+    failed = int(sums.failed.runs)
     return Study(
         t=np.asarray(t),
         runs=runs,
@@ -157,17 +158,17 @@ def study_of(
         variance=each(lambda f: f.variance.mean),
         nees=each(lambda f: f.nees.mean),
         nees_stderr=each(lambda f: f.nees.stderr),
-        mean_mse=dict(zip(filters, tally.averages.mean, strict=True)),
-        mean_mse_stderr=dict(zip(filters, tally.averages.stderr, strict=True)),
+        mean_mse=dict(zip(filters, sums.averages.mean, strict=True)),
+        mean_mse_stderr=dict(zip(filters, sums.averages.stderr, strict=True)),
         diverged=each(lambda f: int(f.diverged.runs)),
         first_diverged=each(lambda f: int(f.diverged.first) if f.diverged.runs else None),
         lost=each(lambda f: int(f.lost.runs)),
         failed=failed,
-        measured={label: sums.mean for label, sums in tally.measured.items()},
-        measured_stderr={label: sums.stderr for label, sums in tally.measured.items()},
+        measured={label: each.mean for label, each in sums.measured.items()},
+        measured_stderr={label: each.stderr for label, each in sums.measured.items()},
         unmeasured={
-            label: runs - failed - int(sums.runs.item()) for label, sums in tally.measured.items()
+            label: runs - failed - int(each.runs.item()) for label, each in sums.measured.items()
         },
         backends=backends,
-        _differences=tally.differences,
+        _differences=sums.differences,
     )

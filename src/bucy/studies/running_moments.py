@@ -1,8 +1,9 @@
 """Sums over runs that can be merged, so that no run need be stored."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +14,16 @@ from ..common.arrays import is_traced
 from ..limits import MAX_RUNS
 
 Runs = Bool[Array, " runs"]
+Sum = Array | np.ndarray
+"""On a device while a chunk is summed, and then on the host."""
 
 
 class Sums(NamedTuple):
     """A quantity over some runs."""
 
-    runs: Any
-    total: Any
-    spread: Any
+    runs: Sum
+    total: Sum
+    spread: Sum
     """The root of the sum of squares about the mean. The sum itself can leave float32's range."""
 
     @classmethod
@@ -28,8 +31,12 @@ class Sums(NamedTuple):
         return sums_of(lambda values: [values], [values], kept)[0]
 
     def merge(self, other: "Sums") -> "Sums":
-        """By the formula of Chan, Golub and LeVeque."""
-        xp: Any = jnp if is_traced(other) else np
+        """By the pairwise formula `S = S₁ + S₂ + (m₁ - m₂)² n₁ n₂ / (n₁ + n₂)`.
+
+        T. F. Chan, G. H. Golub and R. J. LeVeque, "Algorithms for computing the sample variance:
+        analysis and recommendations", The American Statistician 37(3), 242-247, 1983.
+        """
+        xp: ModuleType = jnp if is_traced(other) else np
         runs = self.runs + other.runs
         with np.errstate(all="ignore"):
             gap = self.total / self.runs - other.total / other.runs
@@ -54,17 +61,37 @@ class Sums(NamedTuple):
 class Incidents(NamedTuple):
     """The runs in which something happened."""
 
-    runs: Any
-    first: Any
+    runs: Sum
+    first: Sum
 
     @classmethod
     def of(cls, happened: Runs, index: Array) -> "Incidents":
         return cls(happened.sum(dtype=jnp.int32), jnp.where(happened, index, MAX_RUNS).min())
 
     def merge(self, other: "Incidents") -> "Incidents":
-        xp: Any = jnp if is_traced(other) else np
+        xp: ModuleType = jnp if is_traced(other) else np
         firsts = (xp.where(each.runs > 0, each.first, MAX_RUNS) for each in (self, other))
         return Incidents(self.runs + other.runs, xp.minimum(*firsts))
+
+
+def running_sums(
+    sums_over: Callable[[np.ndarray, np.ndarray], Iterable[PyTree]],
+    runs: int,
+    size: int,
+    done: int = 0,
+    total: PyTree | None = None,
+) -> Iterator[tuple[int, PyTree]]:
+    """How many runs are done, and their sums, after each batch of `size` runs.
+
+    `sums_over(index, wanted)` gives one or more trees of sums over the runs with those numbers.
+    Every batch has the same size, so that one program serves. The last is filled with runs that
+    are not `wanted`.
+    """
+    for first in range(done, runs, size):
+        index = np.arange(first, first + size)
+        for part in sums_over(np.minimum(index, runs - 1).astype(np.int32), index < runs):
+            total = merged(total, part)
+        yield min(first + size, runs), total
 
 
 def merged(earlier: PyTree | None, later: PyTree) -> PyTree:

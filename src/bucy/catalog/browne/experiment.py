@@ -2,10 +2,9 @@
 
 import dataclasses
 import functools
-import numbers
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -15,11 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...common.arrays import real_array, to_device
+from ...common.checks import integer_option
 from ...common.progress import progress_bar
 from ...common.random import checked_key
 from ...data.records import Increments, Record, Samples
 from ...data.schedule import Schedule
-from ...errors import LimitError, OptionError
+from ...errors import OptionError
 from ...filters.base import AbstractFilter
 from ...filters.switching.equivalent import EquivalentKalmanFilter
 from ...filters.switching.imm import IMMFilter, SimplifiedIMMFilter
@@ -28,13 +28,13 @@ from ...limits import MAX_RUNS
 from ...models.gaussian import Gaussian
 from ...models.switching.model import SwitchingModel
 from ...simulation.run import Simulation, simulate
-from ...studies.metrics import spells
-from ...studies.running_moments import Sums, merged
+from ...studies.running_moments import Sums, running_sums
+from ...studies.track_loss import TrackLoss
 from .model import telegraph
 
 DT, STEPS, SWITCHES, TRUE_RHO, SIGMA = 0.001, 300, (50, 150, 250), 0.1, 0.01
 RHOS = tuple(i / 100 for i in range(1, 21))
-_LOSS_DEVIATIONS, _LOSS_STEPS = 3.2905, 5
+_TRACK_LOSS = TrackLoss(3.2905, 5)
 _FILTER_RUNS_AT_ONCE = 2560
 
 
@@ -113,28 +113,27 @@ def browne_study(
         `.overall_rms`, `.lost` and `.steps_to_loss`, each with a `.value` and a `.stderr` per ρ.
     """
     key, assumed = checked_key(key), real_array(rhos, "rhos", OptionError)
-    if not isinstance(runs, numbers.Integral) or runs < 2:
-        raise OptionError(f"runs must be an integer of at least 2, not {runs!r}.")
-    if runs > MAX_RUNS:
-        raise LimitError(f"runs is {runs:,}, but the limit is {MAX_RUNS:,}.")
+    runs = integer_option("runs", runs, least=2, limit=MAX_RUNS)
     if assumed.ndim != 1 or not assumed.size or not (np.isfinite(assumed) & (assumed >= 0)).all():
         raise OptionError(f"rhos must be a list of numbers that are not negative, not {rhos!r}.")
     filters, chunk = browne_filters(), min(runs, max(_FILTER_RUNS_AT_ONCE // assumed.size, 1))
-    sums: dict[str, Any] = dict.fromkeys(filters)
-    seconds = dict.fromkeys(filters, np.inf)
+    seconds: dict[str, float] = {}
+
+    def timed_sums(index: np.ndarray, wanted: np.ndarray) -> list[dict[str, tuple[Sums, ...]]]:
+        truth, sums = jax.block_until_ready(_runs(key, index)), {}
+        for name, flt in filters.items():
+            sweep = functools.partial(_sweep, flt, to_device(assumed), truth, wanted)
+            if name not in seconds:
+                jax.block_until_ready(sweep())  # Compiling is no part of a filter's cost.
+            began = time.process_time()
+            sums[name] = jax.block_until_ready(sweep())
+            seconds[name] = min(seconds.get(name, np.inf), time.process_time() - began)
+        return [sums]
+
+    sums: dict[str, tuple[Sums, ...]] = {}
     with progress_bar("Browne's study", progress, " runs", total=runs) as bar:
-        for first in range(0, runs, chunk):
-            index = first + np.arange(chunk, dtype=np.int32)
-            truth = jax.block_until_ready(_runs(key, index))
-            for name, flt in filters.items():
-                sweep = functools.partial(_sweep, flt, to_device(assumed), truth, index < runs)
-                if first == 0:
-                    jax.block_until_ready(sweep())  # Compiling is no part of a filter's cost.
-                began = time.process_time()
-                part = jax.block_until_ready(sweep())
-                seconds[name] = min(seconds[name], time.process_time() - began)
-                sums[name] = merged(sums[name], part)
-            bar.update(min(chunk, runs - first))
+        for done, sums in running_sums(timed_sums, runs, chunk):  # noqa: B007
+            bar.update(done - bar.n)
     steps = chunk * assumed.size * STEPS
     scores = {name: _scores(sums[name], runs, seconds[name] / steps) for name in filters}
     return BrowneStudy(assumed, runs, scores)
@@ -146,19 +145,20 @@ def _runs(key: PRNGKeyArray, index: Array) -> Simulation:
 
 
 @eqx.filter_jit
-def _sweep(flt: AbstractFilter, rhos: Array, truth: Simulation, wanted: Any) -> tuple[Sums, ...]:
+def _sweep(
+    flt: AbstractFilter, rhos: Array, truth: Simulation, wanted: np.ndarray
+) -> tuple[Sums, ...]:
     def scored(rho: Float[Array, ""]) -> tuple[Sums, ...]:
         assuming = flt.with_params({"rho": rho})
         estimate = jax.vmap(lambda data: assuming(record_for(flt, data), throw=False))(truth.data)
         squared = (estimate.mean - truth.x)[..., 0] ** 2
-        astray = ~(squared <= _LOSS_DEVIATIONS**2 * estimate.cov[..., 0, 0])
-        loss = spells(astray, _LOSS_STEPS)
-        lost_at = jnp.where(loss, jnp.arange(_LOSS_STEPS - 1, STEPS + 1), STEPS).min(axis=1)
-        fine = estimate.status == 0
+        loss = _TRACK_LOSS.losses(truth.x, estimate.mean, estimate.cov[..., 0])[..., 0]
+        lost_at = jnp.where(loss, jnp.arange(_TRACK_LOSS.times - 1, STEPS + 1), STEPS).min(axis=1)
+        succeeded = estimate.status == 0
         return (
-            Sums.of(squared, wanted & fine),
-            Sums.of(squared[:, 1:].mean(axis=1), wanted & fine),
-            Sums.of((loss.any(axis=1) | ~fine).astype(squared.dtype), wanted),
+            Sums.of(squared, wanted & succeeded),
+            Sums.of(squared[:, 1:].mean(axis=1), wanted & succeeded),
+            Sums.of((loss.any(axis=1) | ~succeeded).astype(squared.dtype), wanted),
             Sums.of(lost_at.astype(squared.dtype), wanted),
         )
 
