@@ -1,19 +1,18 @@
 """The local level model of the Nile's annual flow (Cobb 1978; Durbin and Koopman)."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..common.types import Input, State, Time
+from ..common.types import Input, Params, State, Time
 from ..models.gaussian import Gaussian
 from ..models.model import Model
 from ..models.parameters import positive
 
 
-def nile(prior: Any = None) -> Model:
-    """A level that wanders, `dx = √q dW`, seen as `flow = x + N(0, r)`, with time in years.
+def nile(prior: Gaussian | Callable[[Params], Gaussian] | None = None) -> Model:
+    """A random walk, `dx = √q dW`, seen as `flow = x + N(0, r)`, with time in years.
 
     The variances start at `q = 1000` and `r = 10000`.
 
@@ -22,8 +21,8 @@ def nile(prior: Any = None) -> Model:
     """
     return Model(
         drift=_no_drift,
-        diffusion=_wander,
-        noise=_scatter,
+        diffusion=_diffusion,
+        noise=_noise,
         prior=Gaussian(1000.0, 1e4) if prior is None else prior,
         params={"q": positive(1000.0), "r": positive(10000.0)},
         states=("level",),
@@ -31,13 +30,13 @@ def nile(prior: Any = None) -> Model:
     )
 
 
-def _no_drift(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+def _no_drift(t: Time, x: State, u: Input, p: Params) -> State:
     return jnp.zeros_like(x)
 
 
-def _wander(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> Float[Array, ""]:
+def _diffusion(t: Time, x: State, u: Input, p: Params) -> Float[Array, ""]:
     return jnp.sqrt(p["q"])
 
 
-def _scatter(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> Float[Array, ""]:
+def _noise(t: Time, x: State, u: Input, p: Params) -> Float[Array, ""]:
     return jnp.sqrt(p["r"])

@@ -2,12 +2,15 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .sharding import is_first_process
 
+if TYPE_CHECKING:
+    from tqdm import tqdm as Bar
 
-def progress_bar(title: str, shown: bool | None, unit: str, **counts: int) -> Any:
+
+def progress_bar(title: str, shown: bool | None, unit: str, **counts: int) -> "Bar":
     """With `shown=None`, it appears after two seconds, on a terminal or in a notebook."""
     with warnings.catch_warnings():
         # In a notebook without widgets, tqdm warns and falls back on text, which is fine.

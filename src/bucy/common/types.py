@@ -1,6 +1,8 @@
 """Type aliases that several layers share."""
 
-from jaxtyping import Array, Bool, Float
+from collections.abc import Mapping
+
+from jaxtyping import Array, Bool, Float, PyTree
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -9,3 +11,5 @@ State = Float[Array, " n"]
 Input = Float[Array, " q"]
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]
+Params = Mapping[str, PyTree]
+"""The `p` of a model's functions: each parameter's value, by name."""

@@ -1,19 +1,19 @@
 """One figure that shows whether a model fits."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import OptionError
 from ..inference.diagnostics.innovations import TESTS, Diagnostics
 from ..inference.diagnostics.statistics import autocorrelation
-from .style import COLORS, legend, literal, panels, styled
+from .style import COLORS, Style, legend, literal, panels, styled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BAND: dict[str, Any] = {"color": "0.92", "linewidth": 0, "zorder": 0}
+_BAND: Style = {"color": "0.92", "linewidth": 0, "zorder": 0}
 _QUIET = "0.55"
 _MOST_NAMED, _MOST_TICKS, _MOST_VECTOR_POINTS = 4, 20, 5000
 _LEAST_P = 1e-12
@@ -45,7 +45,7 @@ def plot_diagnostics(diagnostics: Diagnostics) -> "Figure":
     return figure
 
 
-def _looks(diagnostics: Diagnostics) -> dict[int, dict[str, Any]]:
+def _looks(diagnostics: Diagnostics) -> dict[int, Style]:
     worst = np.fmin.reduce(list(diagnostics.channel_p_values.values()))
     named = present = np.flatnonzero(~np.isnan(worst)).tolist()
     if len(present) > _MOST_NAMED:
@@ -59,7 +59,7 @@ def _looks(diagnostics: Diagnostics) -> dict[int, dict[str, Any]]:
     return looks | {channel: rest for channel in present if channel not in named}
 
 
-def _draw_channel(axes: list["Axes"], diagnostics: Diagnostics, channel: int, look: Any) -> None:
+def _draw_channel(axes: list["Axes"], diagnostics: Diagnostics, channel: int, look: Style) -> None:
     from scipy.special import ndtri
 
     seen = ~np.isnan(diagnostics.innovations[:, channel])

@@ -4,9 +4,10 @@ import numbers
 import warnings
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..common.arrays import real_array
 from ..data.records import Experiment, Record, Samples
@@ -15,7 +16,19 @@ from ..errors import OptionError
 from ..models.base import AbstractModel, names_or_default
 from ..models.model import whole_state
 from ..simulation.run import Simulation
-from .style import COLORS, DATA, TRUTH, chosen, label_time, legend, line, literal, panels, styled
+from .style import (
+    COLORS,
+    DATA,
+    TRUTH,
+    Style,
+    chosen,
+    label_time,
+    legend,
+    line,
+    literal,
+    panels,
+    styled,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +40,7 @@ Series = tuple[np.ndarray, np.ndarray]
 def plot_estimate(
     estimate: Estimate | Mapping[str, Estimate],
     *,
-    truth: Any = None,
+    truth: Simulation | ArrayLike | None = None,
     data: Record | Experiment | None = None,
     model: AbstractModel | None = None,
     states: Sequence[str | int] | str | None = None,
@@ -88,12 +101,12 @@ def _draw_estimate(
         label += " (failed)"
     if level is not None:
         reach = NormalDist().inv_cdf((1 + level) / 2) * np.asarray(estimate.std)[:, index]
-        fill: dict[str, Any] = {"color": look["color"], "alpha": 0.2, "linewidth": 0}
+        fill: Style = {"color": look["color"], "alpha": 0.2, "linewidth": 0}
         panel.fill_between(t, mean - reach, mean + reach, **fill)
     panel.plot(t, mean, label=label, marker="o" if t.size == 1 else None, zorder=3, **look)
 
 
-def _draw_data(panel: "Axes", series: Series, data: Any) -> None:
+def _draw_data(panel: "Axes", series: Series, data: Record | Experiment | None) -> None:
     sampled = isinstance(getattr(data, "data", data), Samples)
     limits = panel.get_ylim() if panel.has_data() and not sampled else None
     size = float(np.clip(30 / np.sqrt(len(series[0])), 1.5, 4))
@@ -104,7 +117,7 @@ def _draw_data(panel: "Axes", series: Series, data: Any) -> None:
         panel.set_ylim(limits)
 
 
-def checked_estimates(estimate: Any) -> dict[str, Estimate]:
+def checked_estimates(estimate: Estimate | Mapping[str, Estimate]) -> dict[str, Estimate]:
     estimates = dict(estimate) if isinstance(estimate, Mapping) else {"estimate": estimate}
     if not estimates or not all(isinstance(each, Estimate) for each in estimates.values()):
         raise OptionError("estimate must be what a filter returns, or a dict of names and those.")
@@ -116,7 +129,7 @@ def checked_estimates(estimate: Any) -> dict[str, Estimate]:
     return estimates
 
 
-def _truth(truth: Any, estimate: Estimate) -> Series:
+def _truth(truth: Simulation | ArrayLike, estimate: Estimate) -> Series:
     t, x = (truth.t, truth.x) if isinstance(truth, Simulation) else (estimate.t, truth)
     x = real_array(x, "truth", OptionError)
     wanted = (np.shape(t)[-1], estimate.mean.shape[1])
@@ -126,7 +139,7 @@ def _truth(truth: Any, estimate: Estimate) -> Series:
 
 
 def _outputs(
-    data: Any, states: tuple[str, ...], model: Any, truth: Any
+    data: Record | Experiment, states: tuple[str, ...], model: AbstractModel | None, truth: object
 ) -> tuple[dict[str, Series], dict[str, Series]]:
     """The channels that read a state directly, and the others, by name."""
     data = data.data if isinstance(data, Experiment) else data

@@ -1,7 +1,7 @@
 """The probability of each mode over time."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..models.base import names_or_default
 from ..models.switching.base import AbstractSwitchingModel
 from ..simulation.run import Simulation
 from .estimate import checked_estimates
-from .style import label_time, legend, line, literal, panels, styled
+from .style import Style, label_time, legend, line, literal, panels, styled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,7 +46,7 @@ def plot_modes(
                 look = {"label": label, "marker": marker, **line(position)}
                 panel.plot(each.t, np.asarray(each.probabilities)[:, index], **look)
             if truth is not None:
-                shade: dict[str, Any] = {"color": "0.88", "linewidth": 0, "label": "true mode"}
+                shade: Style = {"color": "0.88", "linewidth": 0, "label": "true mode"}
                 panel.fill_between(truth.t, np.asarray(true_mode) == index, step="mid", **shade)
             panel.set(ylim=(-0.04, 1.04), yticks=(0, 0.5, 1), ylabel=f"P({literal(name)})")
         label_time(axes)
@@ -55,9 +55,11 @@ def plot_modes(
     return figure
 
 
-def _mode_names(estimates: list[Estimate], model: Any, truth: Any) -> tuple[str, ...]:
+def _mode_names(
+    estimates: list[Estimate], model: AbstractSwitchingModel | None, truth: Simulation | None
+) -> tuple[str, ...]:
     first = estimates[0]
-    given = [source.modes for source in (model, truth) if getattr(source, "modes", None)]
+    given = [modes for source in (model, truth) if (modes := getattr(source, "modes", None))]
     counts = {each.probabilities.shape[1] for each in estimates} | set(map(len, given))
     if len(counts) > 1:
         raise OptionError(f"The arguments disagree on the number of modes: {sorted(counts)}.")

@@ -4,7 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..bounds.asymptotics import Expansion
+from ..bounds.cramer_rao import CramerRaoBound
+from ..bounds.mse import MSEBounds
 from ..common.arrays import real_array
 from ..errors import OptionError
 from ..studies.result import Study
@@ -17,6 +21,7 @@ if TYPE_CHECKING:
 _TITLES = {"mse": "mean square error", "rmse": "RMS error", "bias": "bias", "nees": "NEES"}
 _BOUND_DASHES = ("-", (0, (6, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5, 1, 1.5)))
 
+Bound = MSEBounds | CramerRaoBound | Expansion | ArrayLike
 Curve = tuple[str, np.ndarray, np.ndarray]
 
 
@@ -24,11 +29,11 @@ def plot_study(
     study: Study,
     *,
     metric: Literal["mse", "rmse", "bias", "nees"] = "mse",
-    bounds: Any = None,
+    bounds: Bound | Mapping[str, Bound] | None = None,
     filters: Sequence[str] | str | None = None,
     states: Sequence[str | int] | str | None = None,
     log: bool = False,
-    ax: Any = None,
+    ax: "Axes | Sequence[Axes] | np.ndarray | None" = None,
 ) -> "Figure":
     """Each filter's error against time, in a band of two standard errors. A panel for each state.
 
@@ -85,7 +90,9 @@ def plot_study(
     return figure
 
 
-def _groups(study: Study, metric: str, states: Any) -> list[tuple[str, list[int]]]:
+def _groups(
+    study: Study, metric: str, states: Sequence[str | int] | str | None
+) -> list[tuple[str, list[int]]]:
     """Each panel's title, and the states that it averages."""
     if metric == "nees":
         return [("", [0])]
@@ -114,7 +121,7 @@ def _draw_filter(
     panel.plot(study.t, value, label=label, marker="o" if len(study.t) == 1 else None, **look)
 
 
-def _bound_curves(bounds: Any, study: Study) -> Iterator[Curve]:
+def _bound_curves(bounds: Bound | Mapping[str, Bound] | None, study: Study) -> Iterator[Curve]:
     named = bounds if isinstance(bounds, Mapping) else {} if bounds is None else {None: bounds}
     for name, bound in named.items():
         if getattr(bound, "kind", study.kind) != study.kind:
@@ -133,8 +140,8 @@ def _bound_curves(bounds: Any, study: Study) -> Iterator[Curve]:
             yield literal(label), t, values.reshape(wanted)
 
 
-def _given(ax: Any, count: int) -> tuple["Figure", list["Axes"]]:
-    axes = list(np.ravel(ax))
+def _given(ax: "Axes | Sequence[Axes] | np.ndarray", count: int) -> tuple["Figure", list["Axes"]]:
+    axes = list(np.asarray(ax, object).ravel())
     if len(axes) != count or not all(hasattr(panel, "fill_between") for panel in axes):
         raise OptionError(f"ax must be Matplotlib axes, one for each of the {count} panels.")
     return axes[0].figure, axes

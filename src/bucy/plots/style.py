@@ -12,13 +12,17 @@ from ..errors import LimitError, OptionError
 from ..limits import MAX_PANELS
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195")
-TRUTH: dict[str, Any] = {"color": "black", "linewidth": 0.8}
-DATA: dict[str, Any] = {"color": "0.5", "marker": "o", "markeredgewidth": 0, "linestyle": "none"}
+Style = dict[str, Any]
+"""Keyword arguments for one of Matplotlib's artists."""
+
+TRUTH: Style = {"color": "black", "linewidth": 0.8}
+DATA: Style = {"color": "0.5", "marker": "o", "markeredgewidth": 0, "linestyle": "none"}
 
 _DASHES = ("-", (0, (5, 1.5)), (0, (4, 1.2, 1, 1.2)), (0, (1, 1)))
 _SETTINGS: dict[Any, Any] = {
@@ -87,7 +91,7 @@ def label_time(axes: Sequence["Axes"], label: str = "time") -> None:
 
 def legend(figure: "Figure", columns: int = 5) -> None:
     """One legend above all panels. Artists with the same label share an entry."""
-    entries: dict[str, dict[type, Any]] = {}
+    entries: dict[str, dict[type, Artist]] = {}
     for panel in figure.axes:
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, {}).setdefault(type(handle), handle)
@@ -117,18 +121,20 @@ def logarithmic(panel: "Axes") -> None:
     panel.tick_params(axis="y", which="minor", labelsize=8)
 
 
-def line(index: int) -> dict[str, Any]:
+def line(index: int) -> Style:
     """The look of one series of several. They stay distinct in black and white."""
     return {"color": COLORS[index % len(COLORS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
-def literal(name: Any) -> str:
+def literal(name: object) -> str:
     """A user's name as text that Matplotlib neither typesets nor hides."""
     text = str(name).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
-def chosen(wanted: Any, names: Sequence[str], role: str) -> list[int]:
+def chosen(
+    wanted: Iterable[str | int] | str | int | None, names: Sequence[str], role: str
+) -> list[int]:
     """The positions of a choice among the names, given by name or by position."""
     if wanted is None:
         return list(range(len(names)))

@@ -1,12 +1,12 @@
 """The random telegraph problem of Browne (1994), equations (1) to (3)."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
-from ...common.types import Input, State, Time
+from ...common.types import Input, Params, State, Time
 from ...models.gaussian import Gaussian
 from ...models.model import Model
 from ...models.parameters import Parameter
@@ -14,7 +14,10 @@ from ...models.switching.model import SwitchingModel
 
 
 def telegraph(
-    rho: Any = 0.1, sigma: Any = 0.01, rate: Any = 10.0, prior: Any = None
+    rho: ArrayLike | Parameter = 0.1,
+    sigma: ArrayLike | Parameter = 0.01,
+    rate: ArrayLike | Parameter = 10.0,
+    prior: Gaussian | Callable[[Params], Gaussian] | None = None,
 ) -> SwitchingModel:
     """A position whose velocity jumps between +1 (mode "up") and -1 (mode "down").
 
@@ -38,25 +41,25 @@ def telegraph(
     )
 
 
-def _level(value: Any, name: str) -> Parameter:
+def _level(value: ArrayLike | Parameter, name: str) -> Parameter:
     return value if isinstance(value, Parameter) else Parameter(value, lower=0.0, name=name)
 
 
-def _rising(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+def _rising(t: Time, x: State, u: Input, p: Params) -> State:
     return jnp.ones_like(x)
 
 
-def _falling(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+def _falling(t: Time, x: State, u: Input, p: Params) -> State:
     return -jnp.ones_like(x)
 
 
-def _rho(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> Float[Array, ""]:
+def _rho(t: Time, x: State, u: Input, p: Params) -> Float[Array, ""]:
     return p["rho"]
 
 
-def _sigma(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> Float[Array, ""]:
+def _sigma(t: Time, x: State, u: Input, p: Params) -> Float[Array, ""]:
     return p["sigma"]
 
 
-def _generator(p: Mapping[str, Any]) -> Float[Array, "2 2"]:
+def _generator(p: Params) -> Float[Array, "2 2"]:
     return p["rate"] * jnp.array([[-1.0, 1.0], [1.0, -1.0]])

@@ -1,13 +1,13 @@
 """Figure 1 of Perez, Perez and Soto (2010), beside a fair comparison."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...data.records import observed
 from ...driver.estimate import Estimate
-from ...plots.style import TRUTH, legend, line, panels, styled
+from ...plots.style import TRUTH, Style, legend, line, panels, styled
 from ...simulation.run import Simulation
 from ...studies.result import Study
 
@@ -25,7 +25,7 @@ _LABELS = {
 def plot_perez(truth: Simulation, estimates: Mapping[str, Estimate], study: Study) -> "Figure":
     """The paper's run in three panels, and the study's errors in the fourth."""
     t, x = np.asarray(truth.t), np.asarray(truth.x)[:, 0]
-    looks: dict[str, Any] = {
+    looks: dict[str, Style] = {
         name: line(index) | {"label": label} for index, (name, label) in enumerate(_LABELS.items())
     }
     with styled():
@@ -41,7 +41,7 @@ def plot_perez(truth: Simulation, estimates: Mapping[str, Estimate], study: Stud
         state.set(title="(c) The paper's run: the state", ylabel="$x$")
         for name, look in looks.items():
             mean, reach = study.measured[name], 2 * study.measured_stderr[name]
-            band: dict[str, Any] = {"color": look["color"], "alpha": 0.2, "linewidth": 0}
+            band: Style = {"color": look["color"], "alpha": 0.2, "linewidth": 0}
             errors.fill_between(study.t, mean - reach, mean + reach, **band)
             errors.plot(study.t, mean, **look)
         errors.set(title=f"(d) From the true prior, {study.runs:,} runs", ylim=(0, None))

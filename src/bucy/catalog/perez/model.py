@@ -1,16 +1,20 @@
 """The cubic sensor of Perez, Perez and Soto (2010), equations (10) and (11)."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from ...common.types import Input, State, Time
+from ...common.types import Input, Params, State, Time
 from ...models.gaussian import Gaussian
 from ...models.model import Model
 
 
-def cubic_sensor(diffusion: Any = 1.0, noise: Any = 1.0, prior: Any = None) -> Model:
+def cubic_sensor(
+    diffusion: ArrayLike | Callable[..., ArrayLike] = 1.0,
+    noise: ArrayLike | Callable[..., ArrayLike] = 1.0,
+    prior: Gaussian | Callable[[Params], Gaussian] | None = None,
+) -> Model:
     """A Wiener process with unit drift, seen through `x³ + x`.
 
     Args:
@@ -29,9 +33,9 @@ def cubic_sensor(diffusion: Any = 1.0, noise: Any = 1.0, prior: Any = None) -> M
     )
 
 
-def _unit_drift(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+def _unit_drift(t: Time, x: State, u: Input, p: Params) -> State:
     return jnp.ones_like(x)
 
 
-def _cubic(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+def _cubic(t: Time, x: State, u: Input, p: Params) -> State:
     return x**3 + x

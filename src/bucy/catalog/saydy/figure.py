@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from jaxtyping import Array
+
 from ...plots.study import plot_study
 from ...plots.style import legend, panels, styled
 from .experiment import Case
@@ -40,5 +42,5 @@ def plot_saydy(weak: Sequence[Case], low_noise: Sequence[Case]) -> "Figure":
     return figure
 
 
-def _named(case: Case) -> dict[str, object]:
+def _named(case: Case) -> dict[str, Array]:
     return {"l(t)": case.bounds.lower, "u(t)": case.bounds.upper}

@@ -1,24 +1,24 @@
 """The two examples of Saydy and Blankenship, and the Beneš problem."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
-from ...common.types import Input, State, Time
+from ...common.types import Input, Params, State, Time
 from ...models.gaussian import Gaussian
 from ...models.model import Model
 from ...models.parameters import fixed, positive
 
 
 def weakly_nonlinear(
-    epsilon: Any = 0.2,
-    a: Any = -1.0,
-    c: Any = 1.0,
-    sigma: Any = 0.3,
-    rho: Any = 0.3,
-    prior: Any = None,
+    epsilon: ArrayLike = 0.2,
+    a: ArrayLike = -1.0,
+    c: ArrayLike = 1.0,
+    sigma: ArrayLike = 0.3,
+    rho: ArrayLike = 0.3,
+    prior: Gaussian | Callable[[Params], Gaussian] | None = None,
 ) -> Model:
     """Example 1: `dx = (a x + ε tanh x) dt + σ dW`, seen as `dy = c x dt + ρ dV`.
 
@@ -50,7 +50,12 @@ def weakly_nonlinear(
     )
 
 
-def low_noise(epsilon: Any = 0.3, c: Any = 1.0, sigma: Any = 1.0, prior: Any = None) -> Model:
+def low_noise(
+    epsilon: ArrayLike = 0.3,
+    c: ArrayLike = 1.0,
+    sigma: ArrayLike = 1.0,
+    prior: Gaussian | Callable[[Params], Gaussian] | None = None,
+) -> Model:
     """Example 2: `dx = arctan x dt + σ dW`, seen as `dy = c x dt + ε dV`.
 
     The drift's slopes are `(0, 1)`. Each number is a parameter, and `c` is fixed.
@@ -73,7 +78,9 @@ def low_noise(epsilon: Any = 0.3, c: Any = 1.0, sigma: Any = 1.0, prior: Any = N
     )
 
 
-def benes(epsilon: Any = 1.0, prior: Any = None) -> Model:
+def benes(
+    epsilon: ArrayLike = 1.0, prior: Gaussian | Callable[[Params], Gaussian] | None = None
+) -> Model:
     """`dx = tanh x dt + dW`, seen as `dy = x dt + ε dV`. `BenesFilter` solves it exactly.
 
     The drift's slopes are `(0, 1)`.
@@ -93,29 +100,29 @@ def benes(epsilon: Any = 1.0, prior: Any = None) -> Model:
     )
 
 
-def _nearly_linear(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+def _nearly_linear(t: Time, x: State, u: Input, p: Params) -> State:
     return p["a"] * x + p["epsilon"] * jnp.tanh(x)
 
 
-def _arctan(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+def _arctan(t: Time, x: State, u: Input, p: Params) -> State:
     return jnp.arctan(x)
 
 
-def _tanh(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+def _tanh(t: Time, x: State, u: Input, p: Params) -> State:
     return jnp.tanh(x)
 
 
-def _scaled(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+def _scaled(t: Time, x: State, u: Input, p: Params) -> State:
     return p["c"] * x
 
 
-def _sigma(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> Float[Array, ""]:
+def _sigma(t: Time, x: State, u: Input, p: Params) -> Float[Array, ""]:
     return p["sigma"]
 
 
-def _rho(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> Float[Array, ""]:
+def _rho(t: Time, x: State, u: Input, p: Params) -> Float[Array, ""]:
     return p["rho"]
 
 
-def _epsilon(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> Float[Array, ""]:
+def _epsilon(t: Time, x: State, u: Input, p: Params) -> Float[Array, ""]:
     return p["epsilon"]
