@@ -1,29 +1,26 @@
-"""A model from chemical reactions with mass-action rates."""
+"""A model from chemical reactions with mass-action rates or any other rate laws."""
 
 import dataclasses
-import functools
 import math
-import operator
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ...common.arrays import listing, to_device
 from ...common.types import Input, State, Time
-from ...engine.tracing.polynomials.clipped_root import clipped_root
 from ...errors import ModelError
+from ..base import checked_names
 from ..gaussian import Gaussian
-from ..model import Factor, Model, as_matrix
+from ..model import Model
 from ..parameters import Parameter, declare, finite_array
 from .parser import Reaction, parse
+from .rates import Amount, Kinetics, LangevinNoise, Params, RateLaw, value_of
 
-Amount = str | float
-"""A number, or the name of a parameter or of an input."""
-Params = Mapping[str, Any]
+Noise = ArrayLike | Sequence[float] | Callable[..., ArrayLike] | str
 
 
 def reaction_network(
@@ -33,34 +30,56 @@ def reaction_network(
     *,
     species: Sequence[str] | None = None,
     measured: Sequence[str] | None = None,
-    noise: Any = 0.0,
-    diffusion: Any = 0.0,
+    noise: Noise = 0.0,
+    diffusion: Noise = 0.0,
     feeds: Mapping[str, Amount] | Sequence[str] | None = None,
     outflow: Mapping[str, Amount] | Amount | None = None,
     size: Amount | None = None,
-    t0: Any = None,
+    t0: ArrayLike | None = None,
+    rates: Mapping[str, RateLaw] | None = None,
+    inputs: Sequence[str] | None = None,
 ) -> Model:
-    """A `Model` whose drift is the law of mass action: `2 A + B -> C, k` runs at `k A² B`.
+    """A `Model` from chemical equations.
+
+    With the stoichiometric matrix `S` and the reactions' rates `r`, the model is
+
+        dx = S r dt + S diag(sqrt(r / size)) dW.
+
+    The second term is chemical Langevin noise, and is present only if `size` is given. A line that
+    names a parameter follows mass action: `2 A + B -> C, k` runs at `k A² B`. A line that names one
+    of `rates` runs at the rate that this function returns.
+
+    Reference: D. T. Gillespie, "The chemical Langevin equation", Journal of Chemical Physics 113
+    (2000), 297-306.
 
     Args:
         reactions: A list of lines, or text with one reaction a line. `A <-> B, kf, kr` is
             reversible, `0` stands for nothing, and `#` starts a comment.
-        params: As for `Model`. A rate given as a plain number is kept positive in a fit.
+        params: As for `Model`. A rate constant given as a plain number is kept positive in a
+            fit. A parameter that only a rate law reads has no constraint unless you give it one.
         prior: As for `Model`; or the known starting amounts by species, each a number or a
             parameter's name. Species that are left out start at zero.
         species: The order of the states. The default is the order of first appearance.
         measured: The species that the sensor reads. The default is all.
         noise: As for `Model`, or a parameter's name.
         diffusion: Likewise. It adds to the Langevin noise.
-        feeds: Species to inflow, in amount per time: a number, a parameter's name, or any other
-            name, which becomes an input. A list of species makes the inputs `feed_<species>`.
+        feeds: Species to inflow, in amount per time: a number, the name of a parameter or of a
+            rate law, or any other name, which becomes an input. A list of species makes the inputs
+            `feed_<species>`.
         outflow: The dilution rate, per time, in the same forms: one for all, or by species.
         size: Switches chemical Langevin noise on. It is the number of molecules in one unit of
             the state: 1 for counts. A number or a parameter's name.
         t0: As for `Model`.
+        rates: Name to rate law: a function of `(t, x, u, p)` that returns a reaction's whole rate.
+            It reads the amounts, the inputs and the parameters by name, as in
+            `p["V"] * x["S"] / (p["K"] + x["S"])`.
+        inputs: The names of the inputs that rate laws read, such as a temperature. They come
+            first in `model.inputs`, before those that `feeds` and `outflow` add.
     """
     declared = declare(params)
-    steps = parse(reactions, tuple(declared))
+    laws, inputs = _checked_laws(rates), checked_names(inputs, "inputs") or ()
+    _check_distinct({"params": declared, "rates": laws, "inputs": inputs})
+    steps = parse(reactions, tuple(declared), tuple(laws))
     species = _ordered_species(steps, species)
     if isinstance(feeds, str | list | tuple):
         feeds = {name: f"feed_{name}" for name in _known(feeds, species, "feeds")}
@@ -72,15 +91,20 @@ def reaction_network(
         steps += (Reaction(((name, 1),), (), rate),)
 
     named = dict.fromkeys(step.constant for step in steps if isinstance(step.constant, str))
-    inputs = tuple(name for name in named if name not in declared)
-    rates = [name for name in named if name in declared]
+    if unused := [name for name in laws if name not in named]:
+        raise ModelError(
+            f"No reaction uses the rate law {listing(map(repr, unused))}. Name it after the comma, "
+            f'as in "A -> B, {unused[0]}".'
+        )
+    inputs += tuple(name for name in named if name not in (*declared, *laws, *inputs))
+    constants = [name for name in named if name in declared]
     if size is not None:
         size = _amount(size, "size")
-        rates += _scalar_parameters([size], declared, "size")
+        constants += _scalar_parameters([size], declared, "size")
         if (params[size] if isinstance(size, str) else size) == 0:
             raise ModelError("size must be above zero. For no Langevin noise, leave it out.")
     levels = [source for source in (noise, diffusion) if isinstance(source, str)]
-    for name in _scalar_parameters(rates + levels, declared, "A rate or a noise level"):
+    for name in _scalar_parameters(constants + levels, declared, "A rate or a noise level"):
         if not isinstance(params[name], Parameter):
             declared[name] = Parameter(params[name], lower=0.0, name=f"The parameter {name!r}")
 
@@ -88,7 +112,7 @@ def reaction_network(
         start = _amounts(prior, species, "prior")
         _scalar_parameters(list(start.values()), declared, "prior")
         prior = _KnownStart(tuple(start.get(name, 0.0) for name in species))
-    network = _MassAction(species, steps, inputs)
+    network = Kinetics(species, steps, inputs, laws)
     noise, diffusion = (_Level(x) if isinstance(x, str) else x for x in (noise, diffusion))
     outputs = None if measured is None else _known(measured, species, "measured")
     if outputs == ():
@@ -108,53 +132,9 @@ def reaction_network(
     if size is None:
         return model
     silent = isinstance(diffusion, int | float) and diffusion == 0
-    return model.replace(diffusion=_Langevin(network, size, None if silent else model.diffusion))
-
-
-@dataclasses.dataclass(frozen=True)
-class _MassAction:
-    """The drift. Equal networks compare equal, so building one again compiles nothing."""
-
-    species: tuple[str, ...]
-    steps: tuple[Reaction, ...]
-    inputs: tuple[str, ...]
-
-    def __call__(self, t: Time, x: State, u: Input, p: Params) -> State:
-        rates = list(zip(self.steps, self.rates(x, u, p), strict=True))
-        # Sums over the reactions that touch a species keep the Jacobian's zeros in sight.
-        terms = [[s.change(name) * r for s, r in rates if s.change(name)] for name in self.species]
-        return jnp.stack([sum(row, jnp.zeros((), x.dtype)) for row in terms])
-
-    def rates(self, x: State, u: Input, p: Params) -> list[Any]:
-        values = {**p, **{name: u[i] for i, name in enumerate(self.inputs)}}
-        amounts = {name: x[i] for i, name in enumerate(self.species)}
-        return [
-            functools.reduce(
-                operator.mul,
-                (amounts[name] ** count for name, count in step.reactants),
-                _value(step.constant, values),
-            )
-            for step in self.steps
-        ]
-
-
-class _Langevin(eqx.Module):
-    """One source of noise per reaction, then the columns of any other diffusion."""
-
-    network: _MassAction = eqx.field(static=True)
-    size: Amount = eqx.field(static=True)
-    other: Any
-
-    def __call__(self, t: Time, x: State, u: Input, p: Params) -> Factor:
-        network = self.network
-        changes = [[step.change(name) for step in network.steps] for name in network.species]
-        rates = jnp.stack(network.rates(x, u, p)) / _value(self.size, p)
-        factor = np.array(changes, x.dtype) * clipped_root(rates)[None, :]
-        if self.other is None:
-            return factor
-        other = jnp.asarray(self.other(t, x, u, p) if callable(self.other) else self.other, x.dtype)
-        other = jnp.broadcast_to(other, x.shape) if other.ndim == 0 else other
-        return jnp.concatenate([factor, as_matrix(other)], axis=1)
+    return model.replace(
+        diffusion=LangevinNoise(network, size, None if silent else model.diffusion)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,21 +154,39 @@ class _Level:
 
 
 class _KnownStart(eqx.Module):
-    amounts: tuple[Any, ...]
+    amounts: tuple[str | Array, ...]
 
     def __init__(self, amounts: Sequence[Amount]):
         # As arrays, so that another starting charge is no new program.
         self.amounts = tuple(a if isinstance(a, str) else to_device(a) for a in amounts)
 
     def __call__(self, p: Params) -> Gaussian:
-        return Gaussian(jnp.stack([_value(amount, p) for amount in self.amounts]), 0.0)
+        return Gaussian(jnp.stack([value_of(amount, p) for amount in self.amounts]), 0.0)
 
 
-def _value(amount: Any, values: Params) -> Any:
-    return values[amount] if isinstance(amount, str) else amount
+def _checked_laws(rates: object) -> dict[str, RateLaw]:
+    if rates is None:
+        return {}
+    if not isinstance(rates, Mapping) or not all(isinstance(name, str) for name in rates):
+        raise ModelError(f"rates must map names to functions of (t, x, u, p), but it is {rates!r}.")
+    for name, law in rates.items():
+        if not callable(law):
+            raise ModelError(
+                f"rates[{name!r}] must be a function of (t, x, u, p), not {law!r}. A rate constant "
+                "goes in params."
+            )
+    return dict(rates)
 
 
-def _ordered_species(steps: Sequence[Reaction], given: Any) -> tuple[str, ...]:
+def _check_distinct(groups: Mapping[str, Iterable[str]]) -> None:
+    owners: dict[str, str] = {}
+    for group, names in groups.items():
+        for name in names:
+            if owners.setdefault(name, group) != group:
+                raise ModelError(f"{name!r} is in both {owners[name]} and {group}. Rename one.")
+
+
+def _ordered_species(steps: Sequence[Reaction], given: object) -> tuple[str, ...]:
     found = tuple(dict.fromkeys(name for s in steps for name, _ in s.reactants + s.products))
     if given is None:
         return found
@@ -199,14 +197,14 @@ def _ordered_species(steps: Sequence[Reaction], given: Any) -> tuple[str, ...]:
     return given
 
 
-def _as_names(names: Any, role: str) -> tuple[str, ...]:
+def _as_names(names: object, role: str) -> tuple[str, ...]:
     names = (names,) if isinstance(names, str) else names
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise ModelError(f"{role} must be a list of species, but it is {names!r}.")
     return tuple(names)
 
 
-def _known(names: Any, species: Sequence[str], role: str) -> tuple[str, ...]:
+def _known(names: object, species: Sequence[str], role: str) -> tuple[str, ...]:
     names = _as_names(names, role)
     unknown = [name for name in names if name not in species]
     if unknown:
@@ -214,7 +212,7 @@ def _known(names: Any, species: Sequence[str], role: str) -> tuple[str, ...]:
     return names
 
 
-def _amounts(given: Any, species: Sequence[str], role: str) -> dict[str, Amount]:
+def _amounts(given: object, species: Sequence[str], role: str) -> dict[str, Amount]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -223,7 +221,7 @@ def _amounts(given: Any, species: Sequence[str], role: str) -> dict[str, Amount]
     return {name: _amount(given[name], f"{role}[{name!r}]") for name in names}
 
 
-def _amount(value: Any, role: str) -> Amount:
+def _amount(value: object, role: str) -> Amount:
     if isinstance(value, str):
         return value
     number = finite_array(value, role)
