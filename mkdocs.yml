@@ -11,6 +11,22 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
+exclude_docs: extensions/
+
+# Equations are written as GitHub reads them: between dollar signs, or in a `math` block.
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.superfences:
+      custom_fences:
+        - name: math
+          class: arithmatex
+          format: !!python/object/apply:pymdownx.arithmatex.arithmatex_fenced_format
+            kwds: {mode: generic}
+
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-chtml.js
+
 plugins:
   - search
   - mkdocstrings:
@@ -18,6 +34,7 @@ plugins:
         python:
           paths: [src]
           options:
+            extensions: [docs/extensions/arguments.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
@@ -62,6 +79,7 @@ nav:
       - papers/browne.md
       - papers/saydy.md
   - Reference:
+      - theory.md
       - troubleshooting.md
       - limits.md
       - performance.md

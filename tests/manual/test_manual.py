@@ -1,5 +1,6 @@
 """The manual's examples run, the notebooks run, and the site builds."""
 
+import inspect
 import re
 import shutil
 import subprocess
@@ -61,7 +62,15 @@ def test_the_site_builds_strictly(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(tmp_path)]
     run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert "read_table" in (tmp_path / "api" / "index.html").read_text(encoding="utf-8")
+    reference = (tmp_path / "api" / "index.html").read_text(encoding="utf-8")
+    entries = dict(re.findall(r'<h3 id="[\w.]+\.(\w+)"(.*?)(?=<h[234] |$)', reference, re.DOTALL))
+    for name in bucy.__all__:
+        kind = getattr(bucy, name)
+        if inspect.isclass(kind) and issubclass(kind, bucy.AbstractFilter):
+            described = set(re.findall(r"<b><code>(\w+)</code></b>", entries[name]))
+            assert described >= set(inspect.signature(kind).parameters), name
+    theory = (tmp_path / "theory" / "index.html").read_text(encoding="utf-8")
+    assert '<div class="arithmatex">' in theory and "$" not in theory
 
 
 def test_the_reference_has_every_public_name():
