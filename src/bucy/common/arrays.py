@@ -1,5 +1,6 @@
 """Small helpers on arrays and pytrees that every layer shares."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -105,6 +106,16 @@ class Boxed(eqx.Module):
         arrays = iter(self.arrays)
         leaves = [next(arrays) if other is None else other for other in self.others]
         return jax.tree.unflatten(self.structure, leaves)
+
+    def __reduce__(self) -> tuple[Callable[..., "Boxed"], tuple[object, ...]]:
+        # The structure of an equinox module holds markers that a copy would not be equal to.
+        leaves = [0 if other is None else other for other in self.others]
+        fields = {name: value for name, value in vars(self).items() if name != "structure"}
+        return _reboxed, (type(self), jax.tree.unflatten(self.structure, leaves), fields)
+
+
+def _reboxed(kind: type[Boxed], like: PyTree, fields: dict[str, object]) -> Boxed:
+    return replace_fields(object.__new__(kind), structure=jax.tree.structure(like), **fields)
 
 
 def replace_fields(module: Any, **fields: Any) -> Any:

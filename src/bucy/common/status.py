@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     BAD_RECORD = 6
     LEFT_GRID = 7
     DEGENERATE = 8
+    BAD_PRIOR = 9
 
     @property
     def cause(self) -> str:
@@ -46,6 +47,8 @@ _CAUSES = {
     Status.BAD_RECORD: "the times are out of order, or begin before the prior or the inputs",
     Status.LEFT_GRID: "probability reached the edge of the grid",
     Status.DEGENERATE: "the belief collapsed",
+    Status.BAD_PRIOR: "the prior is not valid at these parameters: it must be finite, with a "
+    "positive semidefinite covariance",
 }
 
 

@@ -5,9 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..common.arrays import listing, replace_fields, to_device
+from ..common.types import Flag
 from ..errors import ModelError
 from .parameters import Parameter, check_names, declare, finite_array
 
@@ -65,6 +67,10 @@ class AbstractModel(eqx.Module):
             for name, parameter in self.parameters.items()
         )
         return replace_fields(self, _parameters=updated)
+
+    def prior_is_valid(self) -> Flag:
+        """Whether the prior is a law at the current parameters, which may be traced."""
+        return jnp.array(True)
 
     @abc.abstractmethod
     def sizes(self, n_inputs: int) -> tuple[int, int]:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -49,6 +50,31 @@ def gaussian_like(mean: Any, cov: Any) -> Gaussian:
     return replace_fields(object.__new__(Gaussian), mean=mean, cov=cov)
 
 
+def checked_law(law: Gaussian) -> Gaussian:
+    """The law, having checked its covariance.
+
+    Traced values cannot raise. Correlations that no law has then come back as NaN.
+    """
+    if not is_traced(law.cov):
+        _check_covariance(np.asarray(law.cov, np.float64))
+        return law
+    if law.mean.size == 1:
+        return law
+    cov = jax.lax.stop_gradient(law.cov)
+    variances, diagonal = jnp.diagonal(cov), np.eye(len(cov), dtype=bool)
+    spread = jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    correlation = jnp.where(diagonal, 1 + _slack(), cov / spread[:, None] / spread[None, :])
+    valid = jnp.isfinite(jnp.linalg.cholesky(correlation)).all()
+    valid &= (abs(correlation - correlation.T) <= _slack()).all()
+    valid &= ((variances != 0)[:, None] | (cov == 0)).all()
+    return gaussian_like(jnp.where(valid, law.mean, jnp.nan), jnp.where(valid, law.cov, jnp.nan))
+
+
+def _slack() -> float:
+    """How far rounding may take a correlation matrix from being one."""
+    return float(np.finfo(float_dtype()).eps) ** 0.5
+
+
 def _check_covariance(cov: np.ndarray) -> None:
     variances = np.diag(cov) if cov.ndim == 2 else cov
     if (variances < 0).any():
@@ -58,7 +84,7 @@ def _check_covariance(cov: np.ndarray) -> None:
     # Judge the correlations, so that the verdict does not depend on the units.
     spread = np.sqrt(np.where(variances > 0, variances, 1.0))
     correlation = cov / np.outer(spread, spread)
-    slack = np.sqrt(np.finfo(float_dtype()).eps)
+    slack = _slack()
     if np.abs(correlation - correlation.T).max() > slack:
         raise ModelError("A Gaussian's cov must be symmetric. Pass a covariance, not its factor.")
     if np.linalg.eigvalsh(correlation).min() < -slack or cov[variances == 0].any():

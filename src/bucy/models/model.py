@@ -2,23 +2,26 @@
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..common.arrays import Boxed, Hint, float_dtype, is_known_zero, listing, real_array, to_device
-from ..common.types import Input, State, Time
+from ..common.types import Flag, Input, State, Time
 from ..engine.tracing.index_check import overruns
 from ..errors import BucyError, ModelError
 from .base import AbstractModel
-from .gaussian import Gaussian
+from .functions import ModelFunction, boxed_source
+from .gaussian import Gaussian, checked_law
 from .parameters import finite_array
 
 Factor = Float[Array, " rows"] | Float[Array, "rows columns"]
 """A square root of a covariance: the diagonal of one, or a matrix."""
+
+_MOST_UNNAMED_INPUTS = 32
 
 
 class Model(AbstractModel):
@@ -74,15 +77,24 @@ class Model(AbstractModel):
         self._describe(t0, params, states, outputs, inputs)
         if sensor is whole_state and outputs is None:
             self.outputs = self.states
-        self._drift, self._sensor, self._prior = Boxed(drift), Boxed(sensor), Boxed(prior)
-        self._diffusion = Boxed(_constant_or_function(diffusion, "diffusion"))
-        self._noise = Boxed(_constant_or_function(noise, "noise"))
+        self._drift, self._sensor = ModelFunction(drift), ModelFunction(sensor)
+        self._prior = boxed_source(prior if callable(prior) else _checked_prior(prior))
+        self._diffusion = boxed_source(_constant_or_function(diffusion, "diffusion"), True)
+        self._noise = boxed_source(_constant_or_function(noise, "noise"), True)
         self._built_as_ode = Hint(all(map(is_known_zero, self.noise_constants)))
 
     def __check_init__(self) -> None:
-        # A model may use inputs without naming them. Only the data then tell how many there are.
-        with contextlib.suppress(UnnamedInputs):
+        try:
             self.sizes(len(self.inputs or ()))
+        except UnnamedInputs:
+            # Only the data tell how many inputs there are. The least number that serves is traced.
+            for count in range(1, _MOST_UNNAMED_INPUTS + 1):
+                with contextlib.suppress(ModelError):
+                    self.sizes(count)
+                    break
+        if callable(self.prior):
+            # `Gaussian` checks the parameters that it is given as they are.
+            jax.eval_shape(lambda: self.prior(self.params))
 
     @property
     def drift(self) -> Callable[..., Any]:
@@ -124,20 +136,25 @@ class Model(AbstractModel):
         return Model(**(current | arguments))
 
     def initial_law(self) -> Gaussian:
-        """The prior, at the current parameters."""
-        prior = self.prior
-        if not isinstance(prior, Gaussian):
-            try:
-                prior = self._call("prior", prior)
-            except TypeError as cause:
-                raise ModelError(f"prior(p) failed: {cause}") from cause
+        """The prior, at the current parameters. If traced values make it no law, it is NaN."""
+        if not callable(self.prior):
+            return self.prior
+        try:
+            prior = self._call("prior", self._prior)
+        except TypeError as cause:
+            raise ModelError(f"prior(p) failed: {cause}") from cause
         if not isinstance(prior, Gaussian):
             raise ModelError(f"prior(p) must return a bucy.Gaussian, but returned {prior!r}.")
-        return prior
+        return _checked_prior(prior)
+
+    def prior_is_valid(self) -> Flag:
+        law = self.initial_law()
+        finite = jnp.isfinite(law.mean).all() & jnp.isfinite(law.cov).all()
+        return finite & (jnp.diagonal(law.cov) >= 0).all()
 
     def drift_at(self, t: Time, x: State, u: Input) -> State:
         """The drift at the current parameters."""
-        rate = self._evaluate("drift", self.drift, t, x, u)
+        rate = self._evaluate("drift", self._drift, t, x, u)
         if rate.shape != x.shape and (rate.shape, x.shape) != ((), (1,)):
             raise ModelError(
                 f"drift returned shape {rate.shape}, but the state has shape {x.shape}."
@@ -146,19 +163,19 @@ class Model(AbstractModel):
 
     def sensor_at(self, t: Time, x: State, u: Input) -> Float[Array, " m"]:
         """The noise-free reading at the current parameters."""
-        reading = self._evaluate("sensor", self.sensor, t, x, u)
+        reading = self._evaluate("sensor", self._sensor, t, x, u)
         if reading.ndim > 1:
             raise ModelError(f"sensor must return a vector, but returned shape {reading.shape}.")
         return reading.reshape(-1)
 
     def diffusion_at(self, t: Time, x: State, u: Input) -> Factor:
         """The diffusion factor: a vector if it is diagonal, or else a matrix."""
-        return self._factor("diffusion", self.diffusion, t, x, u, x.size, "the state")
+        return self._factor("diffusion", self._diffusion, t, x, u, x.size, "the state")
 
     def noise_at(self, t: Time, x: State, u: Input) -> Factor:
         """The sensor's noise factor: a vector if it is diagonal, or else a matrix."""
         channels = jax.eval_shape(self.sensor_at, t, x, u).size
-        return self._factor("noise", self.noise, t, x, u, channels, "the sensor")
+        return self._factor("noise", self._noise, t, x, u, channels, "the sensor")
 
     def sizes(self, n_inputs: int) -> tuple[int, int]:
         (n,) = _probe("prior", lambda: self.initial_law().mean)
@@ -172,9 +189,10 @@ class Model(AbstractModel):
         return n, m
 
     def _factor(
-        self, role: str, source: Any, t: Time, x: State, u: Input, rows: int, owner: str
+        self, role: str, source: Boxed, t: Time, x: State, u: Input, rows: int, owner: str
     ) -> Factor:
-        factor = self._evaluate(role, source, t, x, u) if callable(source) else source
+        is_function = isinstance(source, ModelFunction)
+        factor = self._evaluate(role, source, t, x, u) if is_function else source.open()
         if factor.ndim == 0:
             return jnp.broadcast_to(factor, (rows,))
         if factor.ndim > 2 or factor.shape[0] != rows:
@@ -184,7 +202,7 @@ class Model(AbstractModel):
             )
         return factor
 
-    def _evaluate(self, role: str, function: Any, t: Time, x: State, u: Input) -> Array:
+    def _evaluate(self, role: str, function: Boxed, t: Time, x: State, u: Input) -> Array:
         try:
             value = self._call(role, function, t, x, u)
             if u.size == 0 and self.inputs is None and getattr(value, "size", 1) == 0:
@@ -208,26 +226,26 @@ class Model(AbstractModel):
             ) from cause
         return jnp.asarray(real_array(value, f"The value of {role}", ModelError), float_dtype())
 
-    def _call(self, role: str, function: Any, *arguments: Any) -> Any:
+    def _call(self, role: str, function: Boxed, *point: Array) -> PyTree:
         params = self.params
         try:
-            return function(*arguments, params)
+            return cast(ModelFunction, function).evaluate(point, params)
         except KeyError as cause:
             raise ModelError(
                 f"{role} looks up {cause}, which is not a parameter. "
                 f"The parameters are: {listing(params)}."
             ) from cause
         except AttributeError as cause:
-            if cause.obj is not params:
+            if not (isinstance(cause.obj, dict) and cause.obj.keys() == params.keys()):
                 raise
             raise ModelError(f'In {role}, p is a dict: write p["{cause.name}"].') from cause
 
-    def _reads_inputs(self, function: Any, t: Time, x: State) -> bool:
+    def _reads_inputs(self, function: Boxed, t: Time, x: State) -> bool:
         """Whether the function fails only for want of inputs."""
-        for count in range(1, 33):
+        for count in range(1, _MOST_UNNAMED_INPUTS + 1):
             with contextlib.suppress(Exception):
                 u = jax.ShapeDtypeStruct((count,), x.dtype)
-                jax.eval_shape(lambda u: jnp.asarray(function(t, x, u, self.params)), u)
+                jax.eval_shape(lambda u: jnp.asarray(function.open()(t, x, u, self.params)), u)
                 return True
         return False
 
@@ -248,6 +266,13 @@ def square(factor: Factor) -> Factor:
 
 def as_matrix(factor: Factor) -> Float[Array, "rows columns"]:
     return jnp.diag(factor) if factor.ndim == 1 else factor
+
+
+def _checked_prior(prior: Gaussian) -> Gaussian:
+    try:
+        return checked_law(prior)
+    except ModelError as cause:
+        raise ModelError(f"The prior is not valid. {cause}") from None
 
 
 def _constant_or_function(source: Any, role: str) -> Any:

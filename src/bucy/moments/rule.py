@@ -9,12 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..common.arrays import safe_root
+from ..engine.tracing.clipped_roots import ClippedRoots, Root
 from ..engine.tracing.polynomials.roots import without_roots
 from ..models.model import square
 
 Mean = Float[Array, " n"]
 Cov = Float[Array, "n n"]
 Function = Callable[[Mean], Array]
+
+_FADING = 1e-4
 
 
 class Linearization(NamedTuple):
@@ -36,6 +40,10 @@ class Rule(eqx.Module):
     @abc.abstractmethod
     def linearize(self, function: Function, mean: Mean, cov: Cov) -> Linearization:
         """The best affine fit to a vector function."""
+
+    def linearize_rate(self, function: Function, mean: Mean, cov: Cov) -> Linearization:
+        """The same for a drift, whose slope is integrated in time."""
+        return self.linearize(function, mean, cov)
 
     @abc.abstractmethod
     def residual(self, function: Function, mean: Mean, cov: Cov) -> Float[Array, "m m"] | None:
@@ -71,8 +79,40 @@ class TangentRule(Rule):
     def linearize(self, function: Function, mean: Mean, cov: Cov) -> Linearization:
         return tangent_at(function, mean)
 
+    def linearize_rate(self, function: Function, mean: Mean, cov: Cov) -> Linearization:
+        """The tangent, with the slope of a root like `sqrt(maximum(x, 0))` made continuous.
+
+        That slope falls from infinity to zero as x passes zero. No solver can step over that, and
+        a gradient would miss how its time moves. So it is faded out just before.
+        """
+        roots = ClippedRoots(function, mean)
+        if not roots.count:
+            return tangent_at(function, mean)
+        at_mean = roots.at(mean)
+        slopes = jax.jacfwd(lambda x: [root.radicand for root in roots.at(x)])(mean)
+
+        def faded(x: Mean) -> Array:
+            pairs = zip(at_mean, slopes, strict=True)
+
+            def replace(root: Root) -> Array:
+                fixed, slope = next(pairs)
+                share = _kept_share(fixed, ((slope @ cov) * slope).sum(axis=-1))
+                return fixed.value + share * (root.value - fixed.value)
+
+            return roots.evaluate(x, replace)
+
+        return Linearization(function(mean), tangent_at(faded, mean).slope)
+
     def residual(self, function: Function, mean: Mean, cov: Cov) -> None:
         return None
+
+
+def _kept_share(root: Root, variance: Array) -> Array:
+    """One, except within `_FADING` deviations of zero, where it falls smoothly to nothing."""
+    width = _FADING * safe_root(variance)
+    near = (abs(root.radicand) < width) & (root.order <= 1)
+    z = abs(root.radicand) / jnp.where(near, width, 1)
+    return jnp.where(near, z * z * (3 - 2 * z), 1)
 
 
 def tangent_at(function: Function, point: Mean) -> Linearization:

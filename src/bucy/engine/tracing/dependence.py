@@ -7,6 +7,7 @@ import jax
 from jax.extend.core import Literal
 
 from .jaxprs import CALLS, body_of
+from .root_guards import operation_of
 
 _JUMPS = frozenset(
     "lt le gt ge lt_to le_to floor ceil round sign rem atan2 argmax argmin scan while cond "
@@ -29,7 +30,7 @@ def jump_in(function: Callable[..., Any], *arguments: Any) -> str | None:
 
     def search(jaxpr: Any, moving: set[Any]) -> str | None:
         for equation in _reached(jaxpr, moving):
-            name = equation.primitive.name
+            name = operation_of(equation)
             if name in CALLS and equation.params.get("name") not in _CONTINUOUS_CALLS:
                 body = getattr(body_of(equation), "jaxpr", body_of(equation))
                 pairs = zip(body.invars, equation.invars, strict=True)

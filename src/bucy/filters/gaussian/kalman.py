@@ -46,7 +46,7 @@ class GaussianFilter(AbstractFilter):
 
     def linear_drift(self, t: Time, belief: Gaussian, u: Input) -> Linearization:
         drift = lambda x: self.model.drift_at(t, x, u)
-        return self.rule.linearize(drift, belief.mean, belief.cov)
+        return self.rule.linearize_rate(drift, belief.mean, belief.cov)
 
     def state_noise(self, t: Time, belief: Gaussian, u: Input) -> Float[Array, "n ..."]:
         """The expected square of the diffusion: a diagonal or a matrix."""

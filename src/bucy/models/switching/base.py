@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...common.arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
-from ...common.types import State
+from ...common.types import Flag, State
 from ...errors import ModelError
 from ..base import AbstractModel, checked_names
+from ..functions import ModelFunction, boxed_source
 from ..model import Model
 from ..parameters import Parameter, declare, finite_array
 from .ctmc import stationary
@@ -41,8 +42,8 @@ class AbstractSwitchingModel(AbstractModel):
             )
         if isinstance(initial, str):
             initial = np.eye(len(self.modes))[self.index_of(initial)]
-        self._generator = Boxed(_constant_or_function(generator, "generator"))
-        self._initial = Boxed(_constant_or_function(initial, "initial"))
+        self._generator = boxed_source(_constant_or_function(generator, "generator"))
+        self._initial = boxed_source(_constant_or_function(initial, "initial"))
         if not isinstance(rates, Mapping | None):
             raise ModelError(f"rates must map pairs of modes to rates, but it is {rates!r}.")
         links, declared = [], {}
@@ -73,6 +74,12 @@ class AbstractSwitchingModel(AbstractModel):
     @abc.abstractmethod
     def mode(self, which: int | str) -> Model:
         """The model that holds in one mode, at the current parameters."""
+
+    def prior_is_valid(self) -> Flag:
+        valid = jnp.stack([self.mode(name).prior_is_valid() for name in self.modes]).all()
+        if not isinstance(self._initial, ModelFunction):
+            return valid
+        return valid & jnp.isfinite(self.initial_probabilities()).all()
 
     def state_on_entry(self, mode: Int[Array, ""], x: State) -> State:
         """The state just after a jump to `mode`."""
@@ -116,9 +123,9 @@ class AbstractSwitchingModel(AbstractModel):
 
     def _given(self, role: str, boxed: Boxed, shape: tuple[int, ...]) -> Array:
         value = boxed.open()
-        if callable(value):
+        if isinstance(boxed, ModelFunction):
             try:
-                value = value(self.params)
+                value = boxed.evaluate((), self.params)
             except (AttributeError, KeyError, TypeError) as cause:
                 raise ModelError(
                     f"{role}(p) failed with {cause!r}. p is a dict of: {listing(self.params)}."

@@ -11,6 +11,7 @@ from jax.extend.core import Literal
 
 from ....errors import ModelError
 from ..jaxprs import CALLS, FUSED, apply, body_of, scan_counts
+from ..root_guards import operation_of, unguarded
 from .constants import Constant, derived
 from .series import Series, aligned, check_degree, product, pruned
 from .sparsity import ELEMENTWISE, LINEAR, bilinear_pattern, linear_patterns
@@ -91,6 +92,8 @@ class Expansion:
             shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
             function = functools.partial(apply, equation)
             return derived(function, operands, shapes, self.evaluate, not equation.effects)
+        if operation_of(equation) != name:
+            return self.step(unguarded(equation), operands)
         if name in CALLS:
             self.awkward |= name == "custom_vjp_call"
             return self.run(body_of(equation), operands)

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from ....errors import LimitError
 from ..jaxprs import apply, body_of
+from ..root_guards import operation_of
 from .clipped_root import clipped_root
 from .constants import Constant
 from .interpreter import Expansion, NotPolynomial
@@ -64,17 +65,18 @@ def _one_root_per_column(program: Any, x: Array, roots: Sequence[Any]) -> bool:
 
 
 def _is_root(equation: Any) -> bool:
-    if equation.primitive.name == "pow":
+    name = operation_of(equation)
+    if name == "pow":
         exponent = equation.invars[1]
         return isinstance(exponent, Literal) and bool(exponent.val == 0.5)
-    if equation.primitive.name == "jit":
+    if name == "jit":
         return equation.params["name"] == clipped_root.__name__  # type: ignore
-    return equation.primitive.name == "sqrt"
+    return name == "sqrt"
 
 
 def _has_root(program: Any) -> bool:
     return any(
-        _is_root(equation) or (equation.primitive.name == "jit" and _has_root(body_of(equation)))
+        _is_root(equation) or (operation_of(equation) == "jit" and _has_root(body_of(equation)))
         for equation in program.jaxpr.eqns
     )
 
@@ -123,7 +125,7 @@ class _Substitution:
         return [read(atom) for atom in jaxpr.outvars]
 
     def _step(self, equation: Any, operands: Sequence[_Node]) -> list[_Node]:
-        if equation.primitive.name == "jit" and not _is_root(equation):
+        if operation_of(equation) == "jit" and not _is_root(equation):
             return self._run(body_of(equation), operands)
         moves = any(operand.moves for operand in operands)
         if moves and _is_root(equation):
