@@ -1,11 +1,10 @@
 """The leading terms of the bounds, when the sensor's noise or the nonlinearity is small."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ..common.arrays import Boxed
 from ..common.status import refuse_if
@@ -14,11 +13,17 @@ from ..data.records import Inputs, count_inputs
 from ..data.timeline import input_at
 from ..errors import ModelError, OptionError
 from ..filters.scalar.nominal import as_nominal_slope
-from ..filters.scalar.sector_bounds import SectorBounds, make_cone, number_at, slope_of
+from ..filters.scalar.sector_bounds import (
+    Coefficients,
+    SectorBounds,
+    make_cone,
+    number_at,
+    slope_of,
+)
 from ..models.model import Model
 from ..models.structure import is_linear
 from .marginal import expectations
-from .mse import checked_problem
+from .mse import Slope, Slopes, checked_problem
 from .riccati import ODE, riccati_rate, solve
 
 
@@ -42,22 +47,29 @@ class Expansion(eqx.Module):
 
 def low_noise_expansion(
     model: Model,
-    t: Any,
-    drift_slope: Any = None,
-    sensor_slope: Any = None,
+    t: ArrayLike,
+    drift_slope: Slopes | None = None,
+    sensor_slope: Slopes | None = None,
     *,
-    over: Any = None,
+    over: ArrayLike | None = None,
     inputs: Inputs | None = None,
 ) -> Expansion:
     """l and u to second order in the sensor's noise ε. It takes what `mse_bounds` does.
 
-    `optimum` and `leading` are both `σ ε / c`, with c the middle of the sensor's slopes. None of
-    them holds in the first few multiples of `ε / (σ c)` of time, in which the prior is forgotten.
+    With `g = σ ε / c`, each bound is
+
+        g + (a - g' / (2 g)) g² / σ²
+
+    where (a, c) is (a₋, c₊) for `lower` and (a₊, c₋) for `upper`. `optimum` and `leading` are both
+    g, with c the middle of the sensor's slopes. None of them holds in the first few multiples of
+    `ε / (σ c)` of time, in which the prior is forgotten.
+
+    Equations (39) and (40) of Saydy and Blankenship; `mse_bounds` gives the reference.
     """
-    cone = make_cone(drift_slope, sensor_slope, over)
-    t, inputs, one = checked_problem(model, cone, t, inputs, "low_noise_expansion")
+    sectors = make_cone(drift_slope, sensor_slope, over)
+    t, inputs, one = checked_problem(model, sectors, t, inputs, "low_noise_expansion")
     u, u_rate = jax.jvp(lambda t: input_at(inputs, t), (t,), (jnp.ones_like(t),))
-    lower, upper, leading = _low_noise_terms(model, cone, t, u, u_rate).T
+    lower, upper, leading = _low_noise_terms(model, sectors, t, u, u_rate).T
     one *= refuse_if(
         ~jnp.isfinite(upper).all(),
         lambda: "The low-noise expansion needs a diffusion and a sensor slope that are never zero.",
@@ -67,9 +79,11 @@ def low_noise_expansion(
 
 @eqx.filter_jit
 @eqx.filter_vmap(in_axes=(None, None, 0, 0, 0))
-def _low_noise_terms(model: Model, cone: SectorBounds, t: Time, u: Input, u_rate: Input) -> Array:
-    def first_order(t: Time, u: Input) -> tuple[Array, Any]:
-        c = cone.at(model, t, u)
+def _low_noise_terms(
+    model: Model, sectors: SectorBounds, t: Time, u: Input, u_rate: Input
+) -> Array:
+    def first_order(t: Time, u: Input) -> tuple[Array, Coefficients]:
+        c = sectors.at(model, t, u)
         slopes = jnp.stack([c.sensor_high, c.sensor_low, (c.sensor_low + c.sensor_high) / 2])
         return jnp.sqrt(c.state_noise * c.sensor_noise) / slopes, c
 
@@ -80,18 +94,26 @@ def _low_noise_terms(model: Model, cone: SectorBounds, t: Time, u: Input, u_rate
 
 def weak_expansion(
     model: Model,
-    t: Any,
-    linear_slope: Any,
-    drift_slope: Any = None,
+    t: ArrayLike,
+    linear_slope: Slope,
+    drift_slope: Slopes | None = None,
     *,
-    over: Any = None,
+    over: ArrayLike | None = None,
     inputs: Inputs | None = None,
     points: int = 201,
 ) -> Expansion:
     """l, u and the optimal error to first order in ε, for a drift `a x + ε f(x)`.
 
-    `leading` is r(t), the Kalman-Bucy variance for the slope a. The optimum's next term has the
-    expectation of f', which is found on a grid.
+    `leading` is r(t), the Kalman-Bucy variance for the slope a. Each other result is `r + δ`:
+
+        r' = σ² + 2 a r - (c² / ρ²) r²
+        δ' = 2 (a - c² r / ρ²) δ + 2 (b - a) r,    δ(0) = 0
+
+    Here b is the least slope of the whole drift for `lower`, the greatest for `upper`, and the
+    expected slope for `optimum`. That expectation is found on a grid.
+
+    Equations (5), (15) and (17) in section 3 of Saydy and Blankenship; `mse_bounds` gives the
+    reference.
 
     Args:
         model: A model that `mse_bounds` takes, with a linear sensor.
@@ -102,29 +124,29 @@ def weak_expansion(
         inputs: The known inputs, if the model takes any.
         points: The nodes of the grid.
     """
-    cone, slope = make_cone(drift_slope, None, over), as_nominal_slope(linear_slope)
+    sectors, slope = make_cone(drift_slope, None, over), as_nominal_slope(linear_slope)
     if slope is None:
         raise OptionError("linear_slope must be a number or a function, not None.")
     if isinstance(model, Model) and not is_linear("sensor", model, count_inputs(inputs)):
         raise ModelError("weak_expansion needs a sensor that is linear in the state.")
-    t, inputs, one = checked_problem(model, cone, t, inputs, "weak_expansion")
+    t, inputs, one = checked_problem(model, sectors, t, inputs, "weak_expansion")
     slope_at = lambda t, x, u: slope_of("drift", model, t, u)(x)[None]
-    table = expectations(slope_at, model, t, inputs, cone.over, points)
-    return Expansion(t, *(one * solve(_FirstOrder(model, cone, slope), model.t0, t, table).T))
+    table = expectations(slope_at, model, t, inputs, sectors.over, points)
+    return Expansion(t, *(one * solve(_FirstOrder(model, sectors, slope), model.t0, t, table).T))
 
 
 class _FirstOrder(ODE):
     """r plus the corrections (17), (15) and (5), then r. `u` ends with the drift's mean slope."""
 
     model: Model
-    cone: SectorBounds
+    sectors: SectorBounds
     linear_slope: Boxed
 
     def initial(self) -> Array:
         return jnp.full(4, self.model.initial_law().cov[0, 0])
 
     def rate(self, t: Time, value: Array, u: Input) -> Array:
-        c, nominal = self.cone.at(self.model, t, u[:-1]), value[-1]
+        c, nominal = self.sectors.at(self.model, t, u[:-1]), value[-1]
         slope: Scalar = number_at(self.linear_slope.open(), "linear_slope", t, self.model)
         information = c.sensor_low**2 / c.sensor_noise
         excess = jnp.stack([c.drift_low, c.drift_high, u[-1], slope]) - slope

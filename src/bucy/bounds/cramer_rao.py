@@ -1,14 +1,15 @@
 """The posterior Cramér-Rao bound, for any number of states."""
 
-import numbers
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from .. import limits
+from ..common.checks import integer_option
 from ..common.status import refuse_if
 from ..common.types import Input, Time
 from ..data.records import Inputs, count_inputs
@@ -44,7 +45,7 @@ class CramerRaoBound(eqx.Module):
 
 def cramer_rao_bound(
     model: Model,
-    t: Any,
+    t: ArrayLike,
     *,
     key: PRNGKeyArray,
     runs: int = 1024,
@@ -54,9 +55,18 @@ def cramer_rao_bound(
 ) -> CramerRaoBound:
     """The posterior Cramér-Rao bound on the error of any filter, from simulated paths.
 
-    It solves `P' = A P + P Aᵀ + Q - P S P`. A is the mean of the drift's Jacobian F over the
-    paths, and S the mean of `(F - A)ᵀ Q⁻¹ (F - A) + Hᵀ R⁻¹ H`. For samples, the last term acts at
-    the times `t` alone. For a linear model it is the Kalman filter's covariance.
+    With F and H the Jacobians of the drift and the sensor, Q and R the squares of the diffusion
+    and the noise, and E the mean over the paths, the bound P solves
+
+        P' = A P + P Aᵀ + Q - P S P
+        A = E[F],    S = E[(F - A)ᵀ Q⁻¹ (F - A) + Hᵀ R⁻¹ H]
+
+    For samples, the last term acts at the times `t` alone. For a linear model P is the Kalman
+    filter's covariance. Use it where `mse_bounds` does not apply: for several states, or samples.
+
+    This is the limit, for short steps, of the recursion in P. Tichavský, C. H. Muravchik and
+    A. Nehorai, "Posterior Cramér-Rao bounds for discrete-time nonlinear filtering", IEEE
+    Transactions on Signal Processing 46(5), 1386-1396, 1998.
 
     Args:
         model: A model whose diffusion is free of the state, and reaches every direction in which
@@ -70,9 +80,7 @@ def cramer_rao_bound(
     """
     if kind not in ("increments", "samples"):
         raise OptionError(f'kind must be "increments" or "samples", not {kind!r}.')
-    for name, value, least in (("runs", runs, _GROUPS), ("steps", steps, 1)):
-        if not (isinstance(value, numbers.Integral) and value >= least):
-            raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    runs, steps = integer_option("runs", runs, least=_GROUPS), integer_option("steps", steps)
     t, inputs = checked_schedule(model, t, inputs, "cramer_rao_bound")
     roles = ("diffusion",) if kind == "samples" else ("diffusion", "noise")
     require_additive(model, count_inputs(inputs), "cramer_rao_bound", roles)
@@ -82,7 +90,7 @@ def cramer_rao_bound(
             f"{runs:,} paths of {nodes:,} times are more than the limit of {limits.MAX_TIMES:,} "
             "times in all. Use fewer runs, steps or times."
         )
-    mesh, table, unreached, noiseless = _tabulate(model, t, inputs, key, int(runs), int(steps))
+    mesh, table, unreached, noiseless = _tabulate(model, t, inputs, key, runs, steps)
     one = refuse_if(noiseless.any(), _no_noise, mesh.t[jnp.argmax(noiseless)])
     one *= refuse_if(unreached.any(), _no_diffusion, mesh.t[jnp.argmax(unreached)])
     one *= refuse_if(~jnp.isfinite(table).all(), _no_slope)
@@ -91,11 +99,11 @@ def cramer_rao_bound(
     return CramerRaoBound(t, cov, jnp.diagonal(cov, axis1=1, axis2=2), stderr, kind)
 
 
-def _no_noise(t: Any) -> str:
+def _no_noise(t: float) -> str:
     return f"cramer_rao_bound needs noise on every channel, but at t = {t:.6g} one has none."
 
 
-def _no_diffusion(t: Any) -> str:
+def _no_diffusion(t: float) -> str:
     return (
         "cramer_rao_bound needs diffusion in every direction in which the drift is nonlinear, but "
         f"at t = {t:.6g} one has none. The information is then infinite."

@@ -1,9 +1,8 @@
 """Upper bounds on the mean square error of Saydy and Blankenship's own filters."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ..common.arrays import safe_root
 from ..common.status import refuse_if
@@ -21,24 +20,34 @@ from .riccati import ODE, checked_schedule, riccati_rate, solve
 
 def error_bound(
     flt: GainFilter | NominalKalmanFilter,
-    t: Any,
+    t: ArrayLike,
     *,
     inputs: Inputs | None = None,
-    epsilon: Any = None,
-    over: Any = None,
+    epsilon: ArrayLike | None = None,
+    over: ArrayLike | None = None,
     points: int = 201,
 ) -> Float[Array, " times"]:
     """An upper bound on one filter's own mean square error, under continuous observation.
 
-    It is u(t) for `BoundOptimalFilter`, Saydy and Blankenship's (43) for `ConstantGainFilter`,
-    (44) for `LinearGainFilter`, and (23) for `NominalKalmanFilter`. The last two need the mean
-    square of what the filter ignores, which is found on a grid.
+    In the notation of `mse_bounds`, and with k the filter's gain, the bound q starts at the
+    prior's variance and solves
+
+        q' = σ² + k² ρ² - 2 k c₋ q + 2 a₊ q           BoundOptimalFilter, ConstantGainFilter
+        q' = σ² + k² ρ² - 2 k c₋ q + 2 √(E[f²] q)     LinearGainFilter
+        q' = σ² + k² ρ² + 2 (a - k c) q + ε q + E[(Δf - k Δh)²] / ε     NominalKalmanFilter
+
+    In the last, a and c are the slopes of the filter's linear model, and Δf and Δh are what that
+    model leaves out. The expectations are over the state with no observations, and are found on a
+    grid.
+
+    These are equations (9), (43), (44) and (23) of Saydy and Blankenship; `mse_bounds` gives the
+    reference.
 
     Args:
         flt: One of those four filters.
         t: Times, in order.
         inputs: The known inputs, if the model takes any.
-        epsilon: The ε of (23). Any positive number gives a bound, and the default is the best at
+        epsilon: The ε of the last equation. Any positive number gives a bound, and the default is the best at
             each time.
         over: The range of the grid. The default is found from simulated paths.
         points: The nodes of the grid.
@@ -121,11 +130,11 @@ class _NominalBound(ODE):
             self.flt.linear_part(role, t, x, u[:-3])[1] for role in ("drift", "sensor")
         )
         gain = sensor * nominal / c.sensor_noise
-        push = moments[0] - 2 * gain * moments[1] + gain**2 * moments[2]
+        ignored = moments[0] - 2 * gain * moments[1] + gain**2 * moments[2]
         if self.epsilon is None:
-            forcing = 2 * safe_root(push * bound)
+            forcing = 2 * safe_root(ignored * bound)
         else:
-            forcing = self.epsilon * bound + push / self.epsilon
+            forcing = self.epsilon * bound + ignored / self.epsilon
         noise = c.state_noise + gain**2 * c.sensor_noise
         return jnp.stack(
             [

@@ -1,12 +1,12 @@
 """Expectations under the law that a single state has when nothing is observed."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ..common.types import Input, Scalar, Time
 from ..data.records import Inputs, Samples
@@ -16,7 +16,7 @@ from ..simulation.run import simulate
 from .riccati import Times, make_mesh, start_of
 
 _STEPS = 256
-_SCOUTS = 128
+_PATHS = 128
 
 
 def expectations(
@@ -24,7 +24,7 @@ def expectations(
     model: Model,
     t: Times,
     inputs: Inputs | None,
-    over: Any,
+    over: ArrayLike | None,
     points: int,
 ) -> Inputs:
     """A table over the run: the model's inputs, then the expectations of `function(t, x, u)`.
@@ -34,8 +34,8 @@ def expectations(
     """
     mesh = make_mesh(model, t, inputs, _STEPS)
     if over is None:
-        scouted = jnp.linspace(start_of(model, t), t[-1], 65)
-        over = _scout(*jax.lax.stop_gradient((model, scouted, inputs)))
+        times = jnp.linspace(start_of(model, t), t[-1], 65)
+        over = _range_of_paths(*jax.lax.stop_gradient((model, times, inputs)))
     grid = GridFilter(model, bounds=over, points=points, keep_density=True)
     density = grid(Samples(mesh.t, jnp.full_like(mesh.t, jnp.nan), inputs)).density
 
@@ -46,8 +46,8 @@ def expectations(
 
 
 @eqx.filter_jit
-def _scout(model: Model, t: Times, inputs: Inputs | None) -> Float[Array, " 2"]:
-    keys = jax.random.split(jax.random.key(0), _SCOUTS)
+def _range_of_paths(model: Model, t: Times, inputs: Inputs | None) -> Float[Array, " 2"]:
+    keys = jax.random.split(jax.random.key(0), _PATHS)
     x = jax.vmap(lambda key: simulate(model, t, key=key, inputs=inputs).x[:, 0])(keys)
     margin = 2.5 * x.std(axis=0).max() + 0.05 * (x.max() - x.min())
     margin = jnp.where(margin > 0, margin, 1)

@@ -1,11 +1,13 @@
 """Bounds on the least mean square error of any filter, for one state observed continuously."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ..common.status import refuse_if
 from ..common.types import Input, Scalar, Time
@@ -16,6 +18,11 @@ from ..filters.scalar.sector_checks import check_cone
 from ..models.model import Model
 from ..models.structure import is_steady, require_scalar
 from .riccati import ODE, Times, checked_schedule, riccati, riccati_rate, solve, start_of
+
+Slope = ArrayLike | Callable[..., ArrayLike]
+"""A number, or a function of `t` or of `(t, p)`."""
+Slopes = tuple[Slope, Slope] | ArrayLike | Callable[..., tuple[ArrayLike, ArrayLike]]
+"""The least and the greatest slope."""
 
 
 class MSEBounds(eqx.Module):
@@ -37,17 +44,29 @@ class MSEBounds(eqx.Module):
 
 def mse_bounds(
     model: Model,
-    t: Any,
-    drift_slope: Any = None,
-    sensor_slope: Any = None,
+    t: ArrayLike,
+    drift_slope: Slopes | None = None,
+    sensor_slope: Slopes | None = None,
     *,
-    over: Any = None,
+    over: ArrayLike | None = None,
     inputs: Inputs | None = None,
 ) -> MSEBounds:
     """Saydy and Blankenship's bounds on the best possible error, under continuous observation.
 
-    They are in closed form if no coefficient depends on the time or the inputs. They can be
-    differentiated and batched, in the model and in the slopes.
+    For `dx = f dt + σ dW` and `dy = h dt + ρ dV`, let the slope of f lie between a₋ and a₊, and
+    the size of that of h between c₋ and c₊. The least mean square error of any filter lies between
+    the solutions of two Riccati equations, which start at the prior's variance:
+
+        l' = σ² + 2 a₋ l - (c₊² / ρ² + (a₊ - a₋)² / σ²) l²
+        u' = σ² + 2 a₊ u - (c₋² / ρ²) u²
+
+    Use them to see whether a better filter could exist, for a model with one state. They are in
+    closed form if no coefficient depends on the time or the inputs. They can be differentiated and
+    batched, in the model and in the slopes.
+
+    L. Saydy and G. L. Blankenship, "A bound approach to asymptotic optimality in nonlinear
+    filtering of diffusion processes", Systems Research Center, University of Maryland,
+    equations (9) and (10).
 
     Args:
         model: A model with one state, one output and additive noise.
@@ -63,9 +82,9 @@ def mse_bounds(
     Raises:
         ModelError: If a hypothesis of the theory fails. The message says which.
     """
-    cone = make_cone(drift_slope, sensor_slope, over)
-    t, inputs, one = checked_problem(model, cone, t, inputs, "mse_bounds")
-    equation, n_inputs = _Riccatis(model, cone), count_inputs(inputs)
+    sectors = make_cone(drift_slope, sensor_slope, over)
+    t, inputs, one = checked_problem(model, sectors, t, inputs, "mse_bounds")
+    equation, n_inputs = _Riccatis(model, sectors), count_inputs(inputs)
     if is_steady(equation.coefficients, n_inputs):
         values = _in_closed_form(equation, t, n_inputs)
     else:
@@ -75,36 +94,46 @@ def mse_bounds(
 
 def gilman_rhodes_bound(
     model: Model,
-    t: Any,
-    drift_slope: Any = None,
-    sensor_slope: Any = None,
+    t: ArrayLike,
+    drift_slope: Slopes | None = None,
+    sensor_slope: Slopes | None = None,
     *,
-    over: Any = None,
+    over: ArrayLike | None = None,
     inputs: Inputs | None = None,
 ) -> Float[Array, " times"]:
     """Gilman and Rhodes's lower bound on the best possible error. It takes what `mse_bounds` does.
 
-    It is a share of the nominal variance that only falls with time, so it is the weaker bound on
-    any long run.
+    The bound is `(1 - s) r`, where r is the `nominal` of `mse_bounds`. With a and c the middle
+    slopes, and the gain `k = c r / ρ²`:
+
+        q' = σ² + 2 (a₊ - k c₋) q + k² ρ²,                q(0) = r(0)
+        d' = ((a₊ - a)² / σ² + (c₊ - c)² / ρ²) q,         d(0) = 0
+        (1 - s) exp(s) = exp(-d)
+
+    The factor `1 - s` only falls with time, so on a long run `mse_bounds` gives the better bound.
+
+    A. S. Gilman and I. B. Rhodes, "Cone-bounded nonlinearities and mean-square bounds: estimation
+    lower bound", IEEE Transactions on Automatic Control. The form is that of equations (46) to
+    (50) of Saydy and Blankenship (see `mse_bounds`), with the corrections that the manual lists.
     """
-    cone = make_cone(drift_slope, sensor_slope, over)
-    t, inputs, one = checked_problem(model, cone, t, inputs, "gilman_rhodes_bound")
-    nominal, _, divergence = solve(_GilmanRhodes(model, cone), model.t0, t, inputs).T
+    sectors = make_cone(drift_slope, sensor_slope, over)
+    t, inputs, one = checked_problem(model, sectors, t, inputs, "gilman_rhodes_bound")
+    nominal, _, divergence = solve(_GilmanRhodes(model, sectors), model.t0, t, inputs).T
     return one * nominal * _share(divergence)
 
 
 def checked_problem(
-    model: Model, cone: SectorBounds, t: Any, inputs: Any, who: str
-) -> tuple[Times, Inputs | None, Any]:
+    model: Model, sectors: SectorBounds, t: ArrayLike, inputs: Inputs | None, who: str
+) -> tuple[Times, Inputs | None, Scalar | float]:
     """The times and inputs, and a 1 by which to multiply a result to keep traced checks."""
     t, inputs = checked_schedule(model, t, inputs, who)
     n_inputs = count_inputs(inputs)
     require_scalar(model, n_inputs, who)
     for role in ("drift", "sensor"):
-        cone.require(role, model, n_inputs)
+        sectors.require(role, model, n_inputs)
     ordered = jnp.all(jnp.diff(t, prepend=start_of(model, t)) >= 0)
     one = refuse_if(~ordered, lambda: f"{who}: times must be in order, and none before t0.")
-    return t, inputs, one * check_cone(model, cone, t, inputs, who, lower=True)
+    return t, inputs, one * check_cone(model, sectors, t, inputs, who, lower=True)
 
 
 def _per_state_noise(c: Coefficients, value: Scalar) -> Scalar:
@@ -116,10 +145,10 @@ class _Riccatis(ODE):
     """l, u and r: equations (10), (9) and (50)."""
 
     model: Model
-    cone: SectorBounds
+    sectors: SectorBounds
 
     def coefficients(self, t: Time, u: Input) -> tuple[Array, Array, Array]:
-        c = self.cone.at(self.model, t, u)
+        c = self.sectors.at(self.model, t, u)
         slopes = jnp.stack([c.drift_low, c.drift_high, (c.drift_low + c.drift_high) / 2])
         gains = jnp.stack([c.sensor_high, c.sensor_low, (c.sensor_low + c.sensor_high) / 2])
         from_drift = _per_state_noise(c, (c.drift_high - c.drift_low) ** 2)
@@ -143,22 +172,22 @@ class _GilmanRhodes(ODE):
     """r, q and d: equations (50), (49) and (48)."""
 
     model: Model
-    cone: SectorBounds
+    sectors: SectorBounds
 
     def initial(self) -> Array:
         return jnp.full(3, self.model.initial_law().cov[0, 0]).at[2].set(0)
 
     def rate(self, t: Time, value: Array, u: Input) -> Array:
-        c, (nominal, error, _) = self.cone.at(self.model, t, u), value
+        c, (nominal, error, _) = self.sectors.at(self.model, t, u), value
         drift, sensor = (c.drift_low + c.drift_high) / 2, (c.sensor_low + c.sensor_high) / 2
         gain = sensor * nominal / c.sensor_noise
-        doubt = _per_state_noise(c, (c.drift_high - drift) ** 2)
-        doubt += (c.sensor_high - sensor) ** 2 / c.sensor_noise
+        mismatch = _per_state_noise(c, (c.drift_high - drift) ** 2)
+        mismatch += (c.sensor_high - sensor) ** 2 / c.sensor_noise
         return jnp.stack(
             [
                 riccati_rate(nominal, c.state_noise, drift, sensor**2 / c.sensor_noise),
                 c.state_noise + 2 * c.drift_high * error + correction_rate(c, gain, error),
-                doubt * error,
+                mismatch * error,
             ]
         )
 

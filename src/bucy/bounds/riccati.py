@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
 
 from ..common.arrays import float_dtype
 from ..common.status import Status
@@ -76,7 +77,9 @@ def solve(
     return layout.unflatten(estimate.extras[f"entry{i}"] for i in range(layout.num_leaves))
 
 
-def checked_schedule(model: Model, t: Any, inputs: Any, who: str) -> tuple[Times, Inputs | None]:
+def checked_schedule(
+    model: Model, t: ArrayLike, inputs: Inputs | None, who: str
+) -> tuple[Times, Inputs | None]:
     if not isinstance(model, Model):
         raise ModelError(f"{who} needs a bucy.Model, not {type(model).__name__}.")
     t, inputs = checked_times(t, who), checked_inputs(inputs)
