@@ -47,8 +47,8 @@ def error_bound(
         flt: One of those four filters.
         t: Times, in order.
         inputs: The known inputs, if the model takes any.
-        epsilon: The ε of the last equation. Any positive number gives a bound, and the default is the best at
-            each time.
+        epsilon: The ε of the last equation. Any positive number gives a bound, and the default is
+            the best at each time.
         over: The range of the grid. The default is found from simulated paths.
         points: The nodes of the grid.
     """
