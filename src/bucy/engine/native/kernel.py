@@ -1,8 +1,10 @@
 """A program as machine code, called from JAX."""
 
+import contextlib
 import functools
+import gc
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +35,18 @@ class Level(NamedTuple):
     """Which arguments have its axis."""
 
 
+@contextlib.contextmanager
+def _without_collector() -> Iterator[None]:
+    """A graph is millions of small tuples with no cycle, which Python would search many times."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Kernel:
     """Raises `Unsupported` if it cannot run the program. Code is compiled when it is first needed.
 
@@ -41,6 +55,7 @@ class Kernel:
             gradient that it cannot take is an error.
     """
 
+    @_without_collector()
     def __init__(self, program: Program, demanded: bool):
         if jax.default_backend() != "cpu":
             raise Unsupported(f"it runs on the CPU, and JAX is using {jax.default_backend()}")
@@ -112,6 +127,7 @@ class Kernel:
         runs, score = math.prod(level.size for level in levels), self.program.types.state[0]
         return lanes_for(runs, self.unrolled.operations, score.dtype.itemsize, bool(wanted))
 
+    @_without_collector()
     def _blocks_for(self, wanted: tuple[int, ...], lanes: int) -> Blocks:
         key = (wanted, lanes > 1)
         if key not in self._blocks:
@@ -127,6 +143,7 @@ def refusal(reason: Unsupported) -> BackendError:
 
 
 @functools.lru_cache(maxsize=8)
+@_without_collector()
 def _compile(blocks: Blocks, lanes: int, reporting: bool, shared: tuple[int, ...]) -> str:
     # LLVM is loaded only by those who use it.
     from llvmlite import ir

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..graph.nodes import Graph
 from .blocks import Block, Place
-from .schedule import Task
+from .schedule import Task, arguments
 
 
 class Lifted(NamedTuple):
@@ -33,7 +33,10 @@ class Common:
         self.graph, self.size = graph, 0
         self.names: list[str] = []
         self.event_slots: set[int] = set()
-        self._alike = {*graph.values, *(n for n, place in graph.places.items() if place in shared)}
+        self._alike = {node for node, place in graph.places.items() if place in shared}
+        if not self._alike:
+            return
+        self._alike.update(graph.values)
         for node, args in enumerate(graph.args):
             if args and graph.invariant[node] and self._alike.issuperset(args):
                 self._alike.add(node)
@@ -42,17 +45,19 @@ class Common:
         self, name: str, tasks: Mapping[int, Task], block: Block, homes: Mapping[int, Place]
     ) -> Lifted | None:
         """Those of a block's tasks that are common, if it reads anything of a shared event."""
-        read = {*block.values(), *(arg for task in tasks.values() for arg in task.args)}
+        if not self._alike:
+            return None
+        read = {*block.values(), *arguments(tasks.values())}
         given = {node for node in read & self._alike if node not in tasks}
         inputs = {node for node in given if not self.graph.invariant[node]}
         if not inputs:
             return None
         lifted: dict[int, Task] = {}
         for node, task in tasks.items():
-            if all(arg in given or arg in lifted for arg in task.args):
+            if all(arg in given or arg in lifted for arg in task[1]):
                 lifted[node] = task
         others = (task for node, task in tasks.items() if node not in lifted)
-        used = {*block.values(), *(arg for task in others for arg in task.args)}
+        used = {*block.values(), *arguments(others)}
         results = sorted(used & {*inputs, *lifted})
         places = {("common", slot): node for slot, node in enumerate(results, self.size)}
         self.size += len(places)

@@ -1,23 +1,26 @@
 """Blocks as LLVM functions."""
 
-import collections
-from collections.abc import Container, Mapping
+import itertools
+from collections.abc import Container, Iterator, Mapping
 from typing import NamedTuple
 
-from ..graph.nodes import Graph
+from .assembly import Assembler, can_assemble
 from .batch_invariants import Common
 from .blocks import Block, Blocks, Place
 from .host import host
 from .instructions import Writer
-from .registers import Registers
+from .registers import ALIASES, AREAS, STORE_COST, Storage
 from .schedule import Task, schedule
 
-_AREAS = ("fixed", "event", "before", "after", "bar", "new_bar", "common")
-"""Every block takes a pointer to each."""
-_ALIASES = {"flags": "fixed", "sums": "fixed"}
 _PART = 1500
 """Operations in one function. LLVM's time grows faster than a function's length."""
+_LEAST_ASSEMBLED = 200
+"""A shorter stretch does not repay the stores and loads at its ends."""
+_SCRATCH = 2
+"""Registers left to LLVM, for constants and for the operands that are just being loaded."""
 _TAKE_MEMORY = frozenset("add sub mul fma lt le and or select".split())
+
+Stretch = list[tuple[int, Task]]
 
 
 class Emitted(NamedTuple):
@@ -33,9 +36,9 @@ class Emitted(NamedTuple):
 def emit(blocks: Blocks, lanes: int, shared: Container[Place]) -> Emitted:
     """`shared` are the places of the arguments that are the same for all runs."""
     graph, common = blocks.graph, Common(blocks.graph, shared)
-    mask = "i1" if lanes == 1 else f"i{_float_bytes(blocks)}"
-    slot_bytes = 8 * lanes
-    wide, single = (Writer(width, slot_bytes, mask) for width in (lanes, 1))
+    width, slot_bytes = _float_bytes(blocks), 8 * lanes
+    wide, single = (Writer(count, slot_bytes, f"i{width}") for count in (lanes, 1))
+    assembler = Assembler(blocks, lanes, width) if can_assemble(lanes, width) else None
     size, event_slots = blocks.fixed_size, set()
     hoisted = {node: ("fixed", slot) for node, slot in blocks.hoisted.items()}
     for name, block in blocks.blocks.items():
@@ -44,15 +47,16 @@ def emit(blocks: Blocks, lanes: int, shared: Container[Place]) -> Emitted:
         tasks = schedule(graph, block.values(), homes)
         if lifted := common.lift(name, tasks, block, homes):
             function = _Function(blocks, single, lifted.tasks, lifted.block, homes)
-            function.write(lifted.name)
-            size = max(size, function.next_slot)
+            function.write(lifted.name, None)
+            size = max(size, function.storage.next_slot)
             tasks = {node: task for node, task in tasks.items() if node not in lifted.tasks}
             homes = homes | {node: place for place, node in lifted.block.items()}
         function = _Function(blocks, wide, tasks, block, homes)
-        function.write(name)
-        size = max(size, function.next_slot)
-        event_slots |= {slot for area, slot in function.inputs if area == "event"}
+        function.write(name, assembler)
+        size = max(size, function.storage.next_slot)
+        event_slots |= {slot for area, slot in function.storage.inputs if area == "event"}
     lines = [*wide.lines, *single.lines, *sorted(wide.declarations | single.declarations)]
+    lines += [assembler.constants()] if assembler else []
     return Emitted("\n".join(lines), slot_bytes, size, event_slots, common)
 
 
@@ -67,74 +71,85 @@ class _Function:
         block: Block,
         homes: Mapping[int, Place],
     ):
-        self.graph: Graph = blocks.graph
-        self.blocks, self.writer, self.homes = blocks, writer, dict(homes)
-        self.tasks, self.next_slot = list(tasks.items()), blocks.fixed_size
+        self.blocks, self.graph, self.writer = blocks, blocks.graph, writer
+        self.tasks = list(tasks.items())
+        self.storage = Storage(blocks, list(tasks.values()), block, homes)
         # With AVX-512 an operand can be broadcast as it is read.
         self.pools_constants = writer.lanes > 1 and host().register_bytes < 64
-        read = [*block.values(), *(arg for _, task in self.tasks for arg in task.args)]
-        self.inputs = {homes[node] for node in read if node in homes}
-        self.stores = collections.defaultdict(list)
-        self.last_stores: Block = {}
-        for place, node in block.items():
-            # A store waits for the end if the block may still read what it overwrites.
-            if place in self.inputs or node in homes or node in self.graph.values:
-                self.last_stores[place] = node
-            else:
-                self.stores[node].append(place)
-        value_bytes = writer.lanes * _float_bytes(blocks)
-        self.registers = Registers(list(tasks.values()), self.last_stores.values(), value_bytes)
-        self.names = self.registers.names
-        self.spills: dict[int, int] = {}
-        self.spare: list[int] = []
+        each = -(-writer.lanes * _float_bytes(blocks) // host().register_bytes)
+        self.room = (host().registers - _SCRATCH) // each
+        self.names: dict[int, str] = {}
+        """The IR's names of the values in registers."""
 
-    def write(self, name: str) -> None:
-        lines = self.writer.lines
-        count = max(1, -(-len(self.tasks) // _PART))
-        length = -(-len(self.tasks) // count)
-        parts = [self.tasks[k * length : (k + 1) * length] for k in range(count)]
-        header = f"({', '.join(f'ptr noalias %{area}' for area in _AREAS)}) #0 {{"
-        for k, part in enumerate(parts):
-            lines.append(f"define hidden void @{name if count == 1 else f'{name}.{k}'}{header}")
-            for node, task in part:
-                self._compute(node, task)
-                self._evict(self.registers.room)
-            if k == count - 1:
+    def write(self, name: str, assembler: Assembler | None) -> None:
+        lines, parts = self.writer.lines, list(self._parts(assembler))
+        header = f"({', '.join(f'ptr noalias %{area}' for area in AREAS)}) #0 {{"
+        names = [name] if len(parts) == 1 else [f"{name}.{k}" for k in range(len(parts))]
+        for own, (is_assembled, part) in zip(names, parts, strict=True):
+            lines.append(f"define hidden void @{own}{header}")
+            if assembler and is_assembled:
+                lines.append(assembler.write(part, self.storage))
+            else:
+                for node, task in part:
+                    self._compute(node, task)
+                    self._evict(self.room)
+            if own == names[-1]:
                 self._finish()
             else:
                 self._evict(0)
             lines += ["ret void", "}"]
-        if count > 1:
+        if len(parts) > 1:
             lines.append(f"define hidden void @{name}{header}")
-            areas = ", ".join(f"ptr %{area}" for area in _AREAS)
-            lines += [*(f"call void @{name}.{k}({areas})" for k in range(count)), "ret void", "}"]
+            areas = ", ".join(f"ptr %{area}" for area in AREAS)
+            lines += [*(f"call void @{own}({areas})" for own in names), "ret void", "}"]
+
+    def _parts(self, assembler: Assembler | None) -> Iterator[tuple[bool, Stretch]]:
+        """The stretches of tasks that each get a function, and whether the assembler writes it."""
+        tasks, start, done = self.tasks, 0, 0
+        taken = assembler.takes(tasks, self.storage) if assembler and len(tasks) > _PART else []
+        for is_taken, group in itertools.groupby(taken):
+            end = start + len(list(group))
+            if is_taken and end - start >= _LEAST_ASSEMBLED:
+                yield from _evenly(tasks[done:start])
+                yield True, tasks[start:end]
+                done = end
+            start = end
+        yield from _evenly(tasks[done:]) if tasks else [(False, [])]
 
     def _finish(self) -> None:
-        for node in self.last_stores.values():
-            if self.homes.get(node) in self.last_stores:
+        homes, last_stores = self.storage.homes, self.storage.last_stores
+        for node in last_stores.values():
+            if homes.get(node) in last_stores:
                 self._value(node)
-                del self.homes[node]
-        for place, node in self.last_stores.items():
+                del homes[node]
+        for place, node in last_stores.items():
             self._store(place, node)
 
     def _compute(self, node: int, task: Task) -> None:
-        kinds, operation = self.graph.kinds, self.writer.operation
-        args, kind = [self._operand(arg, task.op) for arg in task.args], kinds[node]
-        for place, negated in zip((0, 2), task.negated, strict=True):
-            if negated:
-                args[place] = operation("neg", kind, [args[place]], kind)
-        self.names[node] = operation(task.op, kind, args, kinds[task.args[0]])
-        for place in self.stores.get(node, ()):
-            self._keep(node, place)
-        dead = self.registers.finish(node, task)
-        self.spare += [self.spills.pop(value) for value in dead if value in self.spills]
+        kinds, operation, storage = self.graph.kinds, self.writer.operation, self.storage
+        (op, args, negated), kind = task, kinds[node]
+        operands = [self._operand(arg, op) for arg in args]
+        for place, is_negated in zip((0, 2), negated, strict=True):
+            if is_negated:
+                operands[place] = operation("neg", kind, [operands[place]], kind)
+        self.names[node] = operation(op, kind, operands, kinds[args[0]])
+        for place in storage.stores.get(node, ()):
+            self._store(place, node)
+            storage.homes[node] = place
+        for arg in args:
+            storage.uses[arg].pop()
+        for value in (*args, node):
+            if not storage.uses[value]:
+                self.names.pop(value, None)
+                if value in storage.spills:
+                    storage.release(value)
 
     def _evict(self, room: int) -> None:
+        uses, homes = self.storage.uses, self.storage.homes
         while len(self.names) > room:
-            node = self.registers.least_needed(self.homes)
-            if node not in self.homes:
-                self.spills[node] = self.spare.pop() if self.spare else self._new_slot()
-                self._keep(node, ("fixed", self.spills[node]))
+            node = max(self.names, key=lambda n: uses[n][-1] + STORE_COST * (n in homes))
+            if node not in homes:
+                self._store(self.storage.spill(node), node)
             del self.names[node]
 
     def _operand(self, node: int, op: str) -> str:
@@ -149,24 +164,20 @@ class _Function:
         if node in self.graph.values:
             return self.writer.constant(self.graph.values[node], kind)
         if node not in self.names:
-            area, slot = place = self.homes[node]
+            area, slot = place = self.storage.homes[node]
             is_private = self.blocks.is_private(place)
-            self.names[node] = self.writer.load(_ALIASES.get(area, area), slot, kind, is_private)
+            self.names[node] = self.writer.load(ALIASES.get(area, area), slot, kind, is_private)
         return self.names[node]
-
-    def _keep(self, node: int, place: Place) -> None:
-        self._store(place, node)
-        self.homes[node] = place
 
     def _store(self, place: Place, node: int) -> None:
         (area, slot), kind, value = place, self.graph.kinds[node], self._value(node)
-        self.writer.store(
-            _ALIASES.get(area, area), slot, kind, value, self.blocks.is_private(place)
-        )
+        self.writer.store(ALIASES.get(area, area), slot, kind, value, self.blocks.is_private(place))
 
-    def _new_slot(self) -> int:
-        self.next_slot += 1
-        return self.next_slot - 1
+
+def _evenly(tasks: Stretch) -> Iterator[tuple[bool, Stretch]]:
+    count = -(-len(tasks) // _PART)
+    for k in range(count):
+        yield False, tasks[k * len(tasks) // count : (k + 1) * len(tasks) // count]
 
 
 def _float_bytes(blocks: Blocks) -> int:

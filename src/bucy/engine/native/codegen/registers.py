@@ -1,39 +1,66 @@
-"""Which values of a block stay in registers. LLVM chooses worse, and spills copies of loads."""
+"""Where the values of a block are kept. LLVM chooses worse, and spills copies of loads.
 
-from collections.abc import Container, Iterable, Sequence
+When the registers run out, the value whose next use is furthest leaves them (L. A. Belady, "A study
+of replacement algorithms for a virtual-storage computer", IBM Systems Journal 5, 78-101, 1966).
+"""
 
-from .host import host
+import collections
+from collections.abc import Mapping, Sequence
+
+from .blocks import Block, Blocks, Place
 from .schedule import Task
 
-_SCRATCH = 2
-"""Registers left to LLVM, for constants and for the operands that are just being loaded."""
-_STORE_COST = 20
+STORE_COST = 20
 """A value that needs no store leaves ahead of one whose next use is this many tasks later."""
 
+AREAS = ("fixed", "event", "before", "after", "bar", "new_bar", "common")
+"""Every block takes a pointer to each."""
+ALIASES = {"flags": "fixed", "sums": "fixed"}
 
-class Registers:
-    """`names` are the IR's names of the values in registers. `kept` are used after all tasks."""
 
-    def __init__(self, tasks: Sequence[Task], kept: Iterable[int], value_bytes: int):
-        self.room = (host().registers - _SCRATCH) // -(-value_bytes // host().register_bytes)
-        self.names: dict[int, str] = {}
-        # The positions of each value's uses, with the next one last.
-        self._uses = {node: [len(tasks)] for node in kept}
-        for position, task in reversed(list(enumerate(tasks))):
-            for arg in set(task.args):
-                self._uses.setdefault(arg, []).append(position)
+class Storage:
+    """The memory of one block, as its tasks are passed in order.
 
-    def finish(self, node: int, task: Task) -> list[int]:
-        """Pass a task, and return the values that are never needed again."""
-        args = dict.fromkeys(task.args)
-        for arg in args:
-            self._uses[arg].pop()
-        dead = [value for value in (*args, node) if not self._uses.get(value)]
-        for value in dead:
-            self.names.pop(value, None)
-        return dead
+    Attributes:
+        homes: The place in memory of each value that has one.
+        inputs: The places that the block reads.
+        uses: The positions of each value's remaining uses, with the next one last.
+        stores: The places at which to store a value as soon as it is computed.
+        last_stores: The stores that wait for the end of the block.
+        next_slot: The first slot of the area "fixed" that no spill has taken.
+    """
 
-    def least_needed(self, in_memory: Container[int]) -> int:
-        """Belady's rule: the value whose next use is furthest."""
-        distance = lambda node: self._uses[node][-1] + _STORE_COST * (node in in_memory)
-        return max(self.names, key=distance)
+    def __init__(
+        self, blocks: Blocks, tasks: Sequence[Task], block: Block, homes: Mapping[int, Place]
+    ):
+        self.homes, self.next_slot = dict(homes), blocks.fixed_size
+        self.uses: dict[int, list[int]] = collections.defaultdict(list)
+        uses, end = self.uses, len(tasks)
+        for position in range(end - 1, -1, -1):
+            for arg in tasks[position][1]:
+                uses[arg].append(position)
+        self.inputs = {homes[node] for node in homes.keys() & {*uses, *block.values()}}
+        self.stores: dict[int, list[Place]] = {}
+        self.last_stores: Block = {}
+        for place, node in block.items():
+            # A store waits for the end if the block may still read what it overwrites.
+            if place in self.inputs or node in homes or node in blocks.graph.values:
+                self.last_stores[place] = node
+                uses[node].insert(0, end)
+            else:
+                self.stores.setdefault(node, []).append(place)
+        self.spills: dict[int, int] = {}
+        self._spare: list[int] = []
+
+    def spill(self, node: int) -> Place:
+        """Give a value a slot of its own, at which the caller stores it."""
+        if not self._spare:
+            self._spare.append(self.next_slot)
+            self.next_slot += 1
+        self.spills[node] = slot = self._spare.pop()
+        self.homes[node] = place = ("fixed", slot)
+        return place
+
+    def release(self, node: int) -> None:
+        """Free the slot of a value in `spills` that is never needed again."""
+        self._spare.append(self.spills.pop(node))

@@ -1,121 +1,131 @@
 """The operations of a block, with products fused into sums, in an order that spills little."""
 
 import collections
+import itertools
 from collections.abc import Container, Iterable
-from typing import NamedTuple
 
 from ..graph.nodes import Graph
 
 _MOST_REPEATS = 6
 """A product that goes into this many sums or fewer is cheaper to repeat than to store."""
 
+Signs = tuple[bool, bool]
+Task = tuple[str, tuple[int, ...], Signs]
+"""An operation, its arguments, and for "fma" whether the product and the addend are negated.
 
-class Task(NamedTuple):
-    """A value to compute. For "fma", `negated` says so of the product and of the addend."""
-
-    op: str
-    args: tuple[int, ...]
-    negated: tuple[bool, bool] = (False, False)
+It is a plain tuple because a large step has hundreds of thousands of them.
+"""
+_POSITIVE = (False, False)
 
 
 def schedule(graph: Graph, roots: Iterable[int], given: Container[int]) -> dict[int, Task]:
     """The tasks that give the roots, in order. Only the roots are sure to keep their values."""
-    roots = sorted(set(roots))
-    tasks, pending = {}, list(roots)
-    while pending:
-        node = pending.pop()
-        if node not in tasks and node not in given and node not in graph.values:
-            tasks[node] = Task(graph.ops[node], graph.args[node])
-            pending += graph.args[node]
-    tasks = dict(sorted(tasks.items()))
+    roots, ops, args = sorted(set(roots)), graph.ops, graph.args
+    tasks = {
+        node: (ops[node], args[node], _POSITIVE)
+        for node in graph.ancestors(roots, given)
+        if args[node]
+    }
     _fuse(graph, tasks, roots)
     return _ordered(tasks, roots)
 
 
+def arguments(tasks: Iterable[Task]) -> Iterable[int]:
+    """Every argument of every task, with repeats."""
+    return itertools.chain.from_iterable([task[1] for task in tasks])
+
+
 def _fuse(graph: Graph, tasks: dict[int, Task], roots: list[int]) -> None:
-    uses, summed = collections.Counter(roots), collections.Counter()
-    sums = [n for n, t in tasks.items() if t.op in ("add", "sub") and graph.kinds[n][0] == "f"]
-    uses.update(arg for task in tasks.values() for arg in task.args)
-    summed.update(arg for node in sums for arg in tasks[node].args)
-
-    def is_fusable(node: int) -> bool:
-        is_product = node in tasks and tasks[node].op == "mul"
-        return is_product and uses[node] == summed[node] <= _MOST_REPEATS
-
+    ops, kinds = graph.ops, graph.kinds
+    sums = [n for n in tasks if ops[n] in ("add", "sub") and kinds[n][0] == "f"]
+    uses = collections.Counter(itertools.chain(roots, arguments(tasks.values())))
+    summed = collections.Counter(arguments(map(tasks.__getitem__, sums)))
+    fusable = {
+        node
+        for node, count in summed.items()
+        if ops[node] == "mul" and uses[node] == count <= _MOST_REPEATS and node in tasks
+    }
     # Each private sum of products, as its nodes from the first product on.
     chains: dict[int, list[int]] = {}
     for node in sums:
-        op, args, _ = tasks[node]
-        sides = [side for side in (1, 0) if is_fusable(args[side])]
-        if sides:
-            side = min(sides, key=lambda side: uses[args[side]])
-            other, signs = args[1 - side], (op == "sub" and side == 1, op == "sub" and side == 0)
-            tasks[node] = Task("fma", (*tasks[args[side]].args, other), signs)
-            if uses[other] == 1 and (other in chains or is_fusable(other)):
-                chains[node] = [*chains.pop(other, [other]), node]
+        op, (a, b), _ = tasks[node]
+        minus = op == "sub"
+        if b in fusable and not (a in fusable and uses[a] < uses[b]):
+            tasks[node], other = ("fma", (*tasks[b][1], a), (minus, False)), a
+        elif a in fusable:
+            tasks[node], other = ("fma", (*tasks[a][1], b), (False, minus)), b
+        else:
+            if b in chains and uses[b] == 1:
+                _start_chain_with(tasks, chains.pop(b), node, a, (minus, False))
+            elif a in chains and uses[a] == 1:
+                _start_chain_with(tasks, chains.pop(a), node, b, (False, minus))
             continue
-        side = next((s for s in (1, 0) if args[s] in chains and uses[args[s]] == 1), None)
-        if side is not None:
-            signs = (op == "sub" and side == 1, op == "sub" and side == 0)
-            _start_chain_with(tasks, chains.pop(args[side]), node, args[1 - side], signs)
-    for node, (op, args, _) in tasks.items():
-        if op == "neg" and uses[args[0]] == 1 and args[0] in tasks and tasks[args[0]].op == "fma":
-            _, operands, (product, addend) = tasks[args[0]]
-            tasks[node] = Task("fma", operands, (not product, not addend))
+        if uses[other] == 1 and (other in chains or other in fusable):
+            chains[node] = chain = chains.pop(other, None) or [other]
+            chain.append(node)
+    for node in [node for node in tasks if ops[node] == "neg"]:
+        (arg,) = tasks[node][1]
+        if uses[arg] == 1 and arg in tasks and tasks[arg][0] == "fma":
+            _, operands, (product, addend) = tasks[arg]
+            tasks[node] = ("fma", operands, (not product, not addend))
 
 
 def _start_chain_with(
-    tasks: dict[int, Task], chain: list[int], result: int, start: int, negated: tuple[bool, bool]
+    tasks: dict[int, Task], chain: list[int], result: int, start: int, negated: Signs
 ) -> None:
     """Add `start` first rather than last, so that the chain's first product fuses too."""
     flip, products = negated[0], []
     for node in reversed(chain):
-        products.append((tasks[node].args[:2], flip != tasks[node].negated[0]))
-        flip = flip != tasks[node].negated[1]
+        _, args, (minus_product, minus_addend) = tasks[node]
+        products.append((args[:2], flip != minus_product))
+        flip = flip != minus_addend
     total, minus_total = start, negated[1]
     for node, (factors, minus) in zip([*chain[:-1], result], reversed(products), strict=True):
-        tasks[node] = Task("fma", (*factors, total), (minus, minus_total))
+        tasks[node] = ("fma", (*factors, total), (minus, minus_total))
         total, minus_total = node, False
 
 
 def _ordered(tasks: dict[int, Task], roots: list[int]) -> dict[int, Task]:
     """Depth first, but a task that frees a register is done as soon as it can be."""
     needed = _depth_first(tasks, roots)
-    users = collections.defaultdict(list)
-    for node in needed:
-        for arg in set(tasks[node].args):
-            users[arg].append(node)
-    left = {arg: len(nodes) for arg, nodes in users.items()}
+    size = max(needed, default=0) + 1
+    # The count and the sum of the users that a value still has: the last is then the sum.
+    left, users, waiting = [0] * size, [0] * size, bytearray(size)
+    for node, args in needed.items():
+        waiting[node] = True
+        for arg in args:
+            left[arg] += 1
+            users[arg] += node
     ordered: dict[int, Task] = {}
+    is_waiting = waiting.__getitem__
     for demanded in needed:
         pending = [demanded]
         while pending:
             node = pending.pop()
-            if node in ordered:
+            if not waiting[node]:
                 continue
-            ordered[node] = tasks[node]
-            args = set(tasks[node].args)
-            for arg in args:
+            ordered[node], waiting[node] = tasks[node], False
+            for arg in needed[node]:
                 left[arg] -= 1
-            for fresh in (*args, node):
-                if left.get(fresh) == 1:
-                    user = next(user for user in users[fresh] if user not in ordered)
-                    if all(arg in ordered or arg not in tasks for arg in tasks[user].args):
-                        pending.append(user)
+                users[arg] -= node
+                if left[arg] == 1 and not any(map(is_waiting, needed[users[arg]])):
+                    pending.append(users[arg])
+            if left[node] == 1 and not any(map(is_waiting, needed[users[node]])):
+                pending.append(users[node])
     return ordered
 
 
-def _depth_first(tasks: dict[int, Task], roots: list[int]) -> list[int]:
-    order, seen = [], set()
-    stack = [(node, False) for node in reversed(roots)]
+def _depth_first(tasks: dict[int, Task], roots: list[int]) -> dict[int, set[int]]:
+    """The tasks that the roots need, each after its arguments, with the set of those."""
+    order, unseen = {}, tasks.copy()
+    stack = roots[::-1]
     while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
-        elif node in tasks and node not in seen:
-            seen.add(node)
-            op, args, _ = tasks[node]
+        node = stack.pop()
+        if node < 0:
+            order[~node] = set(tasks[~node][1])
+        elif node in unseen:
+            op, args, _ = unseen.pop(node)
             # The factors come before the running sum, which then stays in its register.
-            stack.append((node, True))
-            stack += [(arg, False) for arg in reversed(args if op == "fma" else sorted(args))]
+            stack.append(~node)
+            stack += args[::-1] if op == "fma" else sorted(args, reverse=True)
     return order

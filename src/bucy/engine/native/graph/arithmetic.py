@@ -22,7 +22,7 @@ def result_kind(equation: Any) -> str:
     return kind_of(equation.outvars[0].aval.dtype)
 
 
-def _converted(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+def converted(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
     kind = result_kind(equation)
     if nodes.size == 0 or graph.kinds[nodes.flat[0]] == kind:
         return nodes
@@ -36,7 +36,7 @@ def _direct(op: str) -> Rule:
 def _promoting(op: str) -> Rule:
     def rule(graph: Graph, equation: Any, *operands: Nodes) -> Nodes:
         name = _ON_BOOLS[op] if result_kind(equation) == BOOL else op
-        return applied(graph, name, *(_converted(graph, equation, nodes) for nodes in operands))
+        return applied(graph, name, *(converted(graph, equation, nodes) for nodes in operands))
 
     return rule
 
@@ -230,7 +230,7 @@ RULES: dict[str, Rule] = {
     "argmin": _position(largest=False),
     "integer_pow": lambda g, e, nodes: formula(g, lambda x: _whole_power(x, e.params["y"]), nodes),
     "select_n": lambda graph, equation, index, *cases: choose(graph, index, *cases),
-    "convert_element_type": _converted,
+    "convert_element_type": converted,
     "bitcast_convert_type": _bitcast,
     "round": _round,
     "threefry2x32": _threefry,

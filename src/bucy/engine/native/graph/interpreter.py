@@ -103,7 +103,7 @@ class Interpreter:
             return getattr(self, f"_{name}")(equation, operands)
         known = _known(operands)
         if name in _RULES:
-            self._spend(linalg.work_of(equation))
+            self._spend(linalg.work_of(self.graph, equation, known))
             results = _RULES[name](self.graph, equation, *known)
             return list(map(np.asarray, results if isinstance(results, list) else [results]))
         if name in _ACROSS_BATCH:

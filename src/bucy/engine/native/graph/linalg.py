@@ -1,37 +1,51 @@
 """JAX's primitives of linear algebra and sorting, on arrays of nodes."""
 
+import collections
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .arithmetic import Rule, result_kind
+from .arithmetic import Rule, converted, result_kind
 from .nodes import BOOL, Graph, Unsupported
 from .scalar import Scalar, where
-from .tensors import Nodes, each
+from .tensors import Nodes
 
 
 def _dot(graph: Graph, equation: Any, *operands: Nodes) -> Nodes:
+    """Only the products of two entries that are not zero are visited."""
     kind = result_kind(equation)
     zero = graph.constant(0, kind)
     times, plus = ("and", "or") if kind == BOOL else ("mul", "add")
-    sides = []
+    left, right = _as_matrices(equation, [converted(graph, equation, nodes) for nodes in operands])
+    results, apply = np.full((*left.shape[:2], right.shape[1]), zero), graph.apply
+    for rows, columns, result in zip(left, right, results, strict=True):
+        partners = [_entries(line, zero) for line in columns.T]
+        for row, target in zip(rows, result, strict=True):
+            terms: dict[int, list[tuple[int, int]]] = collections.defaultdict(list)
+            for k, a in _entries(row, zero):
+                for j, b in partners[k]:
+                    terms[j].append((a, b))
+            for j in sorted(terms):
+                total = apply(times, *terms[j][0])
+                for a, b in terms[j][1:]:
+                    total = apply(plus, total, apply(times, a, b))
+                target[j] = total
+    return results.reshape(equation.outvars[0].aval.shape)
+
+
+def _as_matrices(equation: Any, operands: Sequence[Nodes]) -> Iterator[Nodes]:
+    """Each side of a product, with one axis for the batch, one that is free and one summed."""
     for nodes, summed, batch in zip(operands, *equation.params["dimension_numbers"], strict=True):
-        nodes = each(lambda node: graph.cast("convert", node, kind), nodes)
         free = [axis for axis in range(nodes.ndim) if axis not in (*summed, *batch)]
         sizes = [math.prod(nodes.shape[axis] for axis in axes) for axes in (batch, free, summed)]
-        sides.append(nodes.transpose(*batch, *free, *summed).reshape(sizes).tolist())
-    results, apply = [], graph.apply
-    for left, right in zip(*sides, strict=True):
-        for row in left:
-            entries = [(k, a) for k, a in enumerate(row) if a != zero]
-            for column in right:
-                total = zero
-                for k, a in entries:
-                    if column[k] != zero:
-                        total = apply(plus, total, apply(times, a, column[k]))
-                results.append(total)
-    return np.array(results, np.int64).reshape(equation.outvars[0].aval.shape)
+        yield nodes.transpose(*batch, *free, *summed).reshape(sizes)
+
+
+def _entries(line: Nodes, zero: int) -> list[tuple[int, int]]:
+    (places,) = (line != zero).nonzero()
+    return list(zip(places.tolist(), line[places].tolist(), strict=True))
 
 
 def _scalars(graph: Graph, matrix: Nodes) -> list[list[Scalar]]:
@@ -122,14 +136,13 @@ def _sort(graph: Graph, equation: Any, *operands: Nodes) -> list[Nodes]:
     return [np.moveaxis(table[..., k], -1, axis) for k in range(len(operands))]
 
 
-def work_of(equation: Any) -> int:
+def work_of(graph: Graph, equation: Any, operands: Sequence[Nodes]) -> int:
     """Roughly how many scalar operations an equation takes, beyond one for each result."""
     name = equation.primitive.name
     if name == "dot_general":
-        (contracted, _), _ = equation.params["dimension_numbers"]
-        length = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
-        # Products with zeros cost little, and are common.
-        return length * equation.outvars[0].aval.size // 4
+        zero = graph.constant(0, result_kind(equation))
+        left, right = ((side != zero).sum(axis=1) for side in _as_matrices(equation, operands))
+        return 10 * int((left * right).sum())
     if name in RULES:
         return 4 * max(equation.invars[0].aval.shape) * equation.outvars[0].aval.size
     return 0

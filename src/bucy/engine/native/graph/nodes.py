@@ -4,7 +4,8 @@ Nodes are numbered in an order of evaluation. Constants are folded, equal nodes 
 products with a constant zero are dropped: that is how a model's sparsity appears.
 """
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -91,14 +92,14 @@ class Graph:
         kind = self.kinds[node]
         return self.apply("xor", node, self.constant(~np.dtype(kind).type(0), kind))
 
-    def ancestors(self, roots: Iterable[int]) -> list[int]:
-        """The roots and all that they depend on, in order."""
-        found, pending = set(), list(roots)
-        while pending:
-            node = pending.pop()
-            if node not in found:
-                found.add(node)
-                pending += self.args[node]
+    def ancestors(self, roots: Iterable[int], given: Container[int] = ()) -> list[int]:
+        """The roots and all that they depend on, in order, without passing the `given` nodes."""
+        found: set[int] = set()
+        frontier, arguments_of = set(roots), self.args.__getitem__
+        while frontier:
+            fresh = [node for node in frontier - found if node not in given]
+            found.update(fresh)
+            frontier = set(itertools.chain.from_iterable(map(arguments_of, fresh)))
         return sorted(found)
 
     def _append(self, op: str, args: tuple[int, ...], kind: str, invariant: bool) -> int:

@@ -11,16 +11,33 @@ from .scalar import Scalar
 
 Nodes = np.ndarray
 
+_LARGE = 48
+_KEEP_ZEROS = dict.fromkeys(("add", "sub", "mul", "stop"), 0) | {"select": 1, "gate": 1}
+"""The operations that give zero if their arguments from this one on are zero."""
+
 
 def each(function: Callable[..., int], *arrays: Any) -> Nodes:
     """Apply a function of nodes, with broadcasting."""
-    shaped = np.broadcast_arrays(*arrays)
-    results = list(map(function, *(array.ravel().tolist() for array in shaped)))
-    return np.array(results, np.int64).reshape(shaped[0].shape)
+    return _mapped(function, np.broadcast_arrays(*arrays))
 
 
 def applied(graph: Graph, op: str, *arrays: Any) -> Nodes:
-    return each(functools.partial(graph.apply, op), *arrays)
+    """Apply an operation of the graph. The zeros of a large array cost no call each."""
+    shaped = np.broadcast_arrays(*arrays)
+    step = functools.partial(graph.apply, op)
+    if shaped[0].size < _LARGE or op not in _KEEP_ZEROS:
+        return _mapped(step, shaped)
+    zero = graph.constant(0, graph.kinds[shaped[-1].flat[0]])
+    present = [array != zero for array in shaped[_KEEP_ZEROS[op] :]]
+    needed = functools.reduce(np.logical_and if op == "mul" else np.logical_or, present)
+    results = np.full(needed.shape, zero, np.int64)
+    results[needed] = _mapped(step, [array[needed] for array in shaped])
+    return results
+
+
+def _mapped(function: Callable[..., int], arrays: Sequence[Nodes]) -> Nodes:
+    results = list(map(function, *(array.ravel().tolist() for array in arrays)))
+    return np.array(results, np.int64).reshape(arrays[0].shape)
 
 
 def formula(graph: Graph, function: Callable[..., Scalar], *arrays: Any) -> Nodes:
