@@ -3,18 +3,18 @@
 import enum
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..errors import FilterError, ModelError
-from .arrays import float_dtype, is_traced
+from .arrays import float_dtype, is_traced, to_device
 
 
 class Status(enum.IntEnum):
@@ -52,18 +52,40 @@ _CAUSES = {
 }
 
 
-def first_failure(*statuses: Any) -> Array:
+class FailureTimes:
+    """The field `failed_between` of a result, which reads as NaN if the `status` is OK.
+
+    What is stored is finite, since `jax_debug_nans` stops at a NaN in the result of a healthy run.
+    """
+
+    def __set__(self, result: object, times: Array) -> None:
+        vars(result)["failed_between"] = times
+
+    def __get__(self, result: object, owner: type) -> Array:
+        times, status = (
+            getattr(result, "__dict__", {}).get(n) for n in ("failed_between", "status")
+        )
+        if not (eqx.is_inexact_array(times) and eqx.is_array(status)):
+            return times  # type: ignore
+        if is_traced((times, status)):
+            return jnp.where(status[..., None] == 0, jnp.nan, times)  # type: ignore
+        shown = np.where(np.asarray(status)[..., None] == 0, np.nan, np.asarray(times))
+        with jax.debug_nans(False):
+            return to_device(shown)
+
+
+def first_failure(*statuses: ArrayLike) -> Array:
     """The first of the statuses that is not OK."""
     earlier = lambda a, b: jnp.where(a != 0, a, b)
     return functools.reduce(earlier, [jnp.asarray(status, jnp.int32) for status in statuses])
 
 
-def status_if(condition: Any, status: Status) -> Array:
+def status_if(condition: ArrayLike, status: Status) -> Array:
     return jnp.where(condition, np.int32(status), np.int32(Status.OK))
 
 
 def raise_if(
-    failed: Bool[Array, ""], describe: Callable[..., str], *values: Any
+    failed: Bool[Array, ""], describe: Callable[..., str], *values: ArrayLike
 ) -> Float[Array, ""]:
     """Raise `FilterError(describe(*values))` if `failed`, and otherwise return one.
 
@@ -74,7 +96,7 @@ def raise_if(
     return _raise_if.bind(*arrays, describe=describe)
 
 
-def _check(failed: Any, *values: Any, describe: Callable[..., str]) -> np.ndarray:
+def _check(failed: ArrayLike, *values: ArrayLike, describe: Callable[..., str]) -> np.ndarray:
     failed = np.asarray(failed)
     if not failed.any():
         return np.ones((), float_dtype())
@@ -96,7 +118,9 @@ def _compiled(failed: Array, *values: Array, describe: Callable[..., str]) -> Ar
     return jax.lax.cond(failed.any(), call_host, lambda: one)
 
 
-def _batch(arrays: Sequence[Array], axes: Sequence[Any], **params: Any) -> tuple[Array, None]:
+def _batch(
+    arrays: Sequence[Array], axes: Sequence[int | None], **params: object
+) -> tuple[Array, None]:
     pairs = list(zip(arrays, axes, strict=True))
     size = next(array.shape[axis] for array, axis in pairs if axis is not None)
     leading = [batching.bdim_at_front(array, axis, size) for array, axis in pairs]
@@ -110,7 +134,9 @@ batching.primitive_batchers[_raise_if] = _batch
 mlir.register_lowering(_raise_if, mlir.lower_fun(_compiled, multiple_results=False))
 
 
-def refuse_if(failed: Bool[Array, ""], describe: Callable[..., str], *values: Any) -> Any:
+def refuse_if(
+    failed: Bool[Array, ""], describe: Callable[..., str], *values: ArrayLike
+) -> Array | float:
     """Raise as soon as the verdict is known. Multiply a result by the 1 that is returned."""
     if is_traced((failed, values)):
         return raise_if(failed, describe, *values)

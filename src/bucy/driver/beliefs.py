@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree, ScalarLike
 
 from ..models.gaussian import Gaussian, gaussian_like
 
@@ -19,6 +20,19 @@ _NEGATIVE_SHARE = 0.01
 """A variance may fall below zero by this share of its recent size, which is taken for error."""
 
 
+class PointMass(eqx.Module):
+    """The belief that the state is known. It reads like a `Gaussian`, and stores only the mean."""
+
+    mean: Float[Array, " n"]
+
+    @property
+    def cov(self) -> Float[Array, "n n"]:
+        return jnp.zeros(2 * self.mean.shape, self.mean.dtype)
+
+    def as_gaussian(self) -> Gaussian:
+        return gaussian_like(self.mean, self.cov)
+
+
 class _Triangle(NamedTuple):
     mean: Float[Array, "*batch n"]
     upper: Float[Array, "*batch entries"]
@@ -27,7 +41,7 @@ class _Triangle(NamedTuple):
 def pack(belief: Belief) -> PyTree:
     """The belief with each covariance made exactly symmetric, mostly by dropping a triangle."""
 
-    def packed(law: Gaussian) -> Any:
+    def packed(law: Gaussian) -> Gaussian | _Triangle:
         n = law.mean.shape[-1]
         if n > _MOST_TRIANGULAR:
             return gaussian_like(law.mean, (law.cov + law.cov.mT) / 2)
@@ -57,9 +71,15 @@ def natural_magnitude(belief: Belief) -> Belief:
     return _map_nodes(Gaussian, of_law, jnp.abs, belief)
 
 
-def larger(a: Array, b: Array) -> Array:
-    """The maximum in one instruction. It passes on a NaN only in `b`."""
-    return jnp.where(a > b, a, b)
+def on_covariances(belief: Belief, factor: float) -> Belief:
+    """Like the belief, with `factor` for each entry of a covariance and one for any other."""
+    of_law = lambda law: gaussian_like(jnp.ones_like(law.mean), jnp.full_like(law.cov, factor))
+    return _map_nodes(Gaussian, of_law, jnp.ones_like, belief)
+
+
+def has_zero_variance(belief: Belief) -> Bool[Array, ""]:
+    laws = jax.tree.leaves(belief, is_leaf=lambda node: type(node) is Gaussian)
+    return jnp.array([(_variances(a) == 0).any() for a in laws if type(a) is Gaussian], bool).any()
 
 
 def all_finite(packed: PyTree) -> Bool[Array, ""]:
@@ -68,8 +88,8 @@ def all_finite(packed: PyTree) -> Bool[Array, ""]:
     return jnp.isfinite(sum(leaf.sum() for leaf in leaves))
 
 
-def settle(
-    belief: Belief, recent: Belief, atol: Any = 0, when: Any = True
+def clip_variances(
+    belief: Belief, recent: Belief, atol: ScalarLike = 0, when: ScalarLike = True
 ) -> tuple[Belief, Bool[Array, ""]]:
     """The belief with negative variances set to zero, and whether any was more than error.
 
@@ -77,14 +97,14 @@ def settle(
     """
     verdicts = []
 
-    def settled(law: Gaussian, before: Gaussian) -> Gaussian:
+    def clipped(law: Gaussian, before: Gaussian) -> Gaussian:
         variances, dtype = _variances(law), law.cov.dtype
         verdicts.append(when & jnp.any(variances < -atol - _NEGATIVE_SHARE * _variances(before)))
         diagonal = np.broadcast_to(np.eye(law.mean.shape[-1], dtype=bool), law.cov.shape)
         below = law.cov < jnp.where(when, 0, -jnp.inf).astype(dtype)
         return gaussian_like(law.mean, jnp.where(diagonal & below, 0, law.cov))
 
-    belief = _map_nodes(Gaussian, settled, lambda leaf, _: leaf, belief, recent)
+    belief = _map_nodes(Gaussian, clipped, lambda leaf, _: leaf, belief, recent)
     return belief, jnp.any(jnp.array(verdicts, bool))
 
 
@@ -99,7 +119,7 @@ def _take(array: Array, index: np.ndarray) -> Array:
 
 
 def _map_nodes(
-    kind: type, on_node: Callable[..., Any], on_leaf: Callable[..., Any], *trees: PyTree
+    kind: type, on_node: Callable[..., PyTree], on_leaf: Callable[..., PyTree], *trees: PyTree
 ) -> PyTree:
     is_node = lambda item: type(item) is kind
     apply = lambda *items: (on_node if is_node(items[0]) else on_leaf)(*items)

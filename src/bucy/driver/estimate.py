@@ -1,17 +1,35 @@
 """What a filter returns."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..common.status import FailureTimes
 from ..errors import OptionError
 from ..models.base import Names, names_or_default
 
 if TYPE_CHECKING:
     import pandas
+
+
+class Steps(eqx.Module):
+    """How a run was integrated.
+
+    Attributes:
+        accepted: The steps that were kept.
+        rejected: The steps that error control had taken again, shorter.
+        method: The solver's name, such as `"Tsit5"` or `"Rosenbrock"`.
+    """
+
+    accepted: Int[Array, ""]
+    rejected: Int[Array, ""]
+    method: str = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"Steps(accepted={self.accepted}, rejected={self.rejected}, method={self.method!r})"
 
 
 class Estimate(eqx.Module):
@@ -27,6 +45,7 @@ class Estimate(eqx.Module):
         backend: Which back end ran: `"native"` or `"xla"`.
         states: The names of the states, if the model has them.
         extras: Whatever else the filter reports at each time. Each is also an attribute.
+        steps: The counts of steps `accepted` and `rejected`, and the `method` that took them.
     """
 
     t: Float[Array, " times"]
@@ -38,8 +57,9 @@ class Estimate(eqx.Module):
     backend: str = eqx.field(static=True)
     states: Names = eqx.field(static=True, default=None)
     extras: dict[str, Array] = eqx.field(default_factory=dict)
+    steps: Steps | None = None
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Array:
         extras = self.__dict__.get("extras") or {}
         if name not in extras:
             raise AttributeError(f"This Estimate has no {name!r}.")
@@ -70,3 +90,6 @@ class Estimate(eqx.Module):
         # A state may itself be called "t", so the labels are no dict's keys.
         table = pandas.DataFrame({i: values for i, (_, values) in enumerate(columns)})
         return table.set_axis([label for label, _ in columns], axis=1)
+
+
+Estimate.failed_between = FailureTimes()  # type: ignore

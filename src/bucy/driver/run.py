@@ -1,31 +1,36 @@
 """The one driver: it takes any filter through any record."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Int
 
 from ..common.arrays import cast_floats, float_dtype, is_traced, listing, replace_fields
 from ..common.status import Status, raise_if
-from ..data.records import Experiment, Record, Samples, observed
+from ..common.types import Scalar, Time
+from ..data.records import Experiment, Record, Samples, count_inputs, observed
 from ..data.timeline import Timeline, check_schedule
 from ..engine.loop.run import final_score, traverse
+from ..engine.tracing.primitives import is_differentiated
 from ..errors import DataError
-from .beliefs import Belief, unpack
-from .estimate import Estimate
+from ..solvers.automatic import method_name
+from .beliefs import Belief, PointMass, unpack
+from .choice import by_kind_of_model, first_that_serves, with_known_noise
+from .estimate import Estimate, Steps
 from .predict_update import Control, FilterLoop, State
-from .stops import events_of, times_are_differentiated
+from .protocol import Filter
+from .stops import events_of
 
-if TYPE_CHECKING:
-    from ..filters.base import AbstractFilter
-
-Start = tuple[Float[Array, ""], Belief]
+Start = tuple[Time, Belief]
+_Filter = TypeVar("_Filter", bound=Filter)
+_Results = TypeVar("_Results")
 
 
 def drive(
-    flt: "AbstractFilter",
+    flt: Filter,
     data: Record | Experiment,
     *,
     start: Start | None = None,
@@ -37,79 +42,100 @@ def drive(
     `start` is a time and a belief that replace the prior. The kernel computes all that it is asked
     for, used or not, so a caller that reads only the mean and the covariance declines the `extras`.
     """
+    belief = None if start is None else start[1]
     if start is not None:
         flt = replace_fields(flt, model=replace_fields(flt.model, t0=jnp.asarray(start[0], float)))
-    flt, data = checked_call(flt, data)
-    estimate, belief = _estimate(flt, data, None if start is None else start[1], extras)
-    if throw:
-        results = (estimate, belief)
-        return raise_on_failure(flt, estimate.status, estimate.failed_between, results)
-    return estimate, belief
+    flt, record = checked_call(flt, data)
+
+    def attempt(flt: Filter) -> tuple[tuple[Estimate, Belief], Array]:
+        results = _estimate(with_known_noise(flt, belief), record, belief, extras)
+        return results, results[0].status
+
+    results, flt = first_that_serves(flt, attempt)
+    return unless_failed(flt, results[0], results) if throw else results
 
 
 def score(
-    flt: "AbstractFilter", data: Record | Experiment, *, throw: bool = False
-) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    flt: Filter, data: Record | Experiment, *, throw: bool = False
+) -> tuple[Scalar, Int[Array, ""]]:
     """The log-likelihood and the status. No trajectory is stored."""
-    flt, data = checked_call(flt, data)
-    value, status, failed_between = _score(flt, data)
-    return (
-        raise_on_failure(flt, status, failed_between, (value, status)) if throw else (value, status)
-    )
+    flt, record = checked_call(flt, data)
+    attempt = lambda flt: (found := _score(flt, record), found[1])
+    (value, status, between), flt = first_that_serves(flt, attempt)
+    return raise_on_failure(flt, status, between, (value, status)) if throw else (value, status)
 
 
 @eqx.filter_jit
-def _estimate(
-    flt: "AbstractFilter", data: Record, belief: Belief, with_extras: bool
+def _estimate(flt: Filter, data: Record, belief: Belief, extras: bool) -> tuple[Estimate, Belief]:
+    flt, data, belief = cast_floats((flt, data, belief))
+    check_channels(flt, data)
+    run = lambda flt, belief: estimate_unchecked(flt, data, belief, extras)
+    return by_kind_of_model(flt, count_inputs(data.inputs), belief, run)
+
+
+def estimate_unchecked(
+    flt: Filter, data: Record, belief: Belief = None, extras: bool = True
 ) -> tuple[Estimate, Belief]:
-    moves, state, control, timeline = _set_out(flt, data, belief)
-    walk = moves.walk() if with_extras else moves.walk()._replace(report=moves.report_moments)
+    """One run of just this filter, inside a caller's own `jit`."""
+    moves, state, control, timeline = _set_out(flt, data, belief, counts=True)
+    loop = moves.loop() if extras else moves.loop()._replace(report=moves.report_moments)
     every_stop = len(timeline.position) == len(timeline.stops.u)
     keep = None if every_stop else timeline.position
-    outcome = traverse(walk, state, control, timeline.stops, keep=keep, backend=flt.backend)
-    extras, status = dict(outcome.reports), outcome.control.status
+    outcome = traverse(loop, state, control, timeline.stops, keep=keep, backend=flt.backend)
+    reports, status = dict(outcome.reports), outcome.control.status
+    accepted, tried = outcome.control.steps
     estimate = Estimate(
-        t=cast_floats(data.t),
-        mean=extras.pop("mean"),
-        cov=extras.pop("cov"),
+        t=data.t,
+        mean=reports.pop("mean"),
+        cov=reports.pop("cov"),
         log_likelihood=jnp.where(status == 0, outcome.state.log_likelihood, -jnp.inf),
         status=status,
-        failed_between=jnp.where(status == 0, jnp.nan, outcome.control.failed_between),
+        failed_between=outcome.control.failed_between,
         backend=outcome.backend,
         states=flt.model.states,
-        extras=extras,
+        extras=reports,
+        steps=Steps(accepted, tried - accepted, method_name(flt.solver)),
     )
-    return estimate, unpack(outcome.state.packed)
+    last = unpack(outcome.state.packed)
+    return estimate, last.as_gaussian() if isinstance(last, PointMass) else last
 
 
 @eqx.filter_jit
-def _score(flt: "AbstractFilter", data: Record) -> tuple[Array, Array, Array]:
-    moves, state, control, timeline = _set_out(flt, data, None)
-    value, end = final_score(moves.walk(), state, control, timeline.stops, backend=flt.backend)
-    return jnp.where(end.status == 0, value, -jnp.inf), end.status, end.failed_between
+def _score(flt: Filter, data: Record) -> tuple[Array, Array, Array]:
+    flt, data = cast_floats((flt, data))
+    check_channels(flt, data)
+
+    def run(flt: Filter, belief: None) -> tuple[Array, Array, Array]:
+        moves, state, control, timeline = _set_out(flt, data, belief, counts=False)
+        value, end = final_score(moves.loop(), state, control, timeline.stops, backend=flt.backend)
+        return jnp.where(end.status == 0, value, -jnp.inf), end.status, end.failed_between
+
+    return by_kind_of_model(flt, count_inputs(data.inputs), None, run)
 
 
 def _set_out(
-    flt: "AbstractFilter", data: Record, belief: Belief
+    flt: Filter, data: Record, belief: Belief, counts: bool
 ) -> tuple[FilterLoop, State, Control, Timeline]:
-    flt, data, belief = cast_floats((flt, data, belief))
-    check_channels(flt, data)
     timeline = events_of(data, flt.model.t0, flt.scheme)
     if belief is None:
         belief = flt.initial(timeline.start, timeline.start_input)
     belief = cast_floats(jax.tree.map(jnp.asarray, belief))
-    moves = FilterLoop(flt, _takes_empty_steps(flt) and times_are_differentiated(timeline))
-    return moves, *moves.begin(belief, timeline.start, timeline.in_order), timeline
+    # Where two times coincide, a step of no length changes no value, but it carries a part of the
+    # derivative in them. It is too costly to take otherwise.
+    interval = timeline.stops.interval
+    cross_empty = _takes_empty_steps(flt) and is_differentiated(interval.start, interval.end)
+    moves = FilterLoop(flt, cross_empty)
+    return moves, *moves.begin(belief, timeline.start, timeline.in_order, counts), timeline
 
 
-def _takes_empty_steps(flt: "AbstractFilter") -> bool:
+def _takes_empty_steps(flt: Filter) -> bool:
     """A subclass with its own `propagate` does not inherit the claim."""
     kinds = (vars(kind) for kind in type(flt).__mro__)
     nearest = next(own for own in kinds if "propagate" in own or "_takes_empty_steps" in own)
     return flt.scheme == "sde" or nearest.get("_takes_empty_steps", False)
 
 
-def checked_call(flt: "AbstractFilter", data: Any) -> tuple["AbstractFilter", Record]:
+def checked_call(flt: _Filter, data: Record | Experiment) -> tuple[_Filter, Record]:
     """The checks that need values, and so come before any tracing."""
     if isinstance(data, Experiment):
         flt, data = flt.with_params(data.params), data.data
@@ -126,8 +152,8 @@ def checked_call(flt: "AbstractFilter", data: Any) -> tuple["AbstractFilter", Re
     return flt, data
 
 
-def check_channels(flt: "AbstractFilter", data: Record) -> None:
-    _, channels = flt.model.sizes(0 if data.inputs is None else data.inputs.u.shape[-1])
+def check_channels(flt: Filter, data: Record) -> None:
+    _, channels = flt.model.sizes(count_inputs(data.inputs))
     rows = observed(data)
     if rows.shape[1] != channels:
         names = "" if flt.model.outputs is None else f" ({listing(flt.model.outputs)})"
@@ -138,12 +164,17 @@ def check_channels(flt: "AbstractFilter", data: Record) -> None:
         )
 
 
-def raise_on_failure(flt: "AbstractFilter", status: Array, between: Array, results: Any) -> Any:
+def unless_failed(flt: Filter, run: Estimate, results: _Results) -> _Results:
+    """`results`, or the error that the filter itself would raise for this run."""
+    return raise_on_failure(flt, run.status, vars(run)["failed_between"], results)
+
+
+def raise_on_failure(flt: Filter, status: Array, between: Array, results: _Results) -> _Results:
     if not is_traced(status) and int(status) == Status.OK:
         return results
     name, advice = type(flt).__name__, {code: flt.advice(code) for code in Status}
 
-    def describe(code: Any, times: Any) -> str:
+    def describe(code: np.ndarray, times: np.ndarray) -> str:
         failure, (start, end) = Status(int(code)), times
         when = f"at t = {end:.9g}" if start == end else f"between t = {start:.9g} and t = {end:.9g}"
         return f"{name} failed {when}: {failure.cause}. {advice[failure]}".strip()

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import jax
@@ -14,7 +13,8 @@ from ..common.types import Scalar, Vector
 from ..data.timeline import Interval
 from ..errors import ModelError
 from ..solvers.diffrax_step import Field, Forcing, is_first_order, take_step
-from .beliefs import Belief, larger, natural_magnitude, pack, unpack
+from ..solvers.error_norm import Tolerance, error_ratio, larger
+from .beliefs import Belief, natural_magnitude, pack, unpack
 from .observation import Observation
 
 VectorField = Callable[[Scalar, Belief, Float[Array, " q"]], Belief]
@@ -30,13 +30,19 @@ class Step:
     """Whether an error ratio above one will have the step taken again, shorter."""
     _interval: Interval
     _solver: diffrax.AbstractSolver
-    _rtol: Any
-    _atol: Any
+    _tolerance: Tolerance
     _magnitude: Callable[[Belief], Belief]
     _like: PyTree
     """The whole belief, packed."""
     _floor: PyTree
     """The least magnitude of each entry of that, or None."""
+    _slack: PyTree
+    """How many times the tolerance each entry of that is allowed, or None."""
+
+    @property
+    def span(self) -> Scalar:
+        """The length of the whole interval that leads to `stop`."""
+        return self._interval.end - self._interval.start
 
     @property
     def stop(self) -> Scalar:
@@ -81,7 +87,9 @@ class Step:
 
         return self._integrate(drift, Forcing(gain, observation.y), belief, value)
 
-    def _flat(self, vector_field: VectorField, like: Belief, restore: Callable[..., Any]) -> Field:
+    def _flat(
+        self, vector_field: VectorField, like: Belief, restore: Callable[[Vector], PyTree]
+    ) -> Field:
         def field(s: Scalar, z: Vector) -> Vector:
             t = self.start + s
             rate = vector_field(t, unpack(restore(z)), self.input(t))
@@ -97,21 +105,18 @@ class Step:
         is_whole = _layout(packed) == _layout(self._like)
         magnitude = self._magnitude if is_whole else natural_magnitude
         size_of = lambda b: ravel_pytree(pack(magnitude(jax.lax.stop_gradient(b))))[0]
-        floor: Any = ravel_pytree(self._floor)[0] if is_whole and self.adaptive else 0
+        floor = ravel_pytree(self._floor)[0] if is_whole and self.adaptive else jnp.zeros(())
         known_size = lambda: larger(size_of(belief), floor)
-        solved = take_step(self._solver, field, forcing, value, self.length, known_size, self._rtol)
+        rtol = self._tolerance.relative
+        solved = take_step(self._solver, field, forcing, value, self.length, known_size, rtol)
         moved = unpack(restore(solved.value))
         if not self.adaptive or solved.error is None:
             return moved, jnp.where(solved.converged, 0, jnp.inf).astype(value.dtype)
-        before, after, error = known_size(), size_of(moved), jnp.abs(solved.error)
-        # What grows from nothing as a high power of time has the same relative error in a step of
-        # any length. So its first step is excused as it becomes a vanishing share of the interval.
-        brief = (self.stop - self._interval.start) * self._rtol**0.5
-        excuse = jnp.where(brief > self.length, brief / self.length, 1)
-        size = jnp.where(before == 0, larger(after, error) * excuse, larger(before, after))
-        info = jnp.finfo(value.dtype)
-        allowed = self._rtol * size + (self._atol + info.tiny / info.eps)
-        ratio = jnp.max(error / allowed, initial=0)
+        error = solved.error
+        if is_whole and self._slack is not None:
+            error = error / ravel_pytree(self._slack)[0]
+        sizes = (known_size(), size_of(moved))
+        ratio = error_ratio(error, *sizes, self.length, self.span, self._tolerance)
         return moved, jax.lax.stop_gradient(jnp.where(solved.converged, ratio, jnp.inf))
 
 
@@ -125,6 +130,6 @@ def conform(result: Belief, like: Belief, role: str) -> Belief:
     return jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), result, like)
 
 
-def _layout(tree: PyTree) -> Any:
+def _layout(tree: PyTree) -> tuple:
     leaves, structure = jax.tree.flatten(tree)
     return structure, [jnp.shape(leaf) for leaf in leaves]

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..data.records import Record, Samples
 from ..data.timeline import Timeline, lay_out
@@ -55,26 +54,6 @@ def events_of(data: Record, t0: Float[Array, ""] | None, scheme: str) -> Timelin
     )
     timeline = lay_out(times, t0, data.inputs, readings)
     return timeline._replace(position=timeline.position[::2])
-
-
-def times_are_differentiated(timeline: Timeline) -> Bool[Array, ""]:
-    """Whether a derivative in the times is being taken, even from outside an enclosing `jit`.
-
-    Where two times coincide, a step of no length changes no value, but it carries a part of that
-    derivative. It is too costly to take otherwise.
-    """
-    interval = timeline.stops.interval
-    return _one_under_jvp(interval.start, interval.end) > 0
-
-
-@jax.custom_jvp
-def _one_under_jvp(start: Array, end: Array) -> Array:
-    return jnp.zeros((), end.dtype)
-
-
-@_one_under_jvp.defjvp
-def _(point: tuple[Array, Array], _: tuple[Array, Array]) -> tuple[Array, Array]:
-    return jnp.ones((), point[1].dtype), jnp.zeros((), point[1].dtype)
 
 
 def _interleave(first: Array, odd: Array, even: Array) -> Array:

@@ -1,11 +1,10 @@
 """The state's law at times after the end of a record."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from ..common.arrays import replace_fields
+from ..common.types import Values
 from ..data.records import Experiment, Inputs, Record
 from ..data.timeline import input_at
 from ..driver.estimate import Estimate
@@ -17,7 +16,7 @@ from .online import Online
 def forecast(
     flt: AbstractFilter,
     data: Record | Experiment,
-    t: Any,
+    t: Values,
     inputs: Inputs | None = None,
     *,
     throw: bool | None = None,
@@ -41,7 +40,7 @@ def forecast(
     online = replace_fields(
         online, filter=flt, t=past.t[-1], u=u, belief=belief, log_likelihood=past.log_likelihood
     )
-    ahead = online._forecast(t, data.inputs if inputs is None else inputs, throw)
+    ahead = online.forecast(t, data.inputs if inputs is None else inputs, throw=throw)
     if throw:
         return ahead
     failed = past.status != 0
@@ -50,5 +49,5 @@ def forecast(
         ahead,
         **jax.tree.map(blank, {"mean": ahead.mean, "cov": ahead.cov, "extras": ahead.extras}),
         status=jnp.where(failed, past.status, ahead.status),
-        failed_between=jnp.where(failed, past.failed_between, ahead.failed_between),
+        failed_between=jnp.where(failed, *(vars(run)["failed_between"] for run in (past, ahead))),
     )

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, DTypeLike, Float
 
 from ..common.arrays import (
     cast_floats,
@@ -16,6 +16,7 @@ from ..common.arrays import (
     replace_fields,
     to_device,
 )
+from ..common.types import Values
 from ..data.files.json_files import read_stored, write_stored
 from ..data.files.writing import FilePath
 from ..data.records import Inputs, Record, Samples, checked_inputs, checked_times
@@ -51,7 +52,7 @@ class Online(eqx.Module):
     belief: Belief
     log_likelihood: Float[Array, ""]
 
-    def __init__(self, flt: AbstractFilter, u: Any = None):
+    def __init__(self, flt: AbstractFilter, u: Values | None = None):
         if not isinstance(flt, AbstractFilter):
             raise OptionError(f"The first argument must be a filter, not a {type(flt).__name__}.")
         self.filter, self.t, self.belief = flt, None, None
@@ -72,7 +73,7 @@ class Online(eqx.Module):
         self._need_start("an estimate")
         return _summarize(self.filter, self.belief)
 
-    def update(self, t: Any, y: Any, u: Any = None) -> Self:
+    def update(self, t: Values, y: Values, u: Values | None = None) -> Self:
         """Move on to the time `t`, and take in the sample `y`. NaN is a missing value.
 
         `u` holds from `t` on. Without it, the inputs stay as they were.
@@ -92,9 +93,15 @@ class Online(eqx.Module):
         t, u, total = _reached(data, self.log_likelihood, estimate.log_likelihood)
         return replace_fields(self, t=t, u=u, belief=belief, log_likelihood=total)
 
-    def forecast(self, t: Any, inputs: Inputs | None = None) -> Estimate:
+    def forecast(self, t: Values, inputs: Inputs | None = None, *, throw: bool = True) -> Estimate:
         """The state's law at the later times `t`. Without `inputs`, the present ones hold."""
-        return self._forecast(t, inputs, throw=True)
+        t = checked_times(real_array(t, "t", DataError).reshape(np.shape(t) or 1), "forecast")
+        given = self.u if checked_inputs(inputs) is None else inputs.u  # type: ignore
+        channels = self.filter.model.sizes(0 if given is None else given.shape[-1])[1]
+        blank = self._continued(Samples(t, np.full((t.size, channels), np.nan), inputs))
+        estimate = self._drive(blank, throw)[0]
+        total = estimate.log_likelihood + self.log_likelihood
+        return replace_fields(estimate, log_likelihood=total)
 
     def save(self, path: FilePath) -> None:
         """Write the state as versioned JSON, with every digit. The model is not saved."""
@@ -123,15 +130,6 @@ class Online(eqx.Module):
             raise
         except (LookupError, OverflowError, TypeError, ValueError) as cause:
             raise DataError(f"{path} is damaged, or is of another model: {cause}.") from None
-
-    def _forecast(self, t: Any, inputs: Inputs | None, throw: bool) -> Estimate:
-        t = checked_times(real_array(t, "t", DataError).reshape(np.shape(t) or 1), "forecast")
-        given = self.u if checked_inputs(inputs) is None else inputs.u  # type: ignore
-        channels = self.filter.model.sizes(0 if given is None else given.shape[-1])[1]
-        blank = self._continued(Samples(t, np.full((t.size, channels), np.nan), inputs))
-        estimate = self._drive(blank, throw)[0]
-        total = estimate.log_likelihood + self.log_likelihood
-        return replace_fields(estimate, log_likelihood=total)
 
     def _drive(self, data: Record, throw: bool) -> tuple[Estimate, Belief]:
         start = None if self.t is None else (self.t, self.belief)
@@ -186,20 +184,20 @@ def _check_later(now: float, t: float) -> None:
         )
 
 
-def _row(values: Any, name: str) -> Any:
+def _row(values: Values, name: str) -> Array | np.ndarray:
     values = real_array(values, name, DataError)
     if values.ndim > 1:
         raise DataError(f"{name} must be a number or a vector, but it has shape {values.shape}.")
     return values.reshape(1, -1)
 
 
-def _identity(flt: AbstractFilter) -> dict[str, Any]:
+def _identity(flt: AbstractFilter) -> dict[str, str | list[str] | None]:
     states = flt.model.states
     return {"filter": type(flt).__name__, "states": None if states is None else list(states)}
 
 
 def _restored(stored: dict[str, Any], flt: AbstractFilter) -> dict[str, Any]:
-    def array(values: Any, shape: tuple[int, ...], dtype: Any = None) -> Array:
+    def array(values: Values, shape: tuple[int, ...], dtype: DTypeLike | None = None) -> Array:
         found = np.asarray(values, dtype or float_dtype())
         if found.size == 0 and 0 in shape:
             found = found.reshape(shape)

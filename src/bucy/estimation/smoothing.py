@@ -1,6 +1,6 @@
 """The state's law at each time, given the whole record."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,26 +10,25 @@ from jaxtyping import Array, Float
 from ..common.arrays import cast_floats, replace_fields
 from ..common.status import Status
 from ..common.types import Input, Time
-from ..data.records import Experiment, Record, Samples
+from ..data.records import Experiment, Record, Samples, count_inputs
 from ..data.timeline import input_at
+from ..driver.choice import by_kind_of_model, first_that_serves
 from ..driver.estimate import Estimate
 from ..driver.observation import Observation
-from ..driver.run import check_channels, drive
+from ..driver.run import check_channels, checked_call, estimate_unchecked, unless_failed
 from ..driver.stops import Reading, events_of
 from ..errors import OptionError
 from ..filters.base import AbstractFilter
 from ..filters.gaussian.augmented import (
     AugmentedFilter,
     Entries,
-    checked_host,
     entries,
     from_entries,
     is_plain_gaussian,
     linear_reading,
-    unless_failed,
 )
 from ..filters.gaussian.kalman import GaussianFilter
-from ..models.base import AbstractModel
+from ..filters.gaussian.ode import ODEFilter
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import as_matrix
 from .backward_information import Link, look_back
@@ -56,8 +55,9 @@ def smooth(
             f"There is no smoother for a {type(flt).__name__}. smooth takes a Gaussian filter, "
             "such as KalmanFilter, PolynomialFilter or ExtendedFilter, or WonhamFilter."
         )
-    flt, data = checked_host(flt, data, "smooth")
-    estimate = _smooth(flt, data)
+    flt, record = checked_call(flt, data)
+    attempt = lambda flt: (found := _smooth(flt, record), found.status)
+    estimate, flt = first_that_serves(flt, attempt)
     throw = flt.throw if throw is None else throw
     return unless_failed(flt, estimate, estimate) if throw else estimate
 
@@ -66,15 +66,24 @@ def smooth(
 def _smooth(flt: GaussianFilter, data: Record) -> Estimate:
     flt, data = cast_floats((flt, data))
     check_channels(flt, data)
+
+    def run(flt: GaussianFilter, _: None) -> Estimate:
+        # Later observations say nothing more of a state that is known.
+        is_known = isinstance(flt, ODEFilter)
+        return estimate_unchecked(flt, data)[0] if is_known else _both_passes(flt, data)
+
+    return by_kind_of_model(flt, count_inputs(data.inputs), None, run)  # type: ignore
+
+
+def _both_passes(flt: GaussianFilter, data: Record) -> Estimate:
     timeline = events_of(replace_fields(data, inputs=None), flt.model.t0, "split")
     t, readings = timeline.stops.interval.end, timeline.stops.at
-    # Each time comes twice, to report the belief before and after. The last channel is always
-    # seen in the second row, so that a new link begins there even if nothing was measured.
+    # Each time comes twice, to report the belief before and after. A last column, the span, is
+    # always seen in the second row, so that a new link begins there even if nothing was measured.
     spans = jnp.ones_like(t) if readings.span is None else readings.span
     rows = jnp.column_stack([readings.values, spans])
     rows = jnp.stack([jnp.full_like(rows, jnp.nan), rows], axis=1).reshape(2 * t.size, -1)
-    rider = _Linking.on(flt, model=_OneMoreChannel(flt.model))
-    run = drive(rider, Samples(jnp.repeat(t, 2), rows, data.inputs), throw=False)[0]
+    run = estimate_unchecked(_Linking.on(flt), Samples(jnp.repeat(t, 2), rows, data.inputs))[0]
 
     failed = run.status != 0
     reports = (gaussian_like(run.mean, run.cov), run.transition, run.state_noise)
@@ -99,10 +108,11 @@ def _smooth(flt: GaussianFilter, data: Record) -> Estimate:
         cov=summary.pop("cov"),
         log_likelihood=run.log_likelihood,
         status=jnp.where(overflow, jnp.int32(Status.NOT_FINITE), run.status),
-        failed_between=jnp.where(overflow, jnp.stack([t[0], t[-1]]), run.failed_between),
+        failed_between=jnp.where(overflow, jnp.stack([t[0], t[-1]]), vars(run)["failed_between"]),
         backend=run.backend,
         states=flt.model.states,
         extras=summary,
+        steps=run.steps,
     )
 
 
@@ -144,7 +154,7 @@ class _Linking(AugmentedFilter):
         reach = jnp.where(std[None, :] > 0, std[:, None] / std[None, :], jnp.inf)
         return _Linked(size, jnp.abs(belief.transition) + reach, entries(size))
 
-    def summarize(self, belief: _Linked) -> dict[str, Any]:
+    def summarize(self, belief: _Linked) -> dict[str, Array]:
         law, gathered = belief.law, from_entries(belief.gathered, belief.law)
         motion = {"transition": belief.transition, "state_noise": gathered.cov}
         return {"mean": law.mean, "cov": law.cov} | motion
@@ -153,15 +163,3 @@ class _Linking(AugmentedFilter):
 def _begun(law: Gaussian) -> _Linked:
     identity = jnp.eye(law.mean.size, dtype=law.mean.dtype)
     return _Linked(law, identity, jax.tree.map(jnp.zeros_like, entries(law)))
-
-
-class _OneMoreChannel(AbstractModel):
-    model: AbstractModel
-
-    def __init__(self, model: AbstractModel):
-        self._describe(model.t0, None, None, None, model.inputs)
-        self.model = model
-
-    def sizes(self, n_inputs: int) -> tuple[int, int]:
-        n, m = self.model.sizes(n_inputs)
-        return n, m + 1

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, Self, TypeVar, cast
 
@@ -14,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..common.arrays import listing, replace_fields
-from ..common.checks import setting
+from ..common.checks import integer_option, setting
 from ..common.status import Status
-from ..common.types import Input, Time
+from ..common.types import Input, Scalar, Time
 from ..data.records import Experiment, Record
 from ..driver import run as driver
 from ..driver.beliefs import Belief, natural_magnitude
@@ -24,18 +23,23 @@ from ..driver.estimate import Estimate
 from ..driver.observation import Observation
 from ..driver.step import Step
 from ..engine.loop.run import check_backend
-from ..errors import LimitError, ModelError, OptionError
+from ..errors import ModelError, OptionError
 from ..limits import MAX_STEPS
 from ..models.base import AbstractModel
+from ..solvers.automatic import Automatic
 from ..solvers.diffrax_step import check_solver, is_implicit
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
-def _check_throw(throw: Any) -> bool:
+def _check_throw(throw: object) -> bool:
     if not isinstance(throw, bool | np.bool_):
         raise OptionError(f"throw must be True or False, not {throw!r}.")
     return bool(throw)
+
+
+def _or_automatic(solver: diffrax.AbstractSolver | None) -> diffrax.AbstractSolver:
+    return Automatic() if solver is None else solver
 
 
 class _Jittable:
@@ -64,8 +68,10 @@ class AbstractFilter(eqx.Module):
 
     Args:
         model: The model.
-        solver: Any diffrax solver for ordinary differential equations. The default is `Tsit5`.
+        solver: Any diffrax solver for ordinary differential equations, or `bucy.Rosenbrock()`. By
+            default bucy chooses between that and `Tsit5`. With a `dt`, the default is `Tsit5`.
         dt: The largest fixed step. With none, the steps are error-controlled.
+        max_dt: The longest error-controlled step, for a drift with pulses that a step could miss.
         backend: `"auto"` takes the compiled kernel where it can, and XLA otherwise. `"native"`
             raises where the kernel cannot serve. `"xla"` never takes it.
         rtol: The error allowed in a step, relative to the size of each entry of the belief. The
@@ -80,15 +86,20 @@ class AbstractFilter(eqx.Module):
 
     model: Any
     _: dataclasses.KW_ONLY
-    solver: diffrax.AbstractSolver = eqx.field(static=True, default_factory=diffrax.Tsit5)
-    dt: Any = eqx.field(default=None, converter=setting("dt"))
+    solver: diffrax.AbstractSolver = eqx.field(static=True, default=None, converter=_or_automatic)
+    dt: Scalar | None = eqx.field(default=None, converter=setting("dt"))
     backend: Literal["auto", "native", "xla"] = eqx.field(static=True, default="auto")
-    rtol: Any = eqx.field(default=None, converter=setting("rtol"))
-    atol: Any = eqx.field(default=0.0, converter=setting("atol", may_be_zero=True))
+    rtol: Scalar | None = eqx.field(default=None, converter=setting("rtol"))
+    atol: Scalar = eqx.field(default=0.0, converter=setting("atol", may_be_zero=True))
     max_steps: int = eqx.field(static=True, default=100_000)
     throw: bool = eqx.field(static=True, default=True)
     scheme: Literal["split", "sde"] = eqx.field(static=True, default="split")
+    max_dt: Scalar | None = eqx.field(default=None, converter=setting("max_dt"))
+    constants_are_zero: bool | None = eqx.field(static=True, default=None, init=False, repr=False)
+    """The driver's note of whether the model's constant diffusion and prior variance are zero."""
 
+    takes_implicit_steps: ClassVar[bool] = True
+    """Whether the belief is small enough for a solver that forms its Jacobian."""
     _takes_empty_steps: ClassVar[bool] = True
     """Whether a step of no length changes nothing, and has the derivative of a short one."""
 
@@ -99,11 +110,9 @@ class AbstractFilter(eqx.Module):
         check_backend(self.backend)
         _check_throw(self.throw)
         check_solver(self.solver, adaptive=self.dt is None)
-        is_count = isinstance(self.max_steps, numbers.Integral) and self.max_steps is not True
-        if not is_count or self.max_steps < 1:
-            raise OptionError(f"max_steps must be a positive integer, not {self.max_steps!r}.")
-        if self.max_steps > MAX_STEPS:
-            raise LimitError(f"max_steps is {self.max_steps:,}, but the limit is {MAX_STEPS:,}.")
+        integer_option("max_steps", self.max_steps, limit=MAX_STEPS)
+        if self.dt is not None and self.max_dt is not None:
+            raise OptionError("max_dt limits error-controlled steps, and dt fixes them. Give one.")
         if self.scheme not in ("split", "sde"):
             raise OptionError(f'scheme must be "split" or "sde", not {self.scheme!r}.')
         if self.scheme == "sde" and type(self).observed_field is AbstractFilter.observed_field:
@@ -152,6 +161,14 @@ class AbstractFilter(eqx.Module):
         """A `Status`. The driver itself checks for NaN, and for a `Gaussian`'s variances."""
         return jnp.int32(Status.OK)
 
+    def fastest_decay(self, t: Time, belief: Belief, u: Input) -> Scalar | None:
+        """The greatest rate at which a state decays, if it is known. It tells of stiffness."""
+        return None
+
+    def as_ode_filter(self, n_inputs: int) -> "AbstractFilter | None":
+        """A filter of the mean alone that gives the same results, if `constants_are_zero`."""
+        return None
+
     def validate(self, data: Record) -> None:  # noqa: B027
         """Raise if the record does not suit this filter."""
 
@@ -159,8 +176,8 @@ class AbstractFilter(eqx.Module):
         """What to try after a failure."""
         fixed = self.dt is not None
         smaller = "Try a smaller dt, or none, for error-controlled steps. " if fixed else ""
-        stiff = "If the model is stiff, try solver=diffrax.Kvaerno5(). "
-        stiff = "" if is_implicit(self.solver) else stiff
+        can_switch = self.takes_implicit_steps and not is_implicit(self.solver)
+        stiff = "If the model is stiff, pass solver=bucy.Rosenbrock(). " if can_switch else ""
         sane = "Check that the model is defined, and does not blow up, at these parameters. "
         rough = "Raising max_steps or rtol may help. If a state chatters about zero, set atol."
         advice = {
@@ -196,12 +213,12 @@ class AbstractFilter(eqx.Module):
 
     def replace(self, **settings: Any) -> Self:
         """A copy with some of the constructor's arguments replaced."""
-        fields = {field.name: field for field in dataclasses.fields(self)}  # type: ignore
+        fields = {field.name: field for field in dataclasses.fields(self) if field.init}  # type: ignore
         for name, value in settings.items():
             if name not in fields:
                 raise OptionError(f"{name!r} is no setting. The settings are: {listing(fields)}.")
             settings[name] = fields[name].metadata.get("converter", lambda same: same)(value)
-        copy = replace_fields(self, **settings)
+        copy = replace_fields(self, **settings, constants_are_zero=None)
         for kind in reversed(type(self).__mro__):
             if "__check_init__" in vars(kind):
                 vars(kind)["__check_init__"](copy)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import diffrax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -12,6 +11,7 @@ from ..driver.observation import Observation
 from ..errors import ModelError, OptionError
 from ..models.model import Model, square
 from ..moments.conditioning import log_density
+from ..solvers.diffrax_step import is_implicit
 
 
 def log_weight(
@@ -36,7 +36,7 @@ def require_noise(model: Model, flt: Any) -> None:
 
 
 def require_explicit(flt: Any) -> None:
-    if isinstance(getattr(flt.solver, "solver", flt.solver), diffrax.AbstractImplicitSolver):
+    if is_implicit(flt.solver):
         raise OptionError(
             f"{type(flt).__name__} needs an explicit solver. An implicit one would form a dense "
             "Jacobian over all of its points."

@@ -1,19 +1,22 @@
 """How an interval is cut into steps: evenly, or under error control.
 
-Progress is a fraction of the interval. So the last step ends exactly at the stop, and derivatives
-in the times pass through the lengths of the steps.
+What is done is a fraction of the interval. So the last step ends exactly at the stop, and
+derivatives in the times pass through the lengths of the steps.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, DTypeLike, Int, PyTree
 
 from ..common.status import Status, first_failure, status_if
 from ..common.types import Flag, Scalar
 from ..data.timeline import Interval
+
+_TRIAL_STEPS, _OVERSHOOT = 2000, 4
+"""After that many steps, a run is given up if it is on course for that many times `max_steps`."""
 
 
 class Proposal(NamedTuple):
@@ -25,14 +28,14 @@ class Proposal(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    pace: Any
+    progress: "Int[Array, ''] | Progress"
     accept: Flag
     status: Int[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
 class EvenSteps:
-    """The fewest equal steps that are no longer than `dt`. Its pace is the count taken so far."""
+    """The fewest equal steps that are no longer than `dt`. Its progress is the count taken."""
 
     dt: Scalar
     max_steps: int
@@ -68,7 +71,7 @@ class EvenSteps:
         return jnp.maximum(jnp.ceil(length * (1 / jax.lax.stop_gradient(self.dt))), 1)
 
 
-class Pace(NamedTuple):
+class Progress(NamedTuple):
     done: Scalar
     length: Scalar
     """The length to try next. It carries over from one interval to the next."""
@@ -81,51 +84,77 @@ class Pace(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ControlledSteps:
-    """The classical controller, on the ratio of the estimated error to the tolerance."""
+    """The classical controller, on the ratio `r` of the estimated error to the tolerance.
+
+    A step of length `h` is accepted if `r <= 1`, and the next is `0.9 h r ** (-1 / order)`, within
+    a tenth and ten times `h`. E. Hairer, S. P. Nørsett and G. Wanner, "Solving Ordinary
+    Differential Equations I", 2nd edition, Springer (1993), section II.4.
+    """
 
     order: float
     max_steps: int
-    dtype: Any
+    dtype: DTypeLike
+    max_dt: Scalar | None = None
+    looks_ahead: bool = False
+    """Whether to fail as soon as the steps are far too short to arrive within `max_steps`."""
 
-    def begin(self, size: PyTree) -> Pace:
+    def begin(self, size: PyTree) -> Progress:
         zero, longest = jnp.zeros((), self.dtype), jnp.array(jnp.inf, self.dtype)
-        return self.restart(Pace(zero, longest, jnp.int32(0), jnp.array(False), size))
+        return self.restart(Progress(zero, longest, jnp.int32(0), jnp.array(False), size))
 
-    def restart(self, pace: Pace) -> Pace:
-        return jax.tree.map(jnp.zeros_like, pace)._replace(length=pace.length)
+    def restart(self, progress: Progress) -> Progress:
+        return jax.tree.map(jnp.zeros_like, progress)._replace(length=progress.length)
 
-    def pending(self, pace: Pace) -> Flag:
-        return pace.done < 1
+    def pending(self, progress: Progress) -> Flag:
+        return progress.done < 1
 
-    def propose(self, pace: Pace, interval: Interval) -> Proposal:
+    def propose(self, progress: Progress, interval: Interval) -> Proposal:
         span = jax.lax.stop_gradient(interval.end - interval.start)
-        share, left = jnp.maximum(pace.length / span, self._least(pace)), 1 - pace.done
-        is_last = 1.05 * share >= left
+        length, stretch = progress.length, 1.05
+        if self.max_dt is not None:
+            longest = jax.lax.stop_gradient(self.max_dt)
+            length = jnp.minimum(length, longest)
+            stretch = jnp.minimum(stretch, longest / length * (1 + 1e-9))
+        share, left = jnp.maximum(length / span, self._least(progress)), 1 - progress.done
+        is_last = stretch * share >= left
         # Two even steps are better than a long one and a sliver.
-        return Proposal(pace.done, jnp.where(is_last, left, jnp.minimum(share, left / 2)), is_last)
+        return Proposal(
+            progress.done, jnp.where(is_last, left, jnp.minimum(share, left / 2)), is_last
+        )
 
     def judge(
-        self, pace: Pace, interval: Interval, proposal: Proposal, ratio: Scalar, finite: Flag
+        self,
+        progress: Progress,
+        interval: Interval,
+        proposal: Proposal,
+        ratio: Scalar,
+        finite: Flag,
     ) -> Verdict:
         ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf)
-        accurate, shortest = ratio <= 1, proposal.share <= 1.1 * self._least(pace)
+        accurate, shortest = ratio <= 1, proposal.share <= 1.1 * self._least(progress)
         # One shortest step may cross a jump in the vector field. A blow-up asks for more.
-        accept = accurate | (shortest & ~pace.forced & jnp.isfinite(ratio))
+        accept = accurate | (shortest & ~progress.forced & jnp.isfinite(ratio))
         factor = 0.9 * jnp.exp(jnp.log(jnp.clip(ratio, 1e-12, 1e12)) * (-1 / self.order))
         length = proposal.share * (interval.end - interval.start) * jnp.clip(factor, 0.1, 10)
         length = jnp.where(
-            proposal.is_last & (factor > 1), jnp.maximum(length, pace.length), length
+            proposal.is_last & (factor > 1), jnp.maximum(length, progress.length), length
         )
-        done = jnp.where(proposal.is_last, 1, pace.done + proposal.share)
-        done = jnp.where(accept, done, pace.done)
+        done = jnp.where(proposal.is_last, 1, progress.done + proposal.share)
+        done = jnp.where(accept, done, progress.done)
+        tried = progress.tried + 1
+        too_many = tried >= self.max_steps
+        if self.looks_ahead:
+            reach = _OVERSHOOT * float(self.max_steps)
+            slow = (reach * done < tried) & (reach * length < interval.end - interval.start)
+            too_many |= slow & (tried >= _TRIAL_STEPS)
         status = first_failure(
             status_if(shortest & ~finite, Status.NOT_FINITE),
             status_if(shortest & ~accept, Status.STEP_TOO_SMALL),
-            status_if((done < 1) & (pace.tried + 1 >= self.max_steps), Status.MAX_STEPS),
+            status_if((done < 1) & too_many, Status.MAX_STEPS),
         )
-        forced = jnp.where(accept, ~accurate, pace.forced)
-        return Verdict(Pace(done, length, pace.tried + 1, forced, pace.peak), accept, status)
+        forced = jnp.where(accept, ~accurate, progress.forced)
+        return Verdict(Progress(done, length, tried, forced, progress.peak), accept, status)
 
-    def _least(self, pace: Pace) -> Scalar:
+    def _least(self, progress: Progress) -> Scalar:
         eps = float(jnp.finfo(self.dtype).eps)
-        return 4 * eps * pace.done + eps**3
+        return 4 * eps * progress.done + eps**3

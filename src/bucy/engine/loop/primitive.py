@@ -3,9 +3,10 @@
 A batch stays one call, so that the kernel can spread it over lanes and threads.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +15,40 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from ..native.kernel import Kernel, Level
+from ..native.kernel import Kernel, Level, Unsupported, refusal
+from ..tracing.loop_program import Extension, Program
 from .operations import Operation, Pullback, Push, Run, Score
+from .tangent import tangent_run
 
+_T = TypeVar("_T")
 Levels = tuple[Level, ...]
 """The enclosing vmaps, outermost first. Their axes lead, in order, and every result has all."""
 
-_walk = Primitive("bucy_walk")
-_walk.multiple_results = True
+_loop = Primitive("bucy_loop")
+_loop.multiple_results = True
 
 
 def perform(
-    operation: Operation, kernel: Kernel | None, arguments: Sequence[Any], levels: Levels = ()
+    operation: Operation, backend: str, arguments: Sequence[Array], levels: Levels = ()
 ) -> list[Array]:
-    return _walk.bind(*arguments, operation=operation, kernel=kernel, levels=levels)
+    return _loop.bind(*arguments, operation=operation, backend=backend, levels=levels)
 
 
-def _types(*arguments: Any, operation: Operation, levels: Levels, **_: Any) -> list[ShapedArray]:
+def kernel_for(program: Program, backend: str) -> Kernel | None:
+    """The program's kernel, or None where XLA is to run it."""
+    if backend != "xla" and backend not in program.derived:
+        try:
+            program.derived[backend] = Kernel(program, demanded=backend == "native")
+        except Unsupported as reason:
+            if backend == "native":
+                raise refusal(reason) from None
+            program.derived[backend] = None
+    return program.derived.get(backend)
+
+
+def _types(
+    *arguments: ShapedArray, operation: Operation, levels: Levels, **_: object
+) -> list[ShapedArray]:
     depth = lambda i: sum(level.mapped[i] for level in levels)
     single = [jax.ShapeDtypeStruct(a.shape[depth(i) :], a.dtype) for i, a in enumerate(arguments)]
     batch = tuple(level.size for level in levels)
@@ -45,65 +63,113 @@ def _over(levels: Levels, function: Callable[[Sequence[Array]], Any]) -> Callabl
     return mapped
 
 
-def _rearranged(levels: Levels, sources: Sequence[int | None]) -> Levels:
+def _rearranged(levels: Sequence[Level], sources: Sequence[int | None]) -> Levels:
     """The levels for other arguments: each is batched as its source is, or as a result if None."""
     flags = lambda level: tuple(i is None or level.mapped[i] for i in sources)
     return tuple(Level(level.size, flags(level)) for level in levels)
 
 
-def _on_xla(*arguments: Array, operation: Operation, levels: Levels, **_: Any) -> list[Array]:
+def _on_xla(*arguments: Array, operation: Operation, levels: Levels, **_: object) -> list[Array]:
     return _over(levels, operation.lower)(*arguments)
 
 
-def _on_cpu(
-    *arguments: Array, operation: Operation, kernel: Kernel | None, levels: Levels
-) -> list[Array]:
-    if kernel is not None and isinstance(operation, Run):
+def _on_cpu(*arguments: Array, operation: Operation, backend: str, levels: Levels) -> list[Array]:
+    if isinstance(operation, Run) and (kernel := kernel_for(operation.program, backend)):
         return kernel.run(arguments, levels, operation.rows)
-    if kernel is not None and isinstance(operation, Score):
+    if isinstance(operation, Score) and (kernel := kernel_for(operation.program, backend)):
         if kernel.serves(operation.wanted, levels):
             return kernel.score(arguments, levels, operation.wanted)
+    if isinstance(operation, Push) and isinstance(operation.inner, Run) and backend != "xla":
+        tangent = tangent_run(operation.inner, operation.moved)
+        if kernel := kernel_for(tangent.program, "auto"):
+            zeros = [jnp.zeros(t.shape, t.dtype) for t in tangent.zeros]
+            shared = [Level(size, (*mapped, *(False for _ in zeros))) for size, mapped in levels]
+            point = [[*arguments, *zeros][i] for i in tangent.sources]
+            results = kernel.run(point, _rearranged(shared, tangent.sources), operation.inner.rows)
+            return [results[i] for i in tangent.results]
     return _on_xla(*arguments, operation=operation, levels=levels)
 
 
 def _batch(
-    arguments: Sequence[Array], axes: Sequence[Any], *, levels: Levels, **params: Any
+    arguments: Sequence[Array], axes: Sequence[int | None], *, levels: Levels, **params: Any
 ) -> Any:
     pairs = list(zip(arguments, axes, strict=True))
     size = next(array.shape[axis] for array, axis in pairs if axis is not None)
     leading = [array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs]
     level = Level(size, tuple(axis is not None for axis in axes))
-    results = _walk.bind(*leading, levels=(level, *levels), **params)
+    results = _loop.bind(*leading, levels=(level, *levels), **params)
     return results, [0] * len(results)
 
 
 def _jvp(
     point: Sequence[Array],
-    tangents: Sequence[Any],
+    tangents: Sequence[Array | ad.Zero],
     *,
     operation: Operation,
-    kernel: Kernel | None,
+    backend: str,
     levels: Levels,
-) -> tuple[list[Array], list[Any]]:
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     moved = tuple(
         i for i, t in enumerate(tangents) if type(t) is not ad.Zero and t.dtype != jax.dtypes.float0
     )
     direction = [tangents[i] for i in moved]
+    if moved and isinstance(operation, Run | Score) and (extend := operation.program.extend):
+        made, key = operation.program.derived, ("extension", moved)
+        made[key] = made[key] if key in made else extend(operation.program, moved)
+        if made[key] is not None:
+            return _extended_jvp(made[key], point, tangents, operation, backend, levels)
     if not moved:
-        results, found = perform(operation, kernel, point, levels), {}
+        results, found = perform(operation, backend, point, levels), {}
     elif isinstance(operation, Score) and not operation.wanted:
         # One gradient serves both modes: the tangent is an inner product, which JAX can transpose.
-        results = perform(Score(operation.program, moved), kernel, point, levels)
+        results = perform(Score(operation.program, moved), backend, point, levels)
         results, gradient = results[: -len(moved)], results[-len(moved) :]
         paired = _rearranged(levels, [*(None for _ in moved), *moved])
         found = {0: _over(paired, _inner_product)(*gradient, *direction)}
     else:
-        results = perform(operation, kernel, point, levels)
+        results = perform(operation, backend, point, levels)
         extended = _rearranged(levels, [*range(len(point)), *moved])
-        pushed = perform(Push(operation, moved), None, [*point, *direction], extended)
+        pushed = perform(Push(operation, moved), backend, [*point, *direction], extended)
         found = dict(zip(operation.smooth(), pushed, strict=True))
-    zero = lambda result: ad.Zero(jax.typeof(result).to_tangent_aval())
-    return results, [found[i] if i in found else zero(r) for i, r in enumerate(results)]
+    return results, [found[i] if i in found else _zero(r) for i, r in enumerate(results)]
+
+
+def _extended_jvp(
+    extension: Extension,
+    point: Sequence[Array],
+    tangents: Sequence[Array | ad.Zero],
+    operation: Run | Score,
+    backend: str,
+    levels: Levels,
+) -> tuple[list[Array], list[Array | ad.Zero]]:
+    """The derivative by way of an extended program, whose own results are left out."""
+    program = operation.program
+    prepare = lambda arguments: extension.prepare(program.split(arguments))
+    consts, control = _over(levels, prepare)(*jax.lax.stop_gradient(list(point)))
+    first = len(program.types.consts)
+    second = first + len(program.types.state) + len(program.types.control)
+
+    def widened(old: Sequence[_T], new: Callable[[Array], _T]) -> list[_T]:
+        more_consts, more_control = map(new, consts), map(new, control)
+        return [*old[:first], *more_consts, *old[first:second], *more_control, *old[second:]]
+
+    if isinstance(operation, Score) and operation.wanted:
+        places = widened(range(len(point)), lambda _: -1)
+        operation = Score(program, tuple(map(places.index, operation.wanted)))
+    results = _jvp(
+        widened(point, lambda array: array),
+        widened(tangents, _zero),
+        operation=dataclasses.replace(operation, program=extension.program),
+        backend=backend,
+        levels=_rearranged(levels, widened(range(len(point)), lambda _: None)),
+    )
+    end = second - first if isinstance(operation, Run) else operation.first_gradient
+    values, changes = (items[:end] + items[end + len(control) :] for items in results)
+    return values, changes
+
+
+def _zero(array: Array) -> ad.Zero:
+    return ad.Zero(jax.typeof(array).to_tangent_aval())
 
 
 def _inner_product(arrays: Sequence[Array]) -> Array:
@@ -113,10 +179,14 @@ def _inner_product(arrays: Sequence[Array]) -> Array:
 
 
 def _transpose(
-    cotangents: Sequence[Any], *arguments: Any, operation: Operation, levels: Levels, **_: Any
+    cotangents: Sequence[Array | ad.Zero],
+    *arguments: ShapedArray,
+    operation: Operation,
+    levels: Levels,
+    **_: object,
 ) -> list[Array | None]:
     if not isinstance(operation, Push):
-        raise NotImplementedError("A walk is linear only in the tangents of its arguments.")
+        raise NotImplementedError("A loop is linear only in the tangents of its arguments.")
     point, tangents = operation.unpack(arguments)
     wanted = tuple(i for i, tangent in tangents.items() if ad.is_undefined_primal(tangent))
     pairs = zip(operation.inner.smooth(), cotangents, strict=True)
@@ -125,7 +195,7 @@ def _transpose(
         return [None] * len(arguments)
     extended = _rearranged(levels, [*range(len(point)), *(None for _ in seeds)])
     pullback = Pullback(operation.inner, tuple(seeds), wanted)
-    pulled = perform(pullback, None, [*point, *seeds.values()], extended)
+    pulled = perform(pullback, "xla", [*point, *seeds.values()], extended)
     results: list[Array | None] = [None] * len(arguments)
     for i, cotangent in zip(wanted, pulled, strict=True):
         place = len(point) + operation.moved.index(i)
@@ -136,13 +206,13 @@ def _transpose(
 
 def _eagerly(*arguments: Array, **params: Any) -> list[Array]:
     with jax.disable_jit(False):
-        return jax.jit(functools.partial(_walk.bind, **params))(*arguments)
+        return jax.jit(functools.partial(_loop.bind, **params))(*arguments)
 
 
-_walk.def_impl(_eagerly)
-_walk.def_abstract_eval(_types)
-batching.primitive_batchers[_walk] = _batch
-ad.primitive_jvps[_walk] = _jvp
-ad.primitive_transposes[_walk] = _transpose
-mlir.register_lowering(_walk, mlir.lower_fun(_on_xla, multiple_results=True))
-mlir.register_lowering(_walk, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
+_loop.def_impl(_eagerly)
+_loop.def_abstract_eval(_types)
+batching.primitive_batchers[_loop] = _batch
+ad.primitive_jvps[_loop] = _jvp
+ad.primitive_transposes[_loop] = _transpose
+mlir.register_lowering(_loop, mlir.lower_fun(_on_xla, multiple_results=True))
+mlir.register_lowering(_loop, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")

@@ -1,16 +1,14 @@
-"""Run a walk, on the compiled kernel or on XLA."""
+"""Run a loop, on the compiled kernel or on XLA."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ...errors import OptionError
-from ..native.kernel import Kernel, Unsupported, refusal
-from ..tracing.loop_program import Program
 from .operations import Run, Score
-from .primitive import perform
+from .primitive import kernel_for, perform
 from .trace import Loop, trace
 
 
@@ -23,7 +21,7 @@ class Outcome(NamedTuple):
 
 
 def traverse(
-    walk: Loop,
+    loop: Loop,
     state: PyTree,
     control: PyTree,
     events: PyTree,
@@ -31,33 +29,36 @@ def traverse(
     keep: Int[Array, " rows"] | None = None,
     backend: str = "auto",
 ) -> Outcome:
-    """Loop the rows of `events`, and report at those whose increasing indices are in `keep`."""
+    """Visit the rows of `events`, and report at those whose increasing indices are in `keep`."""
     state, control, events = jax.tree.map(jnp.asarray, (state, control, events))
-    program, consts, report_structure = trace(walk, state, control, events)
-    kernel = _kernel_for(program, backend)
+    program, consts, report_structure = trace(loop, state, control, _row_type(events))
+    check_backend(backend)
     slots = jnp.arange(len(jax.tree.leaves(events)[0]), dtype=jnp.int32)
     rows = len(slots if keep is None else keep)
     if keep is not None:
         slots = jnp.full_like(slots, rows).at[keep].set(jnp.arange(rows, dtype=jnp.int32))
     arguments = [*_flat(consts, state, control, events), slots]
-    results = iter(perform(Run(program, rows), kernel, arguments))
+    results = iter(perform(Run(program, rows), backend, arguments))
     state, control = jax.tree.map(lambda _: next(results), (state, control))
     reports = jax.tree.unflatten(report_structure, results)
-    return Outcome(state, control, reports, "xla" if kernel is None else "native")
+    served = "xla" if kernel_for(program, backend) is None else "native"
+    return Outcome(state, control, reports, served)
 
 
 def final_score(
-    walk: Loop, state: PyTree, control: PyTree, events: PyTree, *, backend: str = "auto"
+    loop: Loop, state: PyTree, control: PyTree, events: PyTree, *, backend: str = "auto"
 ) -> tuple[Float[Array, ""], PyTree]:
     """The score and the control at the end. The kernel also serves the gradient of this score."""
     state, control, events = jax.tree.map(jnp.asarray, (state, control, events))
-    program, consts, _ = trace(walk._replace(report=lambda *_: None), state, control, events)
+    silent = loop._replace(report=lambda *_: None)
+    program, consts, _ = trace(silent, state, control, _row_type(events))
+    check_backend(backend)
     arguments = _flat(consts, state, control, events)
-    score, *rest = perform(Score(program), _kernel_for(program, backend), arguments)
+    score, *rest = perform(Score(program), backend, arguments)
     return score, jax.tree.unflatten(jax.tree.structure(control), rest)
 
 
-def check_backend(backend: Any) -> None:
+def check_backend(backend: object) -> None:
     if not isinstance(backend, str) or backend not in ("auto", "native", "xla"):
         raise OptionError(f'backend must be "auto", "native" or "xla", not {backend!r}.')
 
@@ -70,13 +71,5 @@ def _flat(consts: list[Array], state: PyTree, control: PyTree, events: PyTree) -
     return arrays
 
 
-def _kernel_for(program: Program, backend: str) -> Kernel | None:
-    check_backend(backend)
-    if backend == "xla":
-        return None
-    try:
-        return Kernel(program, demanded=backend == "native")
-    except Unsupported as reason:
-        if backend == "auto":
-            return None
-        raise refusal(reason) from None
+def _row_type(events: PyTree) -> PyTree:
+    return jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), events)

@@ -1,62 +1,85 @@
-"""A walk as Python functions, and how it is traced."""
+"""A loop as Python functions, and how it is traced."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 from jax.core import Tracer
-from jaxtyping import Array, Bool, PyTree
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
 
-from ..tracing.loop_program import Parts, Piece, Program, Shared
+from ...common.types import Flag
+from ..tracing.loop_program import Extension, Parts, Piece, Program, Shared
 
-Move = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree, Bool[Array, ""]]]
+Move = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree, Flag]]
+PieceTracer = Callable[..., tuple[Piece, PyTree]]
+"""Takes a function of the state, the control, the event and more, and the types of those more.
+Returns the piece and the types of its results."""
+Extend = Callable[[Program, tuple[int, ...]], Extension | None]
 
 
 class Loop(NamedTuple):
-    """The pieces of the loop in `native.program`, on pytrees. They may close over tracers."""
+    """The pieces of the loop in `tracing.loop_program`, on pytrees. They may close over tracers."""
 
-    pending: Callable[[PyTree, PyTree], Bool[Array, ""]]
+    pending: Callable[[PyTree, PyTree], Flag]
     advance: Move
-    due: Callable[[PyTree, PyTree], Bool[Array, ""]]
+    due: Callable[[PyTree, PyTree], Flag]
     update: Move
     finish: Callable[[PyTree, PyTree], PyTree]
     report: Callable[[PyTree, PyTree, PyTree], PyTree]
+    for_derivatives: Callable[[PieceTracer], Extend | None] | None = None
+    """Makes `Program.extend`, which runs later, and so may hold pieces but no tracers."""
 
 
 def trace(
-    walk: Loop, state: PyTree, control: PyTree, events: PyTree
-) -> tuple[Program, list[Array], Any]:
-    """The program, the tracers that it closes over, and the tree structure of a report."""
-    state, control = jax.tree.map(_type_of, (state, control))
-    event = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), events)
-    consts: dict[int, tuple[Shared, Array]] = {}
+    loop: Loop, state: PyTree, control: PyTree, event: PyTree, known: Sequence[Array] = ()
+) -> tuple[Program, list[Array], PyTreeDef]:
+    """The program, the tracers that it closes over, and the tree structure of a report.
 
-    def shared(value: Any) -> Any:
+    The `known` tracers come first, whether they are used or not.
+    """
+    state, control, event = jax.tree.map(_type_of, (state, control, event))
+    consts = {id(value): (Shared(i), value) for i, value in enumerate(known)}
+
+    def shared(value: Array) -> Array | Shared:
         if not isinstance(value, Tracer):
             return value
         return consts.setdefault(id(value), (Shared(len(consts)), value))[0]
 
-    def piece(function: Callable[..., PyTree], expected: PyTree = None) -> tuple[Piece, PyTree]:
-        closed, types = jax.make_jaxpr(function, return_shape=True)(state, control, event)
-        types = jax.tree.map(_type_of, types)
-        if expected is not None and jax.tree.flatten(types) != jax.tree.flatten(expected):
-            raise TypeError(f"A step of a walk must return {expected}, but returned {types}.")
-        return Piece(closed.jaxpr, tuple(map(shared, closed.consts))), types
+    def piece(function: Callable[..., PyTree], *more: PyTree) -> tuple[Piece, PyTree]:
+        closed, types = jax.make_jaxpr(function, return_shape=True)(state, control, event, *more)
+        return Piece(closed.jaxpr, tuple(map(shared, closed.consts))), jax.tree.map(_type_of, types)
+
+    def checked(function: Callable[..., PyTree], expected: PyTree) -> Piece:
+        traced, types = piece(function)
+        if jax.tree.flatten(types) != jax.tree.flatten(expected):
+            raise TypeError(f"A step of a loop must return {expected}, but returned {types}.")
+        return traced
 
     flag = jax.ShapeDtypeStruct((), bool)
-    pieces = {
-        "pending": piece(lambda _, c, e: walk.pending(c, e), flag)[0],
-        "advance": piece(lambda s, c, e: tuple(walk.advance(s, c, e)), (state, control, flag))[0],
-        "due": piece(lambda _, c, e: walk.due(c, e), flag)[0],
-        "update": piece(lambda s, c, e: tuple(walk.update(s, c, e)), (state, control, flag))[0],
-        "finish": piece(lambda _, c, e: walk.finish(c, e), control)[0],
-    }
-    report, reported = piece(lambda s, c, e: walk.report(s, c, e))
+    pieces = (
+        checked(lambda _, c, e: loop.pending(c, e), flag),
+        checked(lambda s, c, e: tuple(loop.advance(s, c, e)), (state, control, flag)),
+        checked(lambda _, c, e: loop.due(c, e), flag),
+        checked(lambda s, c, e: tuple(loop.update(s, c, e)), (state, control, flag)),
+        checked(lambda _, c, e: loop.finish(c, e), control),
+    )
+    report, reported = piece(lambda s, c, e: loop.report(s, c, e))
+    extend = None if loop.for_derivatives is None else loop.for_derivatives(piece)
     tracers = [value for _, value in consts.values()]
     types = Parts(list(map(_type_of, tracers)), *map(jax.tree.leaves, (state, control, event)))
     report_types, structure = jax.tree.flatten(reported)
-    return Program(types, tuple(report_types), report=report, **pieces), tracers, structure
+    return Program(types, tuple(report_types), *pieces, report, extend), tracers, structure
 
 
-def _type_of(array: Any) -> jax.ShapeDtypeStruct:
+def derive(types: Parts, loop_of: Callable[[list[Array]], Loop]) -> Program:
+    """The program of a loop on flat lists of these types, which is given the consts."""
+    made: list[Program] = []
+    rest = map(list, types[1:])
+    build = lambda consts: made.append(trace(loop_of(consts), *rest, known=consts)[0])
+    jax.eval_shape(build, list(types.consts))
+    return made[0]
+
+
+def _type_of(array: Array | jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype)

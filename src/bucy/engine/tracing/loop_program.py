@@ -1,4 +1,4 @@
-"""A walk over a sequence of events, as traced functions of flat arrays.
+"""A loop over a sequence of events, as traced functions of flat arrays.
 
 For each event:
 
@@ -14,7 +14,7 @@ is well. No derivative passes through the control.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -47,14 +47,22 @@ class Piece:
     def constants(self, consts: Sequence[Any]) -> list[Any]:
         return [consts[item.index] if isinstance(item, Shared) else item for item in self.captured]
 
-    def __call__(self, parts: Parts) -> list[Array]:
-        arguments = (*parts.state, *parts.control, *parts.event)
+    def __call__(self, parts: Parts, *more: Array) -> list[Array]:
+        arguments = (*parts.state, *parts.control, *parts.event, *more)
         return eval_jaxpr(self.jaxpr, self.constants(parts.consts), *arguments)
 
 
 @dataclasses.dataclass(frozen=True)
 class Shared:
     index: int
+
+
+class Extension(NamedTuple):
+    """A program with further consts and further control, each after the original's."""
+
+    program: "Program"
+    prepare: Callable[[Parts], tuple[list[Array], list[Array]]]
+    """Their values, from the original's arguments."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +78,10 @@ class Program:
     update: Piece
     finish: Piece
     report: Piece
+    extend: Callable[["Program", tuple[int, ...]], Extension | None] | None = None
+    """What to run instead, when a derivative is taken in the flat arguments at some positions."""
+    derived: dict[object, Any] = dataclasses.field(default_factory=dict)
+    """What has been made from this program, such as its kernel."""
 
     def split(self, flat: Sequence[Any]) -> Parts:
         items = iter(flat)

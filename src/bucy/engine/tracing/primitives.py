@@ -1,7 +1,8 @@
-"""Tests that are the same for all the runs of a batch, so that loops and branches stay whole."""
+"""Questions that a traced function may ask of the transformations around it."""
 
+import jax
 import jax.numpy as jnp
-from jax.core import ShapedArray
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool
@@ -16,6 +17,31 @@ _is_unrolled = Primitive("bucy_is_unrolled")
 _is_unrolled.def_impl(lambda: jnp.array(False))
 _is_unrolled.def_abstract_eval(lambda: ShapedArray((), jnp.bool_))
 mlir.register_lowering(_is_unrolled, mlir.lower_fun(lambda: False, multiple_results=False))
+
+_nothing = Primitive("bucy_nothing")
+_nothing.def_impl(lambda: False)
+_nothing.def_abstract_eval(lambda: ShapedArray((), jnp.bool_))
+mlir.register_lowering(_nothing, mlir.lower_fun(lambda: False, multiple_results=False))
+
+
+def is_staged() -> bool:
+    """Whether results are deferred, as under `jit`. Under `vmap` or `grad` alone they are not."""
+    return isinstance(_nothing.bind(), Tracer)
+
+
+@jax.custom_jvp
+def _one_under_jvp(arrays: list[Array]) -> Array:
+    return jnp.zeros(())
+
+
+@_one_under_jvp.defjvp
+def _(point: tuple[list[Array]], _: tuple[list[Array]]) -> tuple[Array, Array]:
+    return jnp.ones(()), jnp.zeros(())
+
+
+def is_differentiated(*arrays: Array) -> Bool[Array, ""]:
+    """Whether a derivative in the arrays is being taken, even from outside an enclosing `jit`."""
+    return _one_under_jvp(list(arrays)) > 0
 
 
 def is_unrolled() -> Bool[Array, ""]:

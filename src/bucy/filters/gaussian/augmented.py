@@ -1,4 +1,4 @@
-"""Filters that ride on a Gaussian filter, to carry something more through the one driver."""
+"""Filters that augment the belief of a Gaussian filter, to carry more through the one driver."""
 
 import dataclasses
 from typing import Any, Self
@@ -9,18 +9,19 @@ from jaxtyping import Array, Float
 
 from ...common.arrays import replace_fields
 from ...common.status import Status
-from ...common.types import Input, Time
-from ...data.records import Record
-from ...driver.beliefs import pack, unpack
-from ...driver.estimate import Estimate
+from ...common.types import Input, Scalar, Time
+from ...data.records import Record, count_inputs
+from ...driver.beliefs import Belief, pack, unpack
+from ...driver.choice import known_ode_filter
 from ...driver.observation import Observation
-from ...driver.run import checked_call, raise_on_failure
+from ...driver.run import checked_call, unless_failed  # noqa: F401
 from ...errors import OptionError
 from ...models.gaussian import Gaussian
 from ...models.model import as_matrix
 from ...moments.rule import Linearization
 from ..base import AbstractFilter
 from .kalman import GaussianFilter
+from .ode import ODEFilter
 
 Entries = tuple[Array, ...]
 
@@ -37,41 +38,38 @@ class AugmentedFilter(AbstractFilter):
             object.__new__(cls), **(settings | {"host": host, "scheme": "split"} | fields)
         )
 
-    def check(self, belief: Any) -> Array:
+    def check(self, belief: Belief) -> Array:
         return self.host.check(belief[0])
+
+    def fastest_decay(self, t: Time, belief: Belief, u: Input) -> Scalar | None:
+        return self.host.fastest_decay(t, belief[0], u)
 
     def advice(self, status: Status) -> str:
         return self.host.advice(status)
 
 
 def checked_host(flt: Any, data: Any, caller: str) -> tuple[GaussianFilter, Record]:
-    """The filter, with an experiment's own values, and the record."""
+    """The filter, with an experiment's own values, and the record. An ODE gets `ODEFilter`."""
     if not is_plain_gaussian(flt):
         raise OptionError(
             f"{caller} needs a Gaussian filter, such as KalmanFilter, PolynomialFilter or "
             f"ExtendedFilter, but got a {type(flt).__name__}."
         )
-    return checked_call(flt, data)  # type: ignore
+    flt, data = checked_call(flt, data)
+    return known_ode_filter(flt, count_inputs(data.inputs)), data
 
 
 def is_plain_gaussian(flt: Any) -> bool:
     """Whether the filter is wholly described by its linearisations."""
     own = ("vector_field", "propagate", "update", "absorb")
-    return isinstance(flt, GaussianFilter) and all(
-        getattr(type(flt), name) is getattr(GaussianFilter, name) for name in own
-    )
-
-
-def unless_failed(flt: AbstractFilter, run: Estimate, results: Any) -> Any:
-    """`results`, or the error that the filter itself would raise for this run."""
-    return raise_on_failure(flt, run.status, run.failed_between, results)
+    return isinstance(flt, ODEFilter) or (isinstance(flt, GaussianFilter) and flt.inherits(*own))
 
 
 def linear_reading(
     flt: GaussianFilter, t: Time, law: Gaussian, u: Input, observation: Observation
 ) -> tuple[Linearization, Float[Array, "m m"]]:
     """The linear sensor and the noise that an update assumes. Unseen channels are unit noise."""
-    sensor, noise = flt._linear_reading(t, law, u, observation.exposure)
+    sensor, noise = flt.linear_reading(t, law, u, observation.exposure)
     noise, seen = as_matrix(noise), observation.seen
     return (
         Linearization(jnp.where(seen, sensor.value, 0), jnp.where(seen[:, None], sensor.slope, 0)),

@@ -21,6 +21,7 @@ from ...moments.polynomial import PolynomialRule
 from ...moments.rule import Linearization, Rule, TangentRule
 from ...moments.sigma_points import CubatureRule, UnscentedRule
 from ..base import AbstractFilter
+from .ode import ODEFilter
 
 
 class GaussianFilter(AbstractFilter):
@@ -69,6 +70,21 @@ class GaussianFilter(AbstractFilter):
             jax.eval_shape(lambda t, u: self._admit(t, u), t, u)
         return self.model.initial_law()
 
+    def fastest_decay(self, t: Time, belief: Gaussian, u: Input) -> Float[Array, ""]:
+        return jnp.max(-jnp.diagonal(self.linear_drift(t, belief, u).slope))
+
+    def as_ode_filter(self, n_inputs: int) -> ODEFilter | None:
+        equations = "initial state_noise vector_field propagate update absorb observed_field"
+        if not self.inherits(*equations.split(), "magnitude"):
+            return None
+        is_plain = type(self.rule) in (TangentRule, PolynomialRule, CubatureRule, UnscentedRule)
+        is_plain &= self.inherits("linear_drift", "linear_sensor", "sensor_noise")
+        return ODEFilter.of(self, n_inputs, is_plain)
+
+    def inherits(self, *methods: str) -> bool:
+        """Whether no subclass has changed these methods."""
+        return all(getattr(type(self), name) is getattr(GaussianFilter, name) for name in methods)
+
     def vector_field(self, t: Time, belief: Gaussian, u: Input) -> Gaussian:
         drift = self.linear_drift(t, belief, u)
         flow = drift.slope @ belief.cov
@@ -83,10 +99,10 @@ class GaussianFilter(AbstractFilter):
         self, t: Time, belief: Gaussian, u: Input, observation: Observation
     ) -> tuple[Gaussian, Float[Array, ""], Float[Array, " m"]]:
         """The update, and the standardised innovations too."""
-        sensor, noise = self._linear_reading(t, belief, u, observation.exposure)
+        sensor, noise = self.linear_reading(t, belief, u, observation.exposure)
         return condition(belief, sensor, noise, observation.y, observation.seen)
 
-    def _linear_reading(
+    def linear_reading(
         self, t: Time, belief: Gaussian, u: Input, exposure: Float[Array, ""]
     ) -> tuple[Linearization, NoiseCov]:
         """The linear sensor that an update assumes, and all the noise about it."""

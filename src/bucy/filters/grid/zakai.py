@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -95,6 +95,8 @@ class GridFilter(AbstractFilter):
     # XLA does well on long arrays, and the kernel is slow to compile them.
     backend: Any = eqx.field(default="xla", static=True, kw_only=True)
     _takes_empty_steps = True
+
+    takes_implicit_steps: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if not (isinstance(self.edge_tolerance, numbers.Real) and self.edge_tolerance > 0):

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -64,6 +64,8 @@ class ParticleFilter(AbstractFilter):
     solver: Any = eqx.field(default_factory=diffrax.Bosh3, static=True, kw_only=True)
     # XLA does well on long arrays, and the kernel is slow to compile them.
     backend: Any = eqx.field(default="xla", static=True, kw_only=True)
+
+    takes_implicit_steps: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -183,7 +185,7 @@ class ParticleFilter(AbstractFilter):
             changes = (factor(first, start) - used) ** 2 + (factor(last, end) - used) ** 2
             misplaced += step.length * changes.mean(axis=0).reshape(len(misplaced), -1).sum(axis=1)
         # A state that is still certain has no variance yet, so judge it by what it will reach.
-        reach = (step._interval.end - step._interval.start) / step.length
+        reach = step.span / step.length
         variance = jnp.var(end - end[0], axis=0)
         variance *= jnp.where((start == start[0]).all(axis=0), reach**2, 1)
         rounding = (100 * jnp.finfo(end.dtype).eps * jnp.abs(end).max(axis=0)) ** 2

@@ -1,0 +1,86 @@
+"""Which of a filter's equations steer its steps when a derivative is taken."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+from ..common.types import Time, Vector
+from ..data.timeline import Stop
+from ..engine.loop.trace import Extend, PieceTracer
+from ..engine.tracing.dependence import depends_on
+from ..models.gaussian import Gaussian
+from ..models.model import Model
+from ..solvers.diffrax_step import error_order, is_implicit
+from ..solvers.error_norm import Tolerance
+from ..solvers.sensitivity_control import TrialStep, controlling_sensitivity
+from .beliefs import has_zero_variance, pack, unpack
+from .protocol import Filter
+from .step import Step, conform
+
+_MOST_WHOLE = 4
+"""States up to which a covariance's sensitivity is always carried."""
+_STABLE = 0.8
+"""An explicit step of that share of the fastest time constant is stable for a covariance."""
+
+
+def sensitivity_control(
+    flt: Filter, step_at: Callable[[PyTree, PyTree, Stop], Step], tolerance: Tolerance
+) -> Callable[[PieceTracer], Extend | None]:
+    """The loop's `for_derivatives`, given the step that it will try from a state and a control.
+
+    A large covariance would double the cost. Its modes are sums of the mean's, so unless time
+    enters the equations, the mean's sensitivity stands in for it, with all of its modes excited.
+    """
+
+    def traced(piece: PieceTracer) -> Extend | None:
+        found: list[bool] = []
+        piece(lambda state, _, stop: found.append(_mean_suffices(flt, unpack(state.packed), stop)))
+        (mean_only,) = found
+        flat = lambda belief: belief.mean if mean_only else ravel_pytree(pack(belief))[0]
+
+        def trial(state: PyTree, control: PyTree, stop: Stop) -> TrialStep:
+            belief, step = unpack(state.packed), step_at(state, control, stop)
+            value, unstable = flat(belief), 0
+            rate = None
+            if not is_implicit(flt.solver):
+                rate = flt.fastest_decay(step.start, belief, step.input(step.start))
+            if rate is not None:
+                # A variance of exactly zero escapes error control, but its adjoint would overflow.
+                excess = jnp.maximum(rate * step.length / _STABLE, 0) ** round(
+                    error_order(flt.solver)
+                )
+                unstable = jnp.where(has_zero_variance(belief), excess, 0)
+            size = flat(flt.magnitude(belief))
+            numbers = (jnp.asarray(x, value.dtype) for x in (size, *tolerance, unstable))
+            return TrialStep(step.start, step.length, step.span, value, *numbers)
+
+        def field(state: PyTree, _: PyTree, stop: Stop, t: Time, value: Vector) -> Vector:
+            u = stop.interval.input(t)
+            if mean_only:
+                return flt.model.drift_at(t, value, u)  # type: ignore
+            belief = unpack(ravel_pytree(state.packed)[1](value))
+            return flat(conform(flt.vector_field(t, belief, u), belief, "vector field"))
+
+        return controlling_sensitivity(flt.solver, trial, field, excite=mean_only)(piece)
+
+    return traced if flt.takes_implicit_steps and _follows_its_field(flt) else lambda _: None
+
+
+def _follows_its_field(flt: Filter) -> bool:
+    """A filter with a `propagate` of its own may have no vector field."""
+    kinds = (vars(kind) for kind in type(flt).__mro__)
+    nearest = next(own for own in kinds if "propagate" in own or "_takes_empty_steps" in own)
+    return "_takes_empty_steps" in nearest
+
+
+def _mean_suffices(flt: Filter, belief: PyTree, stop: Stop) -> bool:
+    model = flt.model
+    if not (isinstance(belief, Gaussian) and isinstance(model, Model)):
+        return False
+    if belief.mean.size <= _MOST_WHOLE or belief.mean.shape != (model.sizes(stop.u.size)[0],):
+        return False
+    both = lambda t: [f(t, belief.mean, stop.u) for f in (model.drift_at, model.diffusion_at)]
+    return not depends_on(both, jax.ShapeDtypeStruct((), belief.mean.dtype))

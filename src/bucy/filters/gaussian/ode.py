@@ -1,0 +1,123 @@
+"""What a Gaussian filter comes to when there is no state noise and the start is known."""
+
+import dataclasses
+from typing import Protocol, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ...common.arrays import float_dtype, replace_fields
+from ...common.types import Input, Scalar, Time
+from ...driver.beliefs import PointMass
+from ...driver.observation import Observation
+from ...engine.tracing.zeros import is_always_zero
+from ...models.gaussian import Gaussian, gaussian_like
+from ...models.model import Model
+from ...moments.conditioning import NoiseCov, condition
+from ...moments.rule import Linearization, TangentRule
+from ...solvers.automatic import Automatic
+from ...solvers.rosenbrock import MOST_UNKNOWNS, Rosenbrock
+from ..base import AbstractFilter
+
+
+class Linearizing(Protocol):
+    def initial(self, t: Time, u: Input) -> Gaussian: ...
+    def linear_drift(self, t: Time, belief: Gaussian, u: Input) -> Linearization: ...
+    def linear_reading(
+        self, t: Time, belief: Gaussian, u: Input, exposure: Scalar
+    ) -> tuple[Linearization, NoiseCov]: ...
+    def summarize(self, belief: Gaussian) -> dict[str, Array]: ...
+    def check(self, belief: Gaussian) -> Int[Array, ""]: ...
+
+
+class ODEFilter(AbstractFilter):
+    r"""The mean alone: $\dot m = f(t, m, u)$, and a reading has the law $N(h(t, m, u), R)$.
+
+    The covariance of a Gaussian filter stays zero for such a model, and so does its gain. The
+    driver puts this filter in its place.
+    """
+
+    source: Linearizing
+    """The filter that it stands for, less the model."""
+    is_plain: bool = eqx.field(static=True, default=True)
+    """Whether that filter's expectations at a point are the values of the model's functions."""
+
+    @classmethod
+    def of(cls, source: AbstractFilter, n_inputs: int, is_plain: bool) -> Self | None:
+        """None unless the diffusion and the prior's variance are zero, where they are functions."""
+        model: Model = source.model
+        n = jax.eval_shape(model.initial_law).mean.size
+        point = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((), (n,), (n_inputs,))]
+        if callable(model.diffusion) and not is_always_zero(model.diffusion_at, *point):
+            return None
+        if callable(model.prior) and not is_always_zero(lambda: model.initial_law().cov):
+            return None
+        fields = {f.name: getattr(source, f.name) for f in dataclasses.fields(AbstractFilter)}  # type: ignore
+        is_free = isinstance(source.solver, Automatic) and source.dt is None
+        if is_free and n <= MOST_UNKNOWNS and _has_jacobian(model, point):
+            fields["solver"] = Rosenbrock()
+        fields |= {"source": replace_fields(source, model=None), "is_plain": is_plain}
+        return replace_fields(object.__new__(cls), **fields)
+
+    @property
+    def _source(self) -> Linearizing:
+        return replace_fields(self.source, model=self.model)
+
+    def initial(self, t: Time, u: Input) -> PointMass:
+        return PointMass(self._source.initial(t, u).mean)
+
+    def vector_field(self, t: Time, belief: PointMass, u: Input) -> PointMass:
+        if self.is_plain:
+            return PointMass(self.model.drift_at(t, belief.mean, u))
+        return PointMass(self._source.linear_drift(t, belief.as_gaussian(), u).value)
+
+    def observed_field(
+        self, t: Time, belief: PointMass, u: Input, observation: Observation
+    ) -> PointMass:
+        return self.vector_field(t, belief, u)
+
+    def linear_reading(
+        self, t: Time, belief: PointMass, u: Input, exposure: Scalar
+    ) -> tuple[Linearization, NoiseCov]:
+        """The sensor's value and noise. Its slope plays no part, and is given as zero."""
+        if self.is_plain:
+            value = self.model.sensor_at(t, belief.mean, u)
+            factor = lambda x: self.model.noise_at(t, x, u)
+            noise = TangentRule().expect_square(factor, belief.mean, belief.cov) * (1 / exposure)
+        else:
+            (value, _), noise = self._source.linear_reading(t, belief.as_gaussian(), u, exposure)
+        return Linearization(value, jnp.zeros((value.size, belief.mean.size), value.dtype)), noise
+
+    def absorb(
+        self, t: Time, belief: PointMass, u: Input, observation: Observation
+    ) -> tuple[PointMass, Scalar, Float[Array, " m"]]:
+        (value, slope), noise = self.linear_reading(t, belief, u, observation.exposure)
+        # One state that is known and not read serves as well as all of them.
+        known = gaussian_like(jnp.zeros(1, value.dtype), jnp.zeros((1, 1), value.dtype))
+        sensor = Linearization(value, slope[:, :1])
+        return belief, *condition(known, sensor, noise, observation.y, observation.seen)[1:]
+
+    def update(
+        self, t: Time, belief: PointMass, u: Input, observation: Observation
+    ) -> tuple[PointMass, Scalar]:
+        return self.absorb(t, belief, u, observation)[:2]
+
+    def summarize(self, belief: PointMass) -> dict[str, Array]:
+        return self._source.summarize(belief.as_gaussian())
+
+    def check(self, belief: PointMass) -> Int[Array, ""]:
+        return self._source.check(belief.as_gaussian())
+
+
+def _has_jacobian(model: Model, point: list[jax.ShapeDtypeStruct]) -> bool:
+    """A filter of sigma points takes a drift with no forward derivative, such as a callback."""
+
+    def slope(t: Time, x: Array, u: Input) -> Array:
+        return jax.jvp(lambda t, x: model.drift_at(t, x, u), (t, x), (t, x))[1]
+
+    try:
+        return "custom_lin" not in {e.primitive.name for e in jax.make_jaxpr(slope)(*point).eqns}
+    except (TypeError, ValueError, NotImplementedError):
+        return False
