@@ -1,6 +1,7 @@
 """The library's messages, put in the terms of the command line."""
 
 import ast
+import json
 import re
 import shlex
 import traceback
@@ -21,12 +22,14 @@ FILTERS = {
 """Each value of --filter, and the class that it names."""
 
 _TEXT = r'"(?:[^"\\]|\\.)*"'
-_VALUE = rf"(?:{_TEXT}|True|False|-?\d+(?:\.\d+)?(?:e-?\d+)?)"
-_FLAGS = {"columns": "column", "inputs": "input", "skip_rows": "skip-row"}
+_VALUE = rf"(?:{_TEXT}|True|False|None|-?\d+(?:\.\d+)?(?:e-?\d+)?)"
+_FLAGS = {"columns": "column", "inputs": "input", "skip_rows": "skip-row", "params": "known"}
+_LIST = rf"\[{_VALUE}(?:, {_VALUE})*\]"
 _KEYWORD = re.compile(
     r"\b(columns|time|time_unit|origin|day_first|time_format|past_midnight|inputs|split|kind"
-    r"|missing|decimal|encoding|sheet|skip_rows|comment|backend|dt|rtol|max_steps|starts)"
-    rf"=({_VALUE}|\[{_VALUE}\]|\({_VALUE}, {_VALUE}\)|\{{{_TEXT}: {_VALUE}\}})"
+    r"|missing|decimal|encoding|sheet|skip_rows|comment|backend|dt|rtol|max_steps|starts"
+    r"|block|names_from|values_from|params|max_dt)"
+    rf"=((?!None){_VALUE}|{_LIST}|\({_VALUE}, {_VALUE}\)|\{{{_TEXT}: (?:{_VALUE}|{_LIST})\}})"
 )
 _SOLVER = re.compile(r"\bsolver=diffrax\.(\w+)\(\)")
 _FILTER = re.compile(rf"\b({'|'.join(FILTERS.values())})\b")
@@ -48,13 +51,23 @@ def _flag(keyword: str, value: object) -> str:
     name = _FLAGS.get(keyword, keyword.replace("_", "-"))
     if isinstance(value, bool):
         return f"--{name}" if value else f"--no-{name}"
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return " ".join(_flag(keyword, each) for each in value)
     if isinstance(value, dict):
-        value = "=".join(map(str, *value.items()))
-    elif isinstance(value, list):
-        value = value[0]
+        ((key, given),) = value.items()
+        if keyword == "params":
+            return f"--set {shlex.quote(f'{key}={given}')}"
+        value = f"{key}={_as_title(given) if keyword == 'columns' else given}"
+    elif keyword in ("time", "split", "names_from", "values_from"):
+        value = _as_title(value)
     return f"--{name} {shlex.quote(str(value))}"
+
+
+def _as_title(title: object) -> str:
+    """On the command line, bare digits are a column's number, and nothing is no column."""
+    if isinstance(title, list) or (isinstance(title, str) and title.isdigit()):
+        return json.dumps(title, ensure_ascii=False)
+    return "" if title is None else str(title)
 
 
 def blame_model_file(error: BaseException | None) -> str:

@@ -1,13 +1,14 @@
 """Observations and known inputs, as pytrees of arrays."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..common.arrays import float_dtype, is_traced, real_array, to_device
+from ..common.types import Values
 from ..errors import DataError
 
 
@@ -24,7 +25,7 @@ class Inputs(eqx.Module):
     u: Float[Array, "knots q"]
     interpolation: str = eqx.field(static=True)
 
-    def __init__(self, t: Any, u: Any, interpolation: Literal["hold", "linear"] = "hold"):
+    def __init__(self, t: Values, u: Values, interpolation: Literal["hold", "linear"] = "hold"):
         if interpolation not in ("hold", "linear"):
             raise DataError(f'interpolation must be "hold" or "linear", not {interpolation!r}.')
         self.t = checked_times(t, "Inputs")
@@ -45,7 +46,7 @@ class Samples(eqx.Module):
     y: Float[Array, "times m"]
     inputs: Inputs | None
 
-    def __init__(self, t: Any, y: Any, inputs: Inputs | None = None):
+    def __init__(self, t: Values, y: Values, inputs: Inputs | None = None):
         self.t = checked_times(t, "Samples")
         self.y = _checked_rows(y, "Samples", "y", self.t.shape, self.t.size)
         self.inputs = checked_inputs(inputs)
@@ -65,7 +66,7 @@ class Increments(eqx.Module):
     dy: Float[Array, "times-1 m"]
     inputs: Inputs | None
 
-    def __init__(self, t: Any, dy: Any, inputs: Inputs | None = None):
+    def __init__(self, t: Values, dy: Values, inputs: Inputs | None = None):
         self.t = checked_times(t, "Increments", strict=True)
         if self.t.size < 2:
             raise DataError("Increments needs at least two times, to span one increment.")
@@ -86,11 +87,11 @@ class Experiment(eqx.Module):
     """
 
     data: Record
-    params: dict[str, Any]
+    params: dict[str, PyTree]
     name: str | None = eqx.field(static=True)
 
     def __init__(
-        self, data: Record, params: Mapping[str, Any] | None = None, name: str | None = None
+        self, data: Record, params: Mapping[str, PyTree] | None = None, name: str | None = None
     ):
         if not isinstance(data, Record):
             raise DataError(
@@ -111,14 +112,14 @@ def observed(data: Record) -> Float[Array, "rows m"]:
     return data.y if isinstance(data, Samples) else data.dy
 
 
-def checked_inputs(inputs: Any) -> Inputs | None:
+def checked_inputs(inputs: object) -> Inputs | None:
     if inputs is not None and not isinstance(inputs, Inputs):
         raise DataError(f"inputs must be bucy.Inputs(t, u), not {type(inputs).__name__}.")
     return inputs
 
 
-def checked_times(t: Any, owner: str, strict: bool = False) -> Float[Array, " times"]:
-    t = real_array(t, f"{owner}: t", DataError)
+def checked_times(times: Values, owner: str, strict: bool = False) -> Float[Array, " times"]:
+    t = real_array(times, f"{owner}: t", DataError)
     if t.ndim != 1 or t.size == 0:
         raise DataError(f"{owner}: t must be a vector with at least one time, not shape {t.shape}.")
     if is_traced(t):
@@ -145,14 +146,14 @@ def checked_times(t: Any, owner: str, strict: bool = False) -> Float[Array, " ti
 
 
 def _checked_rows(
-    values: Any,
+    given: Values,
     owner: str,
     name: str,
     time_shape: tuple[int, ...],
     rows: int,
     allow_missing: bool = True,
 ) -> Float[Array, "rows columns"]:
-    values = real_array(values, f"{owner}: {name}", DataError)
+    values = real_array(given, f"{owner}: {name}", DataError)
     if values.ndim not in (1, 2) or values.shape[0] != rows:
         hint = ""
         if values.ndim == 2 and values.shape[1] == rows:

@@ -1,12 +1,12 @@
 """Modes that are forced at known times."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..common.types import Values
 from ..errors import DataError
 from ..models.switching.base import AbstractSwitchingModel
 from .records import checked_times
@@ -23,7 +23,7 @@ class Schedule(eqx.Module):
     t: Float[Array, " switches"]
     modes: tuple[str | int, ...] = eqx.field(static=True)
 
-    def __init__(self, t: Any, modes: Sequence[str | int]):
+    def __init__(self, t: Values, modes: Sequence[str | int]):
         self.t = checked_times(t, "Schedule", strict=True)
         listed = np.asarray(modes, object)
         if listed.shape != self.t.shape:

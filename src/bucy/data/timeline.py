@@ -1,6 +1,6 @@
 """A record laid out as the sequence of stops that the driver visits."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +88,7 @@ def input_at(inputs: Inputs | None, t: Float[Array, " times"]) -> Float[Array, "
     return jnp.zeros((t.size, 0), t.dtype) if inputs is None else _interpolate(inputs, t)[0]
 
 
-def check_schedule(model: AbstractModel, t: Any, inputs: Inputs | None) -> None:
+def check_schedule(model: AbstractModel, t: Float[Array, " times"], inputs: Inputs | None) -> None:
     """Raise if the times and inputs do not suit the model, as far as that can be known yet."""
     count = 0 if inputs is None else inputs.u.shape[-1]
     if model.inputs is not None and count != len(model.inputs):
@@ -113,7 +113,7 @@ def check_schedule(model: AbstractModel, t: Any, inputs: Inputs | None) -> None:
             )
 
 
-def _covers(first_knot: Any, start: Any) -> Any:
+def _covers(first_knot: Array | np.floating, start: Array | float) -> Array | np.ndarray | np.bool:
     return first_knot <= start + 4 * np.finfo(first_knot.dtype).eps * abs(start)
 
 

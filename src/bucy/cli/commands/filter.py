@@ -1,6 +1,6 @@
 """`bucy filter`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -14,7 +14,7 @@ from ..options.data import protect_sources, read_experiments
 from ..options.filter import Choice, filter_flags
 from ..options.flags import figure_option, json_option, output_option
 from ..options.model import Source, model_flags
-from ..options.table import reading_flags
+from ..options.table import Reading, reading_flags
 from ..report import note, print_json, save_figure, write_table
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def command(
     output: str | None,
     figure_path: str | None,
     choice: Choice,
-    reading: dict[str, Any],
+    reading: Reading,
 ) -> None:
     """Estimate the states, with their standard deviations.
 
@@ -83,7 +83,7 @@ def _estimate(flt: AbstractFilter, experiment: Experiment, smoothed: bool, named
         raise
 
 
-def _fields(estimate: Estimate) -> dict[str, Any]:
+def _fields(estimate: Estimate) -> dict[str, object]:
     return {
         "log_likelihood": estimate.log_likelihood,
         "states": names_or_default(estimate.states, "x", estimate.mean.shape[-1]),

@@ -1,7 +1,6 @@
 """`bucy fit`."""
 
 import warnings
-from typing import Any
 
 import click
 import jax
@@ -14,7 +13,7 @@ from ..options.data import protect_sources, read_experiments
 from ..options.filter import Choice, filter_flags
 from ..options.flags import json_option, names_option, output_option
 from ..options.model import Source, model_flags
-from ..options.table import reading_flags
+from ..options.table import Reading, reading_flags
 from ..report import note, note_written, print_json, show, write_table
 
 
@@ -47,7 +46,7 @@ def command(
     save: str | None,
     output: str | None,
     choice: Choice,
-    reading: dict[str, Any],
+    reading: Reading,
 ) -> None:
     """Fit a model's parameters by maximum likelihood.
 

@@ -1,7 +1,7 @@
 """`bucy simulate`."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import click
 import jax
@@ -21,13 +21,14 @@ from ..options.data import protect_sources
 from ..options.flags import (
     FINITE,
     POSITIVE,
+    Numbers,
     comma_separated,
     json_option,
     output_option,
     seed_option,
 )
 from ..options.model import Source, model_flags
-from ..options.table import reading_flags
+from ..options.table import Reading, reading_flags
 from ..report import note, print_json, write_table
 
 if TYPE_CHECKING:
@@ -36,7 +37,9 @@ if TYPE_CHECKING:
 _SPAN, _INTERVALS = 10.0, 100
 
 
-def _listed_times(ctx: Any, param: Any, values: tuple[str, ...]) -> list[float]:
+def _listed_times(
+    ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
+) -> list[float]:
     return [FINITE.convert(text, param, ctx) for text in comma_separated(ctx, param, values)]
 
 
@@ -66,13 +69,13 @@ def command(
     stop: float | None,
     step: float | None,
     at: list[float],
-    kind: Any,
+    kind: Literal["samples", "increments"],
     schedule: str | None,
     with_states: bool,
     seed: int,
     as_json: bool,
     output: str | None,
-    reading: dict[str, Any],
+    reading: Reading,
 ) -> None:
     """Simulate a model, and write a table that `bucy fit` reads.
 
@@ -137,7 +140,7 @@ def _even_times(
 
 
 def _inputs(
-    source: Source, constants: dict[str, Any], begin: float, end: float, key: jax.Array
+    source: Source, constants: dict[str, Numbers], begin: float, end: float, key: jax.Array
 ) -> Inputs | None:
     names = source.model.inputs or ()
     if names and not constants and source.catalog_name == "terpolymer":

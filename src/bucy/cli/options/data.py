@@ -3,16 +3,16 @@
 import os
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from ...data.files.read_table import read_table
 from ...data.records import Experiment
 from ...errors import OptionError
 from ...models.base import AbstractModel
+from .table import Reading
 
 
 def read_experiments(
-    paths: Sequence[str], model: AbstractModel, reading: dict[str, Any]
+    paths: Sequence[str], model: AbstractModel, reading: Reading
 ) -> list[Experiment]:
     """An experiment for each file, or for each part of a file that is split. "-" is stdin."""
     experiments = []

@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import importlib
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import click
@@ -18,7 +17,7 @@ from ...errors import ModelError, OptionError
 from ...filters.base import AbstractFilter
 from ...models.switching.chain import AbstractSwitchingModel, MarkovChain
 from ..messages import FILTERS, with_filter_names
-from .flags import POSITIVE, assignments, seed_option, together
+from .flags import POSITIVE, Command, assignments, seed_option, together
 from .model import Source
 
 _SOLVERS = {
@@ -27,7 +26,7 @@ _SOLVERS = {
 }
 
 
-def _literal(text: str) -> Any:
+def _literal(text: str) -> object:
     """A number, a list, True or False; or else a word."""
     with contextlib.suppress(ValueError, SyntaxError):
         return ast.literal_eval(text)
@@ -72,7 +71,7 @@ class Choice:
     """What the flags say of the filter."""
 
     name: str | None
-    fields: dict[str, Any]
+    fields: dict[str, object]
     seed: int
 
     def build(self, source: Source) -> AbstractFilter:
@@ -116,11 +115,11 @@ def _arguments(kind: type) -> dict[str, bool]:
     return {each.name: each.default is each.empty for each in parameters}
 
 
-def filter_flags(command: Callable[..., Any]) -> Any:
+def filter_flags(command: Command) -> Command:
     """Adds the flags to a command, which gets them as one `Choice`, `choice`."""
 
     @functools.wraps(command)
-    def gathered(**options: Any) -> Any:
+    def gathered(**options: Any) -> None:
         given = {flag: options.pop(flag) for flag in _FLAGS}
         name, fields, seed = given.pop("filter"), given.pop("fields"), given.pop("seed")
         if "solver" in fields:

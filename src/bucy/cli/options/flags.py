@@ -10,7 +10,10 @@ import click
 
 from ...data.files.writing import check_writable
 
-Decorator = Callable[[Any], Any]
+Command = Callable[..., None]
+"""The function of a command, before `click.command` wraps it."""
+Decorator = Callable[[Command], Command]
+Numbers = float | list["Numbers"]
 
 
 class Assignment(click.ParamType):
@@ -18,10 +21,12 @@ class Assignment(click.ParamType):
 
     name = "NAME=VALUE"
 
-    def __init__(self, parse: Callable[[str], Any]):
+    def __init__(self, parse: Callable[[str], object]):
         self.parse = parse
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[str, Any]:
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[str, object]:
         name, equals, text = value.partition("=")
         if not equals:
             self.fail(f"{value!r} is not of the form NAME=VALUE.", param, ctx)
@@ -39,8 +44,10 @@ class _Number(click.ParamType):
     def __init__(self, positive: bool):
         self.positive = positive
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> float:
-        number = click.FLOAT.convert(value, param, ctx)
+    def convert(
+        self, value: str | float, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        number = click.FLOAT(value, param, ctx)
         if not (0 if self.positive else -math.inf) < number < math.inf:
             self.fail(f"{value} is not {'positive and ' * self.positive}finite.", param, ctx)
         return number
@@ -49,7 +56,7 @@ class _Number(click.ParamType):
 FINITE, POSITIVE = _Number(positive=False), _Number(positive=True)
 
 
-def numbers(text: str) -> Any:
+def numbers(text: str) -> Numbers:
     """A number or a nested list of them."""
     try:
         return float(text)
@@ -61,10 +68,12 @@ def numbers(text: str) -> Any:
     return value
 
 
-def assignments(*names: str, parse: Callable[[str], Any] = numbers, **options: Any) -> Decorator:
+def assignments(*names: str, parse: Callable[[str], object] = numbers, **options: Any) -> Decorator:
     """A flag that may be repeated, and gives a dict."""
 
-    def gather(ctx: Any, param: Any, pairs: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    def gather(
+        ctx: click.Context, param: click.Parameter, pairs: tuple[tuple[str, object], ...]
+    ) -> dict[str, object]:
         values = {}
         for name, value in pairs:
             if name in values:
@@ -76,7 +85,7 @@ def assignments(*names: str, parse: Callable[[str], Any] = numbers, **options: A
 
 
 def together(*decorators: Decorator) -> Decorator:
-    def decorate(function: Any) -> Any:
+    def decorate(function: Command) -> Command:
         for decorator in reversed(decorators):
             function = decorator(function)
         return function
@@ -84,7 +93,9 @@ def together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def comma_separated(ctx: Any, param: Any, values: tuple[str, ...]) -> list[str]:
+def comma_separated(
+    ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
+) -> list[str]:
     """A callback, for names given either with commas or by repeating the flag."""
     return [name.strip() for value in values for name in value.split(",") if name.strip()]
 
@@ -98,7 +109,7 @@ def output_option(
 ) -> Decorator:
     """A file to write. It is tried at once, so that no long work is lost to a mistyped folder."""
 
-    def tried(ctx: Any, param: Any, path: str | None) -> str | None:
+    def tried(ctx: click.Context, param: click.Parameter, path: str | None) -> str | None:
         if path is not None:
             check(path)
             check_writable(path)

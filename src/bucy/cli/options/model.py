@@ -7,11 +7,11 @@ import pathlib
 import sys
 import types
 from collections.abc import Callable
-from typing import Any
 
 import click
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ... import catalog
 from ...common.arrays import listing
@@ -24,7 +24,7 @@ from ...models.model import Model, UnnamedInputs
 from ...models.parameters import check_names
 from ..messages import MODEL_MODULE
 from ..report import results_apart
-from .flags import assignments, together
+from .flags import Command, Numbers, assignments, together
 
 _FLAGS = together(
     click.argument("name", metavar="MODEL"),
@@ -44,11 +44,17 @@ class Source:
     files: tuple[str | None, ...]
 
 
-def model_flags(command: Callable[..., Any]) -> Any:
+def model_flags(command: Command) -> Command:
     """Adds MODEL and its flags to a command, which gets them as one `Source`, `source`."""
 
     @functools.wraps(command)
-    def gathered(name: str, values: Any, saved: Any, arguments: Any, **options: Any) -> Any:
+    def gathered(
+        name: str,
+        values: dict[str, Numbers],
+        saved: str | None,
+        arguments: dict[str, Numbers],
+        **options: object,
+    ) -> None:
         # What a model prints, as it is loaded or traced, must not spoil a table or JSON.
         with results_apart():
             return command(source=_load(name, values, saved, arguments), **options)
@@ -57,7 +63,7 @@ def model_flags(command: Callable[..., Any]) -> Any:
 
 
 def _load(
-    name: str, values: dict[str, Any], saved: str | None, arguments: dict[str, Any]
+    name: str, values: dict[str, PyTree], saved: str | None, arguments: dict[str, PyTree]
 ) -> Source:
     # Only the suffix makes a file code, so that a data file in the wrong place is never run.
     if name.lower().endswith(".py"):
@@ -87,14 +93,14 @@ def catalog_models() -> dict[str, Callable[..., AbstractModel]]:
     return {name: function for name, function in functions if _makes_model(function)}
 
 
-def _makes_model(function: Callable[..., Any]) -> bool:
+def _makes_model(function: Callable[..., object]) -> bool:
     signature = inspect.signature(function)
     made = signature.return_annotation
     required = any(each.default is each.empty for each in signature.parameters.values())
     return inspect.isclass(made) and issubclass(made, AbstractModel) and not required
 
 
-def _from_catalog(listed: str, name: str, arguments: dict[str, Any]) -> AbstractModel:
+def _from_catalog(listed: str, name: str, arguments: dict[str, PyTree]) -> AbstractModel:
     models = catalog_models()
     function = models.get(listed)
     if function is None:
@@ -139,8 +145,8 @@ def _from_file(name: str) -> tuple[AbstractModel, AbstractFilter | None]:
 
 
 def _with_saved(
-    values: dict[str, Any], path: str, model: AbstractModel, chosen: AbstractFilter | None
-) -> dict[str, Any]:
+    values: dict[str, PyTree], path: str, model: AbstractModel, chosen: AbstractFilter | None
+) -> dict[str, PyTree]:
     # Any filter will do, to rebuild a network from its arrays.
     carrier = chosen or (ExtendedFilter(model) if isinstance(model, Model) else None)
     saved = load_fit(path, carrier).params

@@ -1,34 +1,54 @@
 """The options of `read_table`, as flags."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import json
 from typing import Any
 
 import click
 
-from .flags import assignments, comma_separated, names_option, together
+from ...data.files.reading.headers import Title
+from .flags import Command, Decorator, assignments, comma_separated, names_option, together
+
+Reading = dict[str, Any]
+"""Keyword arguments for `read_table`."""
 
 
-def _title(text: str) -> str | int | None:
+def _title(text: str) -> Title | None:
     """A column's title, or its number. Quotation marks make a number a title."""
     if len(text) > 1 and text[0] == text[-1] == '"':
         return text[1:-1]
     return int(text) if text.isascii() and text.isdigit() else text or None
 
 
-def _row_numbers(ctx: Any, param: Any, values: tuple[str, ...]) -> list[int]:
-    rows: list[Any] = comma_separated(ctx, param, values)
-    return [click.INT.convert(row, param, ctx) for row in rows]
+def _titles(text: str) -> Title | list[Title | None] | None:
+    """As `_title`, but [2, 3] and ["a", "b"] are lists, for replicates."""
+    with contextlib.suppress(ValueError):
+        if isinstance(titles := json.loads(text), list) and len(titles) > 1:
+            return titles
+    return _title(text)
 
 
-def _time_columns(ctx: Any, param: Any, values: tuple[str, ...]) -> Any:
+def _split_columns(
+    ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
+) -> list[Title] | None:
+    return [title for title in map(_title, values) if title is not None] or None
+
+
+def _row_numbers(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> list[int]:
+    return [click.INT(row, param, ctx) for row in comma_separated(ctx, param, values)]
+
+
+def _time_columns(
+    ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
+) -> Title | tuple[Title | None, ...] | None:
     if len(values) > 2:
         raise click.BadParameter("give one column, or a date column and a clock column.")
     titles = tuple(map(_title, values))
     return titles if len(titles) == 2 else next(iter(titles), None)
 
 
-def _delimiter(ctx: Any, param: Any, text: str | None) -> str | None:
+def _delimiter(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(text or "", text)
 
 
@@ -36,9 +56,10 @@ _FLAGS = {
     "columns": assignments(
         "--column",
         "columns",
-        parse=_title,
+        parse=_titles,
         metavar="NAME=TITLE",
-        help="The column for one of the model's names: a title, a number, or nothing.",
+        help="The column for one of the model's names: a title, a number, a list of "
+        "replicates such as [2, 3, 4], or nothing.",
     ),
     "time": click.option(
         "--time", multiple=True, callback=_time_columns, metavar="TITLE", help="The time column."
@@ -64,7 +85,11 @@ _FLAGS = {
         help="How inputs pass from row to row.",
     ),
     "split": click.option(
-        "--split", type=_title, metavar="TITLE", help="A column that names each experiment."
+        "--split",
+        multiple=True,
+        callback=_split_columns,
+        metavar="TITLE",
+        help="A column that names each experiment.",
     ),
     "params": names_option(
         "--known", "params", help="Parameters that have a column, with one value per experiment."
@@ -93,16 +118,25 @@ _FLAGS = {
         help="Rows to leave out, from 1.",
     ),
     "comment": click.option("--comment", metavar="TEXT", help="What starts a comment row."),
+    "block": click.option(
+        "--block", metavar="NAME", help="Which of a file's tables to read: a caption or a number."
+    ),
+    "names_from": click.option(
+        "--names-from", type=_title, metavar="TITLE", help="A long table's column of names."
+    ),
+    "values_from": click.option(
+        "--values-from", type=_title, metavar="TITLE", help="A long table's column of values."
+    ),
 }
 
 
-def reading_flags(*, without: tuple[str, ...] = ()) -> Callable[[Any], Any]:
+def reading_flags(*, without: tuple[str, ...] = ()) -> Decorator:
     """Adds the flags to a command, which gets them as one dict, `reading`."""
     flags = {name: flag for name, flag in _FLAGS.items() if name not in without}
 
-    def decorate(command: Callable[..., Any]) -> Any:
+    def decorate(command: Command) -> Command:
         @functools.wraps(command)
-        def gathered(**options: Any) -> Any:
+        def gathered(**options: object) -> None:
             reading = {name: options.pop(name) for name in flags}
             return command(reading=reading, **options)
 

@@ -1,8 +1,9 @@
 """Reading a record from a file or a DataFrame."""
 
+import dataclasses
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -11,30 +12,36 @@ from ...errors import DataError, ModelError, OptionError
 from ...models.base import AbstractModel, names_or_default
 from ...models.parameters import check_names
 from ..records import Experiment, Inputs
-from .reading.assembly import check_restarts, group_rows, input_schedule, make_record, own_values
-from .reading.headers import CALENDAR, DATE, SPLIT, TIME, Key, Request
-from .reading.layout import find_table
+from .reading.assembly import input_schedule, make_record, own_values, stack_replicates
+from .reading.blocks import Table, read_body
+from .reading.cells import Grid
+from .reading.conventions.labels import check_restarts, group_rows, split_advice
+from .reading.conventions.long import long_request, merge_rows, spread
+from .reading.conventions.nonmem import check_events, read_events
+from .reading.conventions.transposed import transposed
+from .reading.headers import CALENDAR, DATE, NAMES, TIME, VALUES, Key, Request, Title
+from .reading.layout import Header, choose_header, find_headers
 from .reading.numbers import NumberReader
-from .reading.sources import open_grids
-from .reading.times import TimeOptions, check_one_day, read_times
+from .reading.sources import TableSource, open_grids
+from .reading.times import ClockGoesBack, Origin, TimeOptions, check_one_day, read_times
 
-Title = str | int
+_Item = TypeVar("_Item")
 
 
 def read_table(
-    path: Any,
+    path: TableSource,
     model: AbstractModel,
     *,
-    columns: Mapping[str, Title | None] | None = None,
+    columns: Mapping[str, Title | Sequence[Title] | None] | None = None,
     time: Title | tuple[Title, Title] | None = None,
     time_unit: str | None = None,
-    origin: Any = None,
+    origin: Origin | None = None,
     day_first: bool | None = None,
     time_format: str | None = None,
     past_midnight: bool | None = None,
     inputs: Inputs | Mapping[str, float] | None = None,
     interpolation: Literal["hold", "linear"] = "hold",
-    split: Title | None = None,
+    split: Title | Sequence[Title] | None = None,
     params: Sequence[str] = (),
     kind: Literal["samples", "increments", "cumulative"] = "samples",
     missing: Sequence[str | float] = (),
@@ -44,20 +51,25 @@ def read_table(
     sheet: str | int | None = None,
     skip_rows: Iterable[int] = (),
     comment: str | None = None,
+    block: str | int | None = None,
+    names_from: Title | None = None,
+    values_from: Title | None = None,
 ) -> Any:
     """Read a table, with its columns matched to the model's outputs and inputs.
 
     The encoding, delimiter, decimal mark, sheet and header are found from the file. Titles match
-    whatever their case, spacing or unit. Rows are sorted by time. Where a file could be read in
-    two ways, the error names the row, the column and the option that settles it. Nothing in the
-    file is ever run.
+    whatever their case, spacing or unit. Rows are sorted by time. Long tables, replicates side by
+    side, transposed tables and NONMEM's records are recognised. Where a file could be read in two
+    ways, the error names the row, the column and the option that settles it. Nothing in the file
+    is ever run.
 
     Args:
-        path: A CSV, TSV, whitespace or xlsx file, which may be gzipped; an open file; or a pandas
-            or polars DataFrame.
+        path: A CSV, TSV, whitespace, xlsx, xls or ods file, which may be gzipped; an open file; or
+            a pandas or polars DataFrame. For xls and ods, install `bucy[spreadsheets]`.
         model: The model whose names are looked for.
-        columns: A model's name to its column's title, or number from 1. None marks an output that
-            was not measured.
+        columns: A model's name to its column's title, or number from 1. A list gives an output's
+            replicates, and None marks an output that was not measured. In a long table, it gives
+            the name that the table uses.
         time: The time column, or a pair of a date column and a clock column. By default it is
             found by its title, such as "t", "time" or "date".
         time_unit: The model's unit of time: "us", "ms", "s", "min", "h", "day", "week" or "year".
@@ -69,7 +81,7 @@ def read_table(
         past_midnight: Whether a clock time that goes back is on the next day, or out of order.
         inputs: `Inputs` to use in place of the table's; or constants for some inputs, by name.
         interpolation: How the table's inputs pass from row to row.
-        split: A column whose labels divide the rows into experiments.
+        split: A column, or a list of columns, whose labels divide the rows into experiments.
         params: The parameters that have a column, with one value in each experiment.
         kind: `"increments"` reads continuous observations. Each is in the row of the time at
             which it ends, under a blank first row, or starts, above a blank last row.
@@ -81,6 +93,10 @@ def read_table(
         sheet: A workbook's sheet, by name or by number from 1.
         skip_rows: Rows to leave out. A file's count from 1, and a DataFrame's from 0.
         comment: What starts a comment row, in place of "#", "%" and "//". "" is for none.
+        block: Which of several tables in the file to read, by its caption or its number from 1.
+        names_from: In a long table, the column that names the quantity in each row. By default it
+            is the one that holds the model's names.
+        values_from: In a long table, the column of values.
 
     Returns:
         `Samples` or `Increments`, as `kind` says. With `params`, an `Experiment`. With `split`,
@@ -97,46 +113,63 @@ def read_table(
         raise OptionError(f"skip_rows must be a list of row numbers, not {skip_rows!r}.")
     if not isinstance(comment, str | None):
         raise OptionError(f'comment must be text, such as "#", not {comment!r}.')
+    if block is not None and type(block) not in (str, int):
+        raise OptionError(f"block must be a caption or a number from 1, not {block!r}.")
     given = inputs if isinstance(inputs, Inputs) else None
     constants = {} if given else _constants(inputs, model)
     fed = () if given else model.inputs or ()
     outputs = output_names(model, given.u.shape[-1] if given else len(fed))
     names = [*outputs, *(name for name in fed if name not in constants), *params]
-    request = _request(model, names, outputs, columns, time, split)
+    request = _request(model, names, outputs, columns, time, split, names_from, values_from)
     needs_origin = model.t0 is not None or given is not None
     clock = TimeOptions(
         time_unit, origin, day_first, time_format, past_midnight, time is not None, needs_origin
     )
 
-    titles = [title for title in request.wanted.values() if isinstance(title, str)]
+    sought = [*request.wanted.values(), *request.long.values()]
+    titles = [title for title in sought if isinstance(title, str)]
     with open_grids(path, titles, delimiter, encoding, sheet) as grids:
-        table = find_table(grids, request, skipped, comment)
-    found = {name: column for (role, name), column in table.columns.items() if role == "value"}
-    when = table.columns[TIME]
-    numbers = NumberReader([when, *found.values()], table.delimiter, decimal, _several(missing))
-    groups = {"": np.arange(when.rows.size)} if split is None else group_rows(table.columns[SPLIT])
-    check_one_day(when, table.columns.get(CALENDAR), list(groups.values()), clock)
-    times = read_times(when, table.columns.get(DATE), list(groups.values()), numbers, clock)
-    read = {name: (column, numbers.read(column)) for name, column in found.items()}
-    y = np.full((when.rows.size, len(outputs)), np.nan)
-    for place, name in enumerate(outputs):
-        if name in read:
-            y[:, place] = read[name][1]
-            if np.isnan(y[:, place]).all():
-                warnings.warn(f"{when.source}: column {found[name].title} is empty.", stacklevel=2)
+        header, request = _locate(grids, request, skipped)
+        table = read_body(header, request, skipped, comment, block, past_midnight)
+        events = read_events(table, request)
+        when = table.columns[TIME]
+        series, present = np.zeros(when.rows.size, int), {}
+        if request.long:
+            series, present = spread(table, request)
+        found = {key: column for key, column in table.columns.items() if key.role == "value"}
+        numbers = NumberReader(
+            [when, *found.values()], header.grid.delimiter, decimal, _several(missing)
+        )
+        labels = [column for key, column in table.columns.items() if key.role == "split"]
+        groups = group_rows(labels, when.rows.size)
+        t = _times(table, list(groups.values()), series, numbers, clock)
+        read = {key: (column, numbers.read(column)) for key, column in found.items()}
+    y = stack_replicates(read, outputs, when.rows.size, table.notes)
+    if y.shape[1] > 1 and kind != "samples":
+        raise OptionError(f'Replicates are samples, so they cannot be read with kind="{kind}".')
+    observed = np.asarray(~np.isnan(y).all(axis=(1, 2)))
+    check_events(table, events, request, list(groups.values()), t, observed)
 
     experiments = []
     t0 = None if model.t0 is None else float(model.t0)
-    sources = [constants[name] if name in constants else read[name] for name in fed]
-    for (label, rows), t in zip(groups.items(), times, strict=True):
-        check_restarts(table, when, rows, t)
-        order = np.argsort(t, kind="stable")
-        rows, t = rows[order], t[order]
-        schedule = input_schedule(t, rows, sources, t0, interpolation) if fed else given
-        record = make_record(kind, when, rows, t, y[rows], schedule)
-        own = own_values({name: read[name] for name in params}, rows)
+    sources = [constants[name] if name in constants else read[Key("value", name)] for name in fed]
+    gives = np.column_stack([present.get(name, np.zeros(t.size, bool)) for name in outputs])
+    for label, rows in groups.items():
+        rows = rows[np.argsort(t[rows], kind="stable")]
+        own = own_values({name: read[Key("value", name)] for name in params}, rows)
+        schedule = given
+        if fed:
+            schedule = input_schedule(t[rows], rows, sources, t0, interpolation, bool(request.long))
+        if request.long:
+            kept, values = merge_rows(t[rows], y[rows, 0], gives[rows])
+            rows = rows[kept]
+        else:
+            rows, values = np.repeat(rows, y.shape[1]), y[rows].reshape(-1, len(outputs))
+        record = make_record(kind, when, rows, t[rows], values, schedule)
         experiments.append(Experiment(record, own, label or None))
-    if split is not None:
+    for note in table.notes:
+        warnings.warn(note, stacklevel=2)
+    if labels:
         return experiments
     return experiments[0] if params else experiments[0].data
 
@@ -146,13 +179,63 @@ def output_names(model: AbstractModel, n_inputs: int) -> tuple[str, ...]:
     return model.outputs or names_or_default(None, "y", model.sizes(n_inputs)[1])
 
 
+def _locate(
+    grids: Sequence[Grid], request: Request, skipped: Collection[int]
+) -> tuple[Header, Request]:
+    """The header of a plain table; or else of a long one; or else of a transposed one."""
+    headers = find_headers(grids, request, skipped)
+    if not headers:
+        raise DataError(f"{grids[0].name} is empty.")
+    is_whole = lambda found: any(header.match.complaint is None for header in found)
+    if is_whole(headers) and not request.long:
+        return choose_header(headers), request
+    for header in headers:
+        if long := long_request(header, request, skipped):
+            return choose_header(find_headers(grids, long, skipped)), long
+    if request.long and is_whole(headers):
+        raise DataError(
+            f"{grids[0].name}: no column holds the model's names. Pass names_from with the title "
+            "of the one that does."
+        )
+    turned = find_headers([transposed(grid, request) for grid in grids], request, skipped)
+    named = lambda found: max((len(header.match.places) for header in found), default=0)
+    is_turned = is_whole(turned) or named(turned) >= max(named(headers), 1)
+    return choose_header(turned if is_turned and not request.long else headers), request
+
+
+def _times(
+    table: Table,
+    groups: list[np.ndarray],
+    names: np.ndarray,
+    numbers: NumberReader,
+    clock: TimeOptions,
+) -> np.ndarray:
+    """The time of each row, once it is sure that no two runs are taken for one."""
+    when, dates = table.columns[TIME], table.columns.get(DATE)
+    series, count = names.copy(), names.max() + 1
+    for index, rows in enumerate(groups):
+        series[rows] += index * count
+    check_one_day(when, table.columns.get(CALENDAR), groups, clock)
+    try:
+        t = read_times(when, dates, groups, series, numbers, clock)
+    except ClockGoesBack as error:
+        one_day = dataclasses.replace(clock, past_midnight=False)
+        t = read_times(when, dates, groups, series, numbers, one_day)
+        check_restarts(table, t, series)
+        raise DataError(f"{error} {split_advice(table, t, series)}".strip()) from None
+    check_restarts(table, t, series)
+    return t
+
+
 def _request(
     model: AbstractModel,
     names: list[str],
     outputs: Sequence[str],
-    columns: Any,
-    time: Any,
-    split: Any,
+    columns: Mapping[str, Title | Sequence[Title] | None] | None,
+    time: Title | tuple[Title, Title] | None,
+    split: Title | Sequence[Title] | None,
+    names_from: Title | None,
+    values_from: Title | None,
 ) -> Request:
     if not isinstance(columns, Mapping | None):
         raise OptionError(f"columns must map the model's names to titles, not {columns!r}.")
@@ -162,24 +245,30 @@ def _request(
             f"columns maps the model's names to the table's titles, but {unknown[0]!r} is not one "
             f"of those to be read: {listing(names)}."
         )
-    wanted: dict[Key, Any] = {
-        ("value", name): columns.get(name, name)
-        for name in names
-        if not (name in outputs and columns.get(name, name) is None)
-    }
+    wanted: dict[Key, Title] = {}
+    for name in names:
+        titles = _several(columns.get(name, name))
+        if name not in outputs and len(titles) != 1:
+            raise OptionError(f"{name!r} is not an output, so it needs exactly one column.")
+        wanted |= {Key("value", name, repeat): title for repeat, title in enumerate(titles)}
     if isinstance(time, tuple | list) and len(time) == 2:
         wanted[DATE], time = time
-    wanted |= {key: title for key, title in ((TIME, time), (SPLIT, split)) if title is not None}
+    single = ((TIME, time), (NAMES, names_from), (VALUES, values_from))
+    wanted |= {key: title for key, title in single if title is not None}
+    wanted |= {Key("split", "", repeat): title for repeat, title in enumerate(_several(split))}
+    is_long = names_from is not None or values_from is not None
+    long = {key: wanted.pop(key) for key in list(wanted) if is_long and key.name in outputs}
     for title in wanted.values():
         if not (isinstance(title, str) or (type(title) is int and 0 < title <= 2**22)):
             raise OptionError(
                 f"A column is given by its title or its number from 1, not {title!r}."
             )
-    unnamed = tuple(("value", name) for name in outputs if model.outputs is None and not columns)
-    return Request(wanted, tuple(("value", name) for name in model.inputs or ()), unnamed)
+    keys = lambda names: tuple(Key("value", name) for name in names)
+    unnamed = keys(outputs) if model.outputs is None and not columns and not is_long else ()
+    return Request(wanted, keys(model.inputs or ()), keys(outputs), unnamed, long)
 
 
-def _constants(inputs: Any, model: AbstractModel) -> dict[str, float]:
+def _constants(inputs: object, model: AbstractModel) -> dict[str, float]:
     if not isinstance(inputs, Mapping | None):
         raise OptionError(f"inputs must be bucy.Inputs, or map names to numbers, not {inputs!r}.")
     constants = {}
@@ -195,14 +284,13 @@ def _constants(inputs: Any, model: AbstractModel) -> dict[str, float]:
     return constants
 
 
-def _several(values: Any) -> list[Any]:
+def _several(values: _Item | Iterable[_Item] | None) -> list[_Item]:
     if values is None:
         return []
-    return (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+    is_list = isinstance(values, Iterable) and not isinstance(values, str)
+    return list(values) if is_list else [values]  # type: ignore
 
 
-def _check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+def _check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     if value not in choices:
         raise OptionError(f"{name} must be one of {listing(map(repr, choices))}, not {value!r}.")

@@ -10,8 +10,8 @@ import pathlib
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 from ...errors import BucyError, DataError
 
@@ -90,12 +90,12 @@ def unguard_text(text: str) -> str:
     return text[1:] if text.startswith("'") and guard_text(text[1:]) == text else text
 
 
-def _rows(frame: "pd.DataFrame") -> Iterator[Any]:
+def _rows(frame: "pd.DataFrame") -> Iterator[Sequence[object]]:
     yield [str(name) for name in frame.columns]
     yield from frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
 
 
-def _field(cell: Any) -> str:
+def _field(cell: object) -> str:
     if isinstance(cell, str):
         return guard_text(cell)
     return "" if cell is None else str(cell)
@@ -110,7 +110,7 @@ def _write_workbook(frame: "pd.DataFrame", path: pathlib.Path) -> None:
     workbook = openpyxl.Workbook(write_only=True)
     sheet = workbook.create_sheet()
 
-    def typed(value: Any) -> Any:
+    def typed(value: object) -> object:
         if not isinstance(value, str | float):
             return value
         # Left to itself, openpyxl makes a formula of "=..." and drops a float's last digit.
@@ -140,7 +140,7 @@ def _new_draft(path: pathlib.Path) -> tuple[pathlib.Path, pathlib.Path]:
 
 
 @contextlib.contextmanager
-def _explained(path: Any) -> Iterator[None]:
+def _explained(path: object) -> Iterator[None]:
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"A file's path must be text or a Path, not {type(path).__name__}.")
     try:

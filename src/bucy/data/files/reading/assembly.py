@@ -1,47 +1,29 @@
 """From columns of numbers to records."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ...records import Increments, Inputs, Record, Samples
-from ..writing import unguard_text
-from .cells import Column, text_of
-from .layout import Table
+from .cells import Column
+from .headers import Key
 
 
-def group_rows(labels: Column) -> dict[str, np.ndarray]:
-    """The rows of each experiment, in order of first appearance."""
-    texts = [unguard_text(text_of(cell)) for cell in labels.cells]
-    written = [text for text in texts if text]
-    # Merged cells, and people, write a label once for all the rows below it.
-    once_each = bool(texts[0]) and len(set(written)) == len(written)
-    groups: dict[str, list[int]] = {}
-    label = ""
-    for index, text in enumerate(texts):
-        if not text and not once_each:
-            raise labels.error(
-                index,
-                "the row belongs to no experiment. Fill the cell in, or pass "
-                f"skip_rows=[{labels.rows[index]}].",
-            )
-        label = text or label
-        groups.setdefault(label, []).append(index)
-    return {label: np.array(rows) for label, rows in groups.items()}
-
-
-def check_restarts(table: Table, time: Column, rows: np.ndarray, t: np.ndarray) -> None:
-    """Raise if a repeated header starts what looks like another run."""
-    if not table.restarts:
-        return
-    for row in rows[1:][np.diff(t) < 0]:
-        if row in table.restarts:
-            raise time.error(
-                row,
-                "the header is repeated and the time starts again, as if for another run. Add a "
-                'column that names each run and pass split="run", or pass '
-                f"skip_rows=[{table.restarts[row]}] to merge them.",
-            )
+def stack_replicates(
+    read: Mapping[Key, tuple[Column, np.ndarray]],
+    outputs: Sequence[str],
+    size: int,
+    notes: list[str],
+) -> np.ndarray:
+    """The outputs by row, replicate and channel. An output with fewer replicates has NaN."""
+    measured = {key: pair for key, pair in read.items() if key.name in outputs}
+    count = 1 + max((key.repeat for key in measured), default=0)
+    y = np.full((size, count, len(outputs)), np.nan)
+    for key, (column, values) in measured.items():
+        y[:, key.repeat, outputs.index(key.name)] = values
+        if np.isnan(values).all():
+            notes.append(f"{column.source}: column {column.title} is empty.")
+    return y
 
 
 def input_schedule(
@@ -50,6 +32,7 @@ def input_schedule(
     inputs: list[float | tuple[Column, np.ndarray]],
     t0: float | None,
     interpolation: str,
+    is_long: bool,
 ) -> Inputs:
     """Inputs, from a constant or a column for each. A blank cell does not change its input."""
     u = np.empty((t.size, len(inputs)))
@@ -68,6 +51,10 @@ def input_schedule(
         u[:, place] = filled
     if not any(isinstance(source, tuple) for source in inputs):
         return Inputs([t[0] if t0 is None else min(t0, t[0])], u[:1])
+    if is_long:
+        # The rows of one time are one row of a wide table, and the last has every input.
+        last = np.append(np.diff(t) > 0, True)
+        t, u = t[last], u[last]
     if interpolation == "linear":
         return Inputs(t, u, "linear")
     # Every time of the inputs costs the filter a stop.
@@ -80,7 +67,7 @@ def make_record(
 ) -> Record:
     if kind == "samples":
         return Samples(t, y, inputs)
-    for index in np.flatnonzero(np.diff(t) == 0)[:1]:
+    for index in np.flatnonzero(np.diff(t) == 0)[:1].tolist():
         raise time.error(
             rows[index + 1],
             f"the time is that of row {time.rows[rows[index]]}, but increments need distinct "

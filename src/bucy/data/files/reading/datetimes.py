@@ -3,9 +3,9 @@
 import datetime as dt
 import functools
 import re
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
-from .cells import Column, text_of
+from .cells import Cell, Column, text_of
 
 SECOND = 10**9
 DAY = 86400 * SECOND
@@ -17,7 +17,17 @@ _CLOCK = re.compile(
 )
 _DATE_AND_CLOCK = re.compile(r"(.*?\d)(?:T|,? )(\d{1,2}:\d\d.*)")
 _DAYS_AND_CLOCK = re.compile(r"(\d{1,6}) days?,? (\d\d?:\d\d:\d\d(?:\.\d+)?)", re.ASCII)
+_ISO_DURATION = re.compile(
+    r"P(?=T?\d)(?:(\d{1,6})D)?(?:T(?:(\d{1,9})H)?(?:(\d{1,9})M)?(?:(\d{1,9}(?:\.\d+)?)S)?)?",
+    re.ASCII,
+)
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", re.ASCII)
+_ANY_STAMP = re.compile(
+    r"(?:\d{1,4}([-/.])\w{1,3}\1\d{1,4}|\d{4}[-/]\d\d|\d{1,2} [A-Z]{3,9} \d{2,4}"
+    r"|[A-Z]{3,9} \d\d?,? \d{4}|\d+ days?)?"
+    r"(?:(?:^|T|,? )\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AP]\.?M\.?)?(?: ?(?:Z|UTC|[-+][\d:]+))?)?",
+    re.IGNORECASE | re.ASCII,
+)
 _WAKING_HOURS = range(6, 24)
 _CLEAR_DATES = (
     *("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"),
@@ -30,7 +40,7 @@ class Stamp(NamedTuple):
     nanoseconds: int
 
 
-def parse_stamp(cell: Any, day_first: bool | None, time_format: str | None) -> Stamp | None:
+def parse_stamp(cell: Cell, day_first: bool | None, time_format: str | None) -> Stamp | None:
     """None if the cell is no date or time. `day_first` must be settled if it matters."""
     if isinstance(cell, dt.date | dt.time | dt.timedelta):
         return _from_object(cell)
@@ -48,6 +58,10 @@ def parse_stamp(cell: Any, day_first: bool | None, time_format: str | None) -> S
         return None if nanoseconds is None else Stamp("clock time", nanoseconds)
     if (span := _DAYS_AND_CLOCK.fullmatch(text)) and (rest := parse_stamp(span[2], None, None)):
         return Stamp("duration", int(span[1]) * DAY + rest.nanoseconds)
+    if span := _ISO_DURATION.fullmatch(text):
+        days, hours, minutes, seconds = (float(part or 0) for part in span.groups())
+        whole = int((days * 24 + hours) * 60 + minutes) * 60
+        return Stamp("duration", whole * SECOND + round(seconds * SECOND))
     parts = _DATE_AND_CLOCK.fullmatch(text)
     date, clock = (parts[1], _CLOCK.fullmatch(parts[2])) if parts else (text, None)
     day = _day(date, day_first)
@@ -60,10 +74,18 @@ def parse_stamp(cell: Any, day_first: bool | None, time_format: str | None) -> S
     return Stamp("date with a time zone", day * DAY + time - offset * SECOND)
 
 
-def kind_of(cell: Any) -> str | None:
+def kind_of(cell: Cell) -> str | None:
     """A stamp's kind, whichever of its day and its month comes first."""
     stamp = parse_stamp(cell, True, None) or parse_stamp(cell, False, None)
     return stamp.kind if stamp else None
+
+
+def looks_like_stamp(cell: Cell) -> bool:
+    """A quick test of the form alone, for judging the structure of a file."""
+    if not isinstance(cell, str):
+        return isinstance(cell, dt.date | dt.time | dt.timedelta)
+    text = cell.strip() if 3 < len(cell) < 80 else ""
+    return bool(text and (_ANY_STAMP.fullmatch(text) or _ISO_DURATION.fullmatch(text)))
 
 
 def settle_day_first(column: Column) -> bool | None:

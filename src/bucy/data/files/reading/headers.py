@@ -2,54 +2,60 @@
 
 import dataclasses
 import re
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 from ....common.arrays import listing
 from ..writing import unguard_text
-from .cells import quoted, text_of
+from .cells import Cell, cell_at, quoted, some_of, text_of
 from .numbers import is_number
+from .titles import (
+    folded,
+    is_foreign_time,
+    is_temperature_unit,
+    is_time_unit,
+    split_slash_unit,
+    split_unit,
+    suggests_time,
+    without_replicate,
+)
 
-SECONDS = {
-    name: seconds
-    for names, seconds in (
-        ("us μs microsecond microseconds", 1e-6),
-        ("ms msec millisecond milliseconds", 1e-3),
-        ("s sec secs second seconds", 1),
-        ("min mins minute minutes", 60),
-        ("h hr hrs hour hours", 3600),
-        ("d day days", 86400),
-        ("wk week weeks", 7 * 86400),
-        ("yr year years", 365.25 * 86400),
-    )
-    for name in names.split()
-}
 _OTHER_TIMES = frozenset(
     "t date datetime timestamp times elapsed elapsedtime timeelapsed clock year years month months "
     "quarter week weeks day days hour hours minute minutes second seconds".split()
 )
-_UNIT = re.compile(
-    r"(.+?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|\{([^{}]*)\}|(?: / |, | in )(.+))", re.S
-)
-_TIME_WITH_UNIT = re.compile(r"(t|time)[_/ ](\w+)", re.IGNORECASE)
 _LONGEST_TITLE = 300
 
-Key = tuple[str, str]
-"""A wanted column's role ("time", "date", "split" or "value") and, for a value, its name."""
-TIME, DATE, SPLIT = ("time", ""), ("date", ""), ("split", "")
-CALENDAR = ("calendar", "")
+Title = str | int
+"""A column's title, or its number from 1."""
+
+
+class Key(NamedTuple):
+    """A wanted column."""
+
+    role: str
+    """The option that names the column, or "value" for one of the model's names."""
+    name: str = ""
+    repeat: int = 0
+    """Tells apart the replicates of an output, and several columns of labels."""
+
+
+TIME, DATE, NAMES, VALUES = Key("time"), Key("date"), Key("names_from"), Key("values_from")
+CALENDAR = Key("calendar")
 """A column that was not asked for, but that may hold the days of the clock times."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """The columns to find: each by its title, or by its number from 1."""
+    """The columns to find."""
 
-    wanted: Mapping[Key, str | int]
+    wanted: Mapping[Key, Title]
     inputs: tuple[Key, ...] = ()
+    outputs: tuple[Key, ...] = ()
     unnamed: tuple[Key, ...] = ()
     """Outputs with no names, which may be whatever columns are left."""
+    long: Mapping[Key, Title] = dataclasses.field(default_factory=dict)
+    """What to find in a long table's column of names, and not in its header."""
 
 
 @dataclasses.dataclass
@@ -59,131 +65,206 @@ class Match:
     places: dict[Key, int]
     complaint: str | None
     titles: list[str]
+    possible_times: list[int] = dataclasses.field(default_factory=list)
+    """Columns whose titles only suggest the time, so that their values must decide."""
+
+    @property
+    def time_is_guessed(self) -> bool:
+        return self.places.get(TIME) in self.possible_times
+
+    @property
+    def spare(self) -> list[int]:
+        """The columns that have a title, and no use."""
+        used = set(self.places.values())
+        return [place for place, title in enumerate(self.titles) if title and place not in used]
 
 
-def match_header(cells: Sequence[Any], request: Request) -> Match:
+def match_header(cells: Sequence[Cell], request: Request, below: Sequence[Cell] = ()) -> Match:
+    """`below` is the next row, if it holds units or the numbers of replicates."""
     titles = [unguard_text(text_of(cell)) for cell in cells]
     titles = [title if len(title) < _LONGEST_TITLE else "" for title in titles]
-    places = {key: title - 1 for key, title in request.wanted.items() if isinstance(title, int)}
+    titles = _with_replicate_marks(titles, below)
+    # A column of labels may also hold an input or a parameter.
+    labels = {key: title for key, title in request.wanted.items() if key.role == "split"}
+    others = {key: title for key, title in request.wanted.items() if key not in labels}
+    match, split = match_titles(titles, others, request.outputs), match_titles(titles, labels)
+    match.places |= split.places
+    match.complaint = match.complaint or split.complaint
+    if TIME not in request.wanted:
+        _find_time(match, below)
+    if request.unnamed and TIME in match.places:
+        if len(match.spare) == len(request.unnamed) and not match.places.keys() & request.unnamed:
+            match.places.update(zip(request.unnamed, match.spare, strict=True))
+    match.complaint = match.complaint or _absent(request, match)
+    return match
+
+
+def match_titles(
+    titles: list[str], wanted: Mapping[Key, Title], outputs: Sequence[Key] = ()
+) -> Match:
+    """Find what can be found. Only `outputs` may have several columns, as replicates."""
+    places = {key: title - 1 for key, title in wanted.items() if isinstance(title, int)}
     complaint = None
     # A closer match claims its column first, so that names such as k and K stay apart.
-    for form, fold in _FORMS:
-        claims: dict[str, list[int]] = {}
-        for place, title in enumerate(titles):
-            if title and place not in places.values():
-                claims.setdefault(form(title), []).append(place)
-        pending = {key: fold(str(t)) for key, t in request.wanted.items() if key not in places}
-        for key, title in pending.items():
-            found = claims.get(title, [])
-            if found:
+    for of_replicates in (False, True):
+        for form, fold in _FORMS:
+            pending = {
+                key: fold(str(title))
+                for key, title in wanted.items()
+                if key not in places and (key in outputs or not of_replicates)
+            }
+            claims: dict[str, list[int]] = {}
+            taken = set(places.values())
+            for place, title in enumerate(titles if pending else ()):
+                title = without_replicate(title) if of_replicates else title
+                if title and place not in taken:
+                    whole = form in _SLASH_FORMS and _is_ratio(title, titles)
+                    claims.setdefault(title if whole else form(title), []).append(place)
+            for key, title in pending.items():
+                if not (found := claims.get(title, [])):
+                    continue
                 places[key] = found[0]
-                if len(found) > 1 or list(pending.values()).count(title) > 1:
-                    complaint = complaint or _unclear(key, request.wanted[key], found, titles)
-    if TIME not in request.wanted:
-        complaint = _find_time(titles, places) or complaint
-    if request.unnamed and TIME in places and not any(key in places for key in request.unnamed):
-        left = [
-            place for place, title in enumerate(titles) if title and place not in places.values()
-        ]
-        if len(left) == len(request.unnamed):
-            places.update(zip(request.unnamed, left, strict=True))
-    return Match(places, complaint or _absent(request, places, titles), titles)
+                if list(pending.values()).count(title) > 1:
+                    complaint = complaint or unclear(key, wanted[key], found, titles)
+                elif key in outputs and _are_replicates([titles[place] for place in found]):
+                    places |= {key._replace(repeat=k): place for k, place in enumerate(found)}
+                elif len(found) > 1:
+                    advice = _as_replicates(key, found) if key in outputs else ""
+                    complaint = complaint or unclear(key, wanted[key], found, titles) + advice
+    return Match(places, complaint, titles)
 
 
-def split_unit(title: str) -> tuple[str, str]:
-    """A title's name and unit."""
-    if match := _UNIT.fullmatch(title):
-        return match[1], next(unit for unit in match.groups()[1:] if unit is not None).strip()
-    match = _TIME_WITH_UNIT.fullmatch(title)
-    return (match[1], match[2]) if match and seconds_in(match[2]) else (title, "")
+def unclear(key: Key, wanted: Title, found: Sequence[int], titles: Sequence[str]) -> str:
+    columns = " or ".join(f"{place + 1} ({quoted(titles[place])})" for place in found[:5])
+    doubt = "" if len(found) > 1 else ", but so may another of the model's names"
+    return (
+        f"{wanted} may be column {columns}{doubt}. Choose, as in {option(key, str(found[0] + 1))}."
+    )
 
 
-def seconds_in(unit: str) -> float | None:
-    return SECONDS.get(unit.strip("()[]. ").casefold())
-
-
-def counts_days(title: str) -> bool:
-    return any(seconds_in(part) == SECONDS["day"] for part in split_unit(title))
-
-
-def _folded(title: str) -> str:
-    text = unicodedata.normalize("NFKC", title).casefold().strip().replace("_", " ")
-    return "".join(re.sub(r"(?<=\w)[-.](?=[^\W\d])", "", text).split())
+def option(key: Key, value: str) -> str:
+    """The argument that gives this column, for a message."""
+    if key.role == "value":
+        return f"columns={{{quoted(key.name)}: {value}}}"
+    return f"{key.role}={value}"
 
 
 def _bare(title: str) -> str:
     return split_unit(title)[0]
 
 
-def _loosest(title: str) -> str:
-    """Chemists write the concentration of A as [A]."""
-    name = _bare(title)
-    return _folded(name[1:-1] if name.startswith("[") and name.endswith("]") else name)
+def _unbracketed(name: str) -> str:
+    """Chemists write the concentration of A as [A], and potentiostats the mean of I as <I>."""
+    return name[1:-1] if name[:1] + name[-1:] in ("[]", "<>") else name
 
 
+def _before_slash(title: str) -> str:
+    return _unbracketed(split_slash_unit(title)[0])
+
+
+def _folded_before_slash(title: str) -> str:
+    return folded(_before_slash(title))
+
+
+_SLASH_FORMS = (_before_slash, _folded_before_slash)
 # What is compared: a form of the title, and a form of the name.
 _FORMS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (str.strip, str.strip),
     (_bare, str.strip),
-    (_folded, _folded),
-    (_loosest, _folded),
+    (folded, folded),
+    (lambda title: folded(_unbracketed(_bare(title))), folded),
+    (_before_slash, str.strip),
+    (_folded_before_slash, folded),
 )
 
 
-def _find_time(titles: list[str], places: dict[Key, int]) -> str | None:
-    free = {
-        place: split_unit(title)
-        for place, title in enumerate(titles)
-        if title and place not in places.values()
-    }
-    # T (K) is a temperature.
-    names = {
-        place: _folded(name)
-        for place, (name, unit) in free.items()
-        if name != "T" or not re.fullmatch(r"K|(?:[°º]|deg\.?)? ?[CF]|℃", unit)
-    }
-    found = (
-        [place for place, (name, _) in free.items() if name == "t"]
-        or [place for place, name in names.items() if name == "time"]
-        or [place for place, name in names.items() if name in _OTHER_TIMES]
-    )
+def _is_ratio(title: str, titles: Sequence[str]) -> bool:
+    """X/S is not X in siemens, if S has a column too."""
+    divisor = title.partition("/")[2]
+    return len(divisor) == 1 and divisor in map(_bare, titles)
+
+
+def _are_replicates(titles: list[str]) -> bool:
+    stems = {without_replicate(title) for title in titles}
+    return len(stems) == 1 and None not in stems and len(set(titles)) == len(titles)
+
+
+def _as_replicates(key: Key, places: Sequence[int]) -> str:
+    return f" If they are replicates, pass {option(key, str([place + 1 for place in places]))}."
+
+
+def _with_replicate_marks(titles: list[str], below: Sequence[Cell]) -> list[str]:
+    """Join a title that spans several columns with the "rep 1", "rep 2" below it."""
+    marks = [text_of(cell) for cell in below]
+    joined, spanning = [], ""
+    for place in range(max(len(titles), len(marks))):
+        title, mark = str(cell_at(titles, place)), str(cell_at(marks, place))
+        is_mark = bool(mark) and without_replicate(mark) == ""
+        spanning = (title or spanning) if is_mark else ""
+        joined.append(f"{spanning} {mark}" if spanning else title)
+    return joined if any(without_replicate(mark) == "" for mark in marks) else titles
+
+
+def _find_time(match: Match, below: Sequence[Cell]) -> None:
+    titles, names, units = match.titles, {}, {}
+    for place in match.spare:
+        name = _bare(titles[place])
+        unit = split_slash_unit(titles[place])[1] or text_of(cell_at(below, place))
+        if not (name in ("t", "T") and is_temperature_unit(unit)):
+            names[place], units[place] = name, unit
+    # A T with no unit of time is as often a temperature.
+    doubtful = [p for p, name in names.items() if name == "T" and not is_time_unit(units[p])]
+    plain = {place: folded(name) for place, name in names.items() if place not in doubtful}
+    found = [place for place, name in names.items() if name == "t"] or [
+        place for place, name in plain.items() if name == "time"
+    ]
     if not found:
-        return None
-    places[TIME] = found[0]
-    dates = [place for place, name in names.items() if name == "date" and place != found[0]]
+        found = [place for place, name in plain.items() if name in _OTHER_TIMES]
+        suggested = [p for p in plain if p not in found and suggests_time(titles[p], units[p])]
+        if not found and not doubtful and all(is_foreign_time(titles[p]) for p in suggested):
+            return
+        match.possible_times = suggested + doubtful
+    if not found and not match.possible_times:
+        return
+    match.places[TIME] = (found or match.possible_times)[0]
+    dates = [p for p, name in plain.items() if name == "date" and p != match.places[TIME]]
     if len(dates) == 1:
-        places[DATE] = dates[0]
-    return _unclear(TIME, "the time", found, titles) if len(found) > 1 else None
+        match.places[DATE] = dates[0]
+    if len(found) > 1:
+        match.complaint = unclear(TIME, "the time", found, titles)
 
 
-def _option(key: Key, value: str) -> str:
-    role, name = key
-    return f"columns={{{quoted(name)}: {value}}}" if role == "value" else f"{role}={value}"
-
-
-def _unclear(key: Key, wanted: Any, found: list[int], titles: list[str]) -> str:
-    columns = " or ".join(f"{place + 1} ({quoted(titles[place])})" for place in found[:5])
-    doubt = "" if len(found) > 1 else ", but so may another of the model's names"
-    return (
-        f"{wanted} may be column {columns}{doubt}. Choose, as in {_option(key, str(found[0] + 1))}."
-    )
-
-
-def _absent(request: Request, places: Mapping[Key, int], titles: list[str]) -> str | None:
-    absent = [key for key in dict.fromkeys([*request.wanted, TIME]) if key not in places]
+def _absent(request: Request, match: Match) -> str | None:
+    absent = [key for key in dict.fromkeys([*request.wanted, TIME]) if key not in match.places]
     if not absent:
         return None
+    titles, first = match.titles, absent[0]
     names = [quoted(request.wanted[key]) if key in request.wanted else "the time" for key in absent]
-    spare = [title for place, title in enumerate(titles) if title and place not in places.values()]
     shown = [quoted(title) for title in titles if title]
     if shown and all(is_number(title) for title in titles if title):
-        keys = [key for key in absent if key[0] == "value"][:1]
-        options = " and ".join(["time=1", *(_option(key, "2") for key in keys)])
+        keys = [key for key in absent if key.role == "value"][:1]
+        options = " and ".join(["time=1", *(option(key, "2") for key in keys)])
         return f"there is no header. Add one, or give each column's number, as in {options}."
-    example = _option(absent[0], quoted(spare[0]) if spare else '"its title"')
-    if absent[0] in request.inputs:
-        example += f", or give a constant, as in inputs={{{quoted(absent[0][1])}: 1.0}}"
+    name = folded(str(request.wanted.get(first, "")))
+    alike = [
+        place
+        for place in match.spare
+        if (name in folded(titles[place]) if name else is_foreign_time(titles[place]))
+    ]
+    likeliest = [titles[place] for place in alike or match.spare]
+    example = option(first, quoted(likeliest[0]) if likeliest else '"its title"')
+    if first in request.inputs:
+        example += f", or give a constant, as in inputs={{{quoted(first.name)}: 1.0}}"
+    numbered = [
+        place
+        for place in match.spare
+        if re.fullmatch(rf"{re.escape(name)}\W*\d+", folded(_bare(titles[place])))
+        or without_replicate(titles[place]) == ""
+    ]
+    advice = ""
+    if first in request.outputs and 1 < len(numbered) <= 24:
+        advice = f" Several are numbered.{_as_replicates(first, numbered)}"
     return (
-        f"no column is found for {listing(names)}. The columns are: {listing(shown[:30])}"
-        f"{', ...' * (len(shown) > 30)}. Name the right one, as in {example}."
+        f"no column is found for {listing(names)}. The columns are: {some_of(shown)}. "
+        f"Name the right one, as in {example}.{advice}"
     )

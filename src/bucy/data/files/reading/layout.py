@@ -1,134 +1,231 @@
-"""Finding the table in a grid: its header, and the rows that hold data."""
+"""Finding a table's header, and settling which column is the time."""
 
 import dataclasses
 import itertools
 import re
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
-
-import numpy as np
 
 from ....common.arrays import listing
 from ....errors import DataError
-from .cells import Column, Grid, Row, quoted, text_of
-from .datetimes import kind_of
-from .headers import (
-    CALENDAR,
-    DATE,
-    TIME,
-    Key,
-    Match,
-    Request,
-    counts_days,
-    match_header,
-    seconds_in,
-)
-from .numbers import is_blank, is_number
-from .text import SPACES, WIDE_SPACES
+from .cells import COMMENT_MARKS, ROWS_SEARCHED, Cell, Grid, Line, cell_at, quoted, text_of
+from .datetimes import kind_of, looks_like_stamp, parse_stamp
+from .delimiter import WHITESPACE
+from .headers import DATE, TIME, Match, Request, match_header, unclear
+from .numbers import is_blank, is_number, rough_number
+from .titles import counts_days, is_foreign_time, split_unit
 
-_SPACED = (SPACES, WIDE_SPACES)
-_ROWS_SEARCHED = 2000
-_ROWS_PER_BLOCK = 4096
-_COMMENT_MARKS = ("#", "%", "//")
-_SPREADSHEET_ERROR = re.compile(r"#(N/?[ADVB]|[A-Z/0]+[!?]|#+)", re.IGNORECASE)
+_CAPTION_ROWS = 4
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+−]?[.,]?\d")
-_CLOCK_UNIT = re.compile(r"[(\[]?[hm]+(:[ms]+)+[)\]]?", re.IGNORECASE)
-_DIGIT = re.compile(r"\d")
+_STARTS_AS_DATE = re.compile(r"\s*(?:[A-Za-z]{3,9}\W+\d+\W+\d{4}|PT?\d[\d.DTHM]*[DHMS]$)")
 
 
 @dataclasses.dataclass
 class Header:
+    """The row of a grid that best serves as its header."""
+
     grid: Grid
-    row: int | None
+    line: Line | None
     """None if the columns are given by number, so that no header is needed."""
     match: Match
-    fits: bool = False
-    """Whether the first row of data is as wide."""
+    has_data: bool = False
     calendar: int | None = None
+    """Beside clock times, an unused column of dates or days."""
+    caption: str = ""
 
 
-@dataclasses.dataclass
-class Table:
-    columns: dict[Key, Column]
-    delimiter: str | None
-    restarts: dict[int, int]
-    """For each repeat of the header, the index of the next row of data, and its own number."""
+def find_headers(
+    grids: Sequence[Grid], request: Request, skip_rows: Collection[int]
+) -> list[Header]:
+    """The best header of each grid that is not empty. It may not have every column."""
+    return [header for grid in grids if (header := _find_header(grid, request, skip_rows))]
 
 
-def find_table(
-    grids: Sequence[Grid], request: Request, skip_rows: Collection[int], comment: str | None
-) -> Table:
-    """The wanted columns, from the one grid that has them."""
-    headers, failure = [], None
-    for grid in grids:
-        try:
-            header = _find_header(grid, request, skip_rows)
-        except DataError as error:
-            # Quotation marks that are sound at one delimiter may not be at another.
-            failure = failure or error
-            continue
-        headers += [header] if header else []
-        if header and header.fits and grid.sheet is None:
-            break
+def choose_header(headers: Sequence[Header]) -> Header:
+    """The one header that has every column, or an error that says what is lacking."""
     whole = [header for header in headers if header.match.complaint is None]
-    if failure and (not whole or grids[0].sheet is not None):
-        raise failure
-    if not headers:
-        raise DataError(f"{grids[0].name} is empty.")
     if not whole:
         best = max(headers, key=lambda header: _closeness(header.match))
-        row = f", row {best.row}" if best.row is not None and best.row >= 0 else ""
+        row = f", row {best.line.number}" if best.line and best.line.number >= 0 else ""
         raise DataError(f"{best.grid.name}{row}: {best.match.complaint}")
-    filled = [header for header in whole if header.fits] or whole[:1]
+    filled = [header for header in whole if header.has_data] or whole[:1]
+    filled = [header for header in filled if not header.match.time_is_guessed] or filled
     if len(filled) > 1:
         sheets = [quoted(header.grid.sheet) for header in filled]
         raise DataError(
             f"{filled[0].grid.name} is one of several with these columns: {listing(sheets)}. "
             f"Choose, as in sheet={sheets[0]}."
         )
-    return _Body(filled[0], request, comment).collect(skip_rows)
+    return filled[0]
+
+
+def rows_below(header: Header, skip_rows: Collection[int]) -> Iterator[Line]:
+    start = header.line.position + 1 if header.line else 0
+    return itertools.islice(header.grid.lines(skip_rows), start, None)
+
+
+def is_time(cell: Cell) -> bool:
+    """Whether the cell starts as a time would. If it is no time after all, that is an error."""
+    if not isinstance(cell, str):
+        return not is_blank(cell)
+    return bool(_STARTS_AS_NUMBER.match(cell) or _STARTS_AS_DATE.match(cell))
+
+
+def is_value(cell: Cell) -> bool:
+    return is_number(cell) or looks_like_stamp(cell)
+
+
+def rough_time(cell: Cell) -> float | None:
+    """A number that orders the cells of one time column, if no option is needed to read them."""
+    if (number := rough_number(cell)) is not None:
+        return number
+    stamp = parse_stamp(cell, None, None)
+    return None if stamp is None else float(stamp.nanoseconds)
+
+
+def caption_among(lines: Sequence[Line], alone: bool = False) -> str:
+    """What the rows above a header call its table.
+
+    That is a row that starts with "Label"; or else the nearest that is one piece of text; or else,
+    unless `alone` is set, the start of the last row.
+    """
+    texts = [[text for cell in line.cells if (text := text_of(cell))] for line in lines]
+    is_single = lambda filled: len(filled) == 1 and not is_time(filled[0])
+    labels = [row for row in texts if is_single(row) and row[0].casefold().startswith("label")]
+    # Text that is far above the header is the file's title, and not this table's.
+    single = list(filter(is_single, texts[-_CAPTION_ROWS:]))
+    found = labels or single or ([] if alone else texts)
+    return " ".join(found[-1][:4]).lstrip("#/ ") if found else ""
+
+
+def uncommented(cells: Sequence[Cell], grid: Grid) -> Sequence[Cell]:
+    """The row as a header. NumPy writes its header as a comment."""
+    spaced = grid.delimiter in WHITESPACE
+    if not _is_commented(cells) or (text_of(cells[0])[0] == "%" and not spaced):
+        return cells
+    first = text_of(cells[0]).lstrip("#%/ ")
+    return cells[1:] if not first and spaced else [first, *cells[1:]]
 
 
 def _closeness(match: Match) -> tuple[int, int]:
     return len(match.places), sum(map(bool, match.titles))
 
 
-def _filled_rows(grid: Grid, skip_rows: Collection[int]) -> Iterator[Row]:
-    for number, cells in grid.rows():
-        if number not in skip_rows and any(map(text_of, cells)):
-            yield number, cells
-
-
 def _find_header(grid: Grid, request: Request, skip_rows: Collection[int]) -> Header | None:
-    rows = itertools.islice(_filled_rows(grid, skip_rows), _ROWS_SEARCHED)
     by_number = TIME in request.wanted and all(isinstance(t, int) for t in request.wanted.values())
-    best, best_rank = None, (-1, 0, 0)
-    for number, cells in rows:
-        if best and best.match.complaint is None and _is_data(cells, best.match):
-            best.fits = grid.delimiter is None or len(cells) == len(best.match.titles)
-            best.calendar = _find_calendar(cells, best.match)
-            break
+    seen: list[Line] = []
+    whole: Header | None = None
+    partial: list[Header] = []
+    for line in itertools.islice(grid.lines(skip_rows), ROWS_SEARCHED):
+        seen.append(line)
+        cells = line.cells
+        if whole and _is_data(cells, whole.match):
+            return _settled(whole, request, seen, skip_rows)
         if by_number:
             match = match_header([""] * len(cells), request)
-            if _is_data(cells, match) and number >= 0:
-                fits = max(match.places.values()) < len(cells)
-                return Header(grid, None, match, fits, _find_calendar(cells, match))
-            best = Header(grid, number, dataclasses.replace(match, complaint="no row has data."))
-        elif best is None or not all(is_number(cell) or is_blank(cell) for cell in cells):
-            header = Header(grid, number, match_header(_uncommented(cells, grid), request))
+            if _is_data(cells, match) and line.number >= 0:
+                has_data = max(match.places.values()) < len(cells)
+                return Header(grid, None, match, has_data, _find_calendar(cells, match))
+            partial = [Header(grid, line, dataclasses.replace(match, complaint="no row has data."))]
+        elif len(seen) == 1 or not all(is_value(cell) or is_blank(cell) for cell in cells):
+            header = Header(grid, line, match_header(uncommented(cells, grid), request))
+            if header.match.complaint is not None:
+                partial.append(header)
             # Of the rows that name every column, the last is the header. A comment seldom is.
-            whole = header.match.complaint is None
-            rank = (
-                (1, not _is_commented(cells), number) if whole else (0, *_closeness(header.match))
-            )
-            if rank > best_rank:
-                best, best_rank = header, rank
-    return best
+            elif not (
+                whole and whole.line and _is_commented(cells) > _is_commented(whole.line.cells)
+            ):
+                whole = header
+    if whole or not partial:
+        return whole
+    return max(partial, key=lambda header: _likeness(header, seen))
 
 
-def _find_calendar(cells: Sequence[Any], match: Match) -> int | None:
-    """Beside a clock time in the first row of data, an unused column of dates or days."""
-    if DATE in match.places or kind_of(cells[match.places[TIME]]) != "clock time":
+def _likeness(header: Header, seen: Sequence[Line]) -> tuple[int, ...]:
+    """Ranks the rows that lack a column, so that a message lists the table's true titles."""
+    assert header.line is not None
+    titles = [title for title in header.match.titles if title]
+    below = seen[header.line.position + 1 :][:3]
+    is_text = 2 * sum(map(is_value, titles)) < len(titles) > 1
+    heads_data = is_text and any(sum(map(is_value, line.cells)) > 1 for line in below)
+    named = sum(key.role == "value" for key in header.match.places)
+    return heads_data and named, heads_data, *_closeness(header.match)
+
+
+def _settled(
+    header: Header, request: Request, seen: Sequence[Line], skip_rows: Collection[int]
+) -> Header:
+    """The header, in the light of the rows below it. The last of `seen` is the first with data."""
+    assert header.line is not None
+    position = header.line.position
+    if position + 2 < len(seen):
+        titles = uncommented(header.line.cells, header.grid)
+        below = uncommented(seen[position + 1].cells, header.grid)
+        header.match = match_header(titles, request, below if len(below) > 1 else ())
+    match = header.match
+    if match.complaint is None and match.possible_times:
+        lines = itertools.islice(rows_below(header, skip_rows), ROWS_SEARCHED)
+        _judge_time(match, [line.cells for line in lines if _is_data(line.cells, match)])
+    if match.complaint is None:
+        header.calendar = _find_calendar(seen[-1].cells, match)
+    above = seen[:position]
+    return dataclasses.replace(header, has_data=True, caption=caption_among(above[-50:]))
+
+
+def _judge_time(match: Match, rows: Sequence[Sequence[Cell]]) -> None:
+    """Choose among the columns whose titles only suggest the time, or else ask."""
+    titles, chosen = match.titles, match.places[TIME]
+    column = lambda place: [cell_at(cells, place) for cells in rows]
+    distinct = lambda place: len({text_of(cell) for cell in column(place) if is_time(cell)})
+    named_t = [place for place in match.possible_times if split_unit(titles[place])[0] == "T"]
+    suggested = [
+        place
+        for place in match.possible_times
+        if place not in named_t and distinct(place) >= min(2, len(rows))
+    ]
+    if not match.time_is_guessed:
+        # A date alone does not tell apart the samples of one day.
+        finer = [place for place in suggested if distinct(place) > distinct(chosen)]
+        candidates = [*finer, chosen]
+    elif suggested:
+        candidates = suggested + [place for place in named_t if _counts_from_zero(column(place))]
+    elif named_t and _counts_from_zero(column(named_t[0])):
+        candidates = named_t
+    elif named_t:
+        others = [place for place in match.spare if place not in match.possible_times]
+        rising = [place for place in others if _may_be_time(column(place), titles[place])]
+        candidates = rising + named_t
+    else:
+        match.complaint = (
+            f"the time may be column {quoted(titles[chosen])}, but it does not change. Name the "
+            f"right column, as in time={quoted(titles[chosen])}."
+        )
+        return
+    match.places[TIME] = candidates[0]
+    if len(candidates) > 1:
+        match.complaint = unclear(TIME, "the time", candidates, titles)
+        clock = kind_of(cell_at(rows[0], candidates[0])) == "clock time"
+        if clock and chosen not in match.possible_times:
+            pair = f"{quoted(titles[chosen])}, {quoted(titles[candidates[0]])}"
+            match.complaint = f"the day and the clock time seem to be apart. Pass time=({pair})."
+
+
+def _counts_from_zero(cells: Sequence[Cell]) -> bool:
+    values = [value for value in map(rough_time, cells) if value is not None]
+    return bool(values) and min(values) == 0 and (len(values) == 1 or max(values) > 0)
+
+
+def _may_be_time(cells: Sequence[Cell], title: str) -> bool:
+    if is_foreign_time(title) or any(map(looks_like_stamp, cells[:1])):
+        return True
+    values = [value for value in map(rough_number, cells) if value is not None]
+    steps = [after - before for before, after in itertools.pairwise(values) if after != before]
+    # It rises, but for a return to the start in each new experiment.
+    falls = [after for before, after in itertools.pairwise(values) if after < before]
+    return len(values) == len(cells) and len(steps) > 2 * len(falls) and set(falls) <= {values[0]}
+
+
+def _find_calendar(cells: Sequence[Cell], match: Match) -> int | None:
+    if DATE in match.places or kind_of(cell_at(cells, match.places[TIME])) != "clock time":
         return None
     for place, (cell, title) in enumerate(zip(cells, match.titles, strict=False)):
         if place not in match.places.values() and (kind_of(cell) == "date" or counts_days(title)):
@@ -136,140 +233,10 @@ def _find_calendar(cells: Sequence[Any], match: Match) -> int | None:
     return None
 
 
-def _is_commented(cells: Sequence[Any]) -> bool:
-    return text_of(cells[0]).startswith(_COMMENT_MARKS)
+def _is_commented(cells: Sequence[Cell]) -> bool:
+    return text_of(cells[0]).startswith(COMMENT_MARKS)
 
 
-def _uncommented(cells: Sequence[Any], grid: Grid) -> Sequence[Any]:
-    """The row as a header. NumPy writes its header as a comment."""
-    if not _is_commented(cells) or (text_of(cells[0])[0] == "%" and grid.delimiter not in _SPACED):
-        return cells
-    first = text_of(cells[0]).lstrip("#%/ ")
-    return cells[1:] if not first and grid.delimiter in _SPACED else [first, *cells[1:]]
-
-
-def _is_data(cells: Sequence[Any], match: Match) -> bool:
-    place = match.places[TIME]
-    return place < len(cells) and not _is_commented(cells) and _is_time(cells[place])
-
-
-def _is_time(cell: Any) -> bool:
-    if not isinstance(cell, str):
-        return not is_blank(cell)
-    return bool(_STARTS_AS_NUMBER.match(cell) or re.match(r"\s*[A-Za-z]{3,9}\W+\d+\W+\d{4}", cell))
-
-
-class _Body:
-    """Sorts the rows under a header into data and notes. No row with a value is dropped unasked."""
-
-    def __init__(self, header: Header, request: Request, comment: str | None):
-        self.header, self.grid, self.request, self.comment = header, header.grid, request, comment
-        self.places, self.titles = header.match.places, header.match.titles
-        self.values = [place for key, place in self.places.items() if key[0] == "value"]
-        self.kept = self.places | ({} if header.calendar is None else {CALENDAR: header.calendar})
-        self.reach = max(self.kept.values()) + 1
-        self.restarts: dict[int, int] = {}
-        self.time_unit = ""
-
-    def collect(self, skip_rows: Collection[int]) -> Table:
-        # NumPy's strings take a quarter of the memory of Python's.
-        kind = object if self.grid.delimiter is None else np.dtypes.StringDType()
-        rows, numbers, blocks = self._data_rows(skip_rows), [], []
-        while block := list(itertools.islice(rows, _ROWS_PER_BLOCK)):
-            numbers.append(np.array([number for number, _ in block]))
-            cells = (row[place] for _, row in block for place in self.kept.values())
-            flat = np.fromiter(cells, object) if kind is object else np.array(list(cells), kind)
-            blocks.append(flat.reshape(len(block), -1))
-        if not blocks:
-            raise DataError(f"{self.grid.name} has a header, but no rows of data.")
-        cells, numbers = np.concatenate(blocks), np.concatenate(numbers)
-        columns = {
-            key: Column(self.grid.name, self._title(place), cells[:, i], numbers, self.time_unit)
-            for i, (key, place) in enumerate(self.kept.items())
-        }
-        return Table(columns, self.grid.delimiter, self.restarts)
-
-    def _title(self, place: int) -> str:
-        title = self.titles[place] if place < len(self.titles) else ""
-        return quoted(title) if title else str(place + 1)
-
-    def _data_rows(self, skip_rows: Collection[int]) -> Iterator[Row]:
-        if self.header.row is not None and self.reach > len(self.titles):
-            raise DataError(f"{self.grid.name} has no column {self.reach}.")
-        count = 0
-        for number, cells in _filled_rows(self.grid, skip_rows):
-            if self.header.row is not None and number <= self.header.row:
-                continue
-            padded = [*cells, *[""] * (self.reach - len(cells))]
-            if self._is_comment(number, padded):
-                continue
-            if not _is_time(padded[self.places[TIME]]) and self._is_note(number, padded, count):
-                continue
-            if self.grid.delimiter is not None:
-                padded = self._aligned(number, cells, count == 0)
-            count += 1
-            yield number, padded
-
-    def _is_comment(self, number: int, cells: Sequence[Any]) -> bool:
-        first = cells[0].strip() if isinstance(cells[0], str) else ""
-        if self.comment is not None:
-            marked = bool(self.comment) and first.startswith(self.comment)
-            return marked and not _SPREADSHEET_ERROR.fullmatch(first)
-        if not first.startswith(_COMMENT_MARKS) or _SPREADSHEET_ERROR.fullmatch(first):
-            return False
-        is_label = 0 not in (*self.values, self.places[TIME]) and re.match(r"#\w", first)
-        if is_label and _is_time(cells[self.places[TIME]]):
-            raise DataError(
-                f"{self.grid.name}, row {number}, column {self._title(0)}: {quoted(first)} may be "
-                'a label or start a comment. Pass comment="" to read such rows, or comment="#" to '
-                "leave them out."
-            )
-        return True
-
-    def _is_note(self, number: int, cells: Sequence[Any], count: int) -> bool:
-        """Whether a row with no time holds only units, a remark, or the header again."""
-        values, time = [cells[place] for place in self.values], text_of(cells[self.places[TIME]])
-        is_unit = seconds_in(time) or _CLOCK_UNIT.fullmatch(time)
-        if any(map(is_number, values)) and (count or not is_unit):
-            return False
-        if self.header.row is None:
-            return count == 0 or not any(_DIGIT.search(text_of(value)) for value in values)
-        again = match_header(cells, self.request)
-        if again.complaint is None and count:
-            if again.places != self.places:
-                raise DataError(
-                    f"{self.grid.name}, row {number}: a second header has its columns in another "
-                    "order. Put each table in its own file."
-                )
-            self.restarts[count] = number
-            return True
-        if count == 0 and not _DIGIT.search(time):
-            self.time_unit = self.time_unit or time
-            return True
-        alone = sum(bool(text_of(cell)) for cell in cells) == 1
-        return alone or not any(_DIGIT.search(text_of(value)) for value in values)
-
-    def _aligned(self, number: int, cells: Sequence[str], is_first: bool) -> Sequence[str]:
-        """The row's cells, if each is surely under its own title."""
-        width = len(self.titles)
-        if len(cells) == width and width >= self.reach and "#" not in cells[-1]:
-            return cells
-        for place, cell in enumerate(cells):
-            before, mark, after = cell.partition("#")
-            trails = place >= width or (before[-1:].isspace() and is_number(before))
-            if place and mark and trails and not _SPREADSHEET_ERROR.fullmatch(mark + after):
-                cells = [*cells[:place], before] if before else cells[:place]
-                break
-        spaced = self.grid.delimiter in _SPACED
-        if any(cell.strip() for cell in cells[width:]):
-            cause = "Is a cell split, by a delimiter within it? Put it in quotation marks"
-            if is_first and len(cells) == width + 1:
-                cause = f"If the first column has no title, as R writes it, give it one. {cause}"
-        elif len(cells) < (max(width, self.reach) if spaced else self.reach):
-            cause = "Is the row cut short? Write NA for each missing value"
-        else:
-            return cells
-        raise DataError(
-            f"{self.grid.name}, row {number} has {len(cells)} cells, but the table has "
-            f"{max(width, self.reach)} columns. {cause}, or pass skip_rows=[{number}]."
-        )
+def _is_data(cells: Sequence[Cell], match: Match) -> bool:
+    places = match.possible_times if match.time_is_guessed else [match.places[TIME]]
+    return not _is_commented(cells) and any(is_time(cell_at(cells, place)) for place in places)

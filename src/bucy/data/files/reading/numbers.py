@@ -7,11 +7,10 @@ import math
 import numbers
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from .cells import Column, quoted, text_of
+from .cells import Cell, Column, Index, quoted, text_of
 
 _MISSING = frozenset(
     ("", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "nat")
@@ -36,16 +35,27 @@ _WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d ?(?![eE]$)([%°]|[^\W\d])[^\d\s]{0,10}"
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
-def is_blank(cell: Any) -> bool:
+def is_blank(cell: Cell) -> bool:
     """Whether the cell is empty, or is a usual word for a missing value."""
     return text_of(cell).casefold() in _MISSING
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: Cell) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, numbers.Real | decimals.Decimal) and cell == cell
     text = cell.strip().translate(_PLAIN)
     return any(form.fullmatch(text) for form in _FORMS.values())
+
+
+def rough_number(cell: Cell) -> float | None:
+    """A cell's number, with its last mark as the decimal one: enough to judge order and flags."""
+    if not is_number(cell):
+        return None
+    text = text_of(cell).translate(_PLAIN)
+    try:
+        return float(text.translate(_TO_PYTHON["," if text.rfind(",") > text.rfind(".") else "."]))
+    except ValueError:
+        return None
 
 
 @dataclasses.dataclass
@@ -60,14 +70,14 @@ class _Marks:
 
 
 class NumberReader:
-    """Reads the numeric columns of one table, which bear witness to each other's decimal mark."""
+    """Reads the numeric columns of one table, which are taken to share a decimal mark."""
 
     def __init__(
         self,
         columns: Sequence[Column],
         delimiter: str | None,
         decimal: str | None,
-        missing: Sequence[Any],
+        missing: Sequence[str | float],
     ):
         self.delimiter, self.decimal = delimiter, decimal
         self.patterns = [text_of(each).replace("[", "[[]") for each in missing]
@@ -186,7 +196,7 @@ class NumberReader:
             fnmatch.fnmatchcase(text, pattern.replace("?", "[?]")) for pattern in self.patterns
         )
 
-    def _refusal(self, column: Column, index: Any, role: str, complaint: str) -> Exception:
+    def _refusal(self, column: Column, index: Index, role: str, complaint: str) -> Exception:
         shown = column.shown(index)
         remedy = f"missing=[{shown}] to read it as a missing value"
         if role == "time":

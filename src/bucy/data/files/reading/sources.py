@@ -8,17 +8,23 @@ import os
 import pathlib
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
 from .... import limits
 from ....errors import DataError, LimitError, OptionError
 from .cells import Grid, Row
-from .text import text_grids
-from .workbook import sheet_grids
+from .text import text_grid
+from .workbook import XLS_MARK, ZIP_MARK, sheet_grids
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
+_Frame: TypeAlias = "Mapping[str, object] | pd.DataFrame | pd.Series | pl.DataFrame | pl.LazyFrame"
+TableSource: TypeAlias = "str | os.PathLike[str] | IO[str] | IO[bytes] | _Frame"
 
 _CHUNK = 2**20
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
     b"%PDF": "a PDF file",
     b"PAR1": "a Parquet file",
     b"\x89HDF": "an HDF5 file",
@@ -29,18 +35,18 @@ _OTHER_FORMATS = {
 
 @contextlib.contextmanager
 def open_grids(
-    source: Any,
+    source: TableSource,
     names: Sequence[str],
     delimiter: str | None,
     encoding: str | None,
     sheet: str | int | None,
 ) -> Iterator[list[Grid]]:
-    """Each way in which the source might hold a table with columns of these names."""
+    """A grid for each sheet of a workbook, or the one grid of any other source."""
     if not (isinstance(source, str | os.PathLike) or hasattr(source, "read")):
         yield [_frame_grid(source)]
         return
     name, content = _load(source)
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith((ZIP_MARK, XLS_MARK)):
         with sheet_grids(name, content, sheet) as grids:
             yield grids
         return
@@ -49,7 +55,7 @@ def open_grids(
             raise DataError(f"{name} is {kind}. Save it as CSV or xlsx, or pass a DataFrame.")
     if sheet is not None:
         raise OptionError(f"{name} is not a workbook, so it has no sheet {sheet!r}.")
-    yield text_grids(name, content, names, delimiter, encoding)
+    yield [text_grid(name, content, names, delimiter, encoding)]
 
 
 def _load(source: Any) -> tuple[str, bytes]:
@@ -77,7 +83,7 @@ def _load(source: Any) -> tuple[str, bytes]:
     return name, content
 
 
-def _chunks(name: str, file: Any) -> Iterator[bytes]:
+def _chunks(name: str, file: IO[str] | IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
     size = 0
     while chunk := file.read(_CHUNK):
         size += len(chunk)
@@ -108,7 +114,7 @@ def _frame_grid(frame: Any) -> Grid:
     return Grid("The DataFrame", rows)
 
 
-def _plain_pandas(frame: Any) -> Any:
+def _plain_pandas(frame: object) -> "pd.DataFrame":
     """The frame with any meaningful index as a column, and None for each kind of gap."""
     import pandas as pd
 

@@ -9,10 +9,9 @@ from collections.abc import Iterator, Sequence
 
 from ....errors import DataError, LimitError, OptionError
 from .cells import Grid, Row
-from .numbers import is_blank, is_number
+from .delimiter import WHITESPACE, choose_delimiter, split_line
+from .numbers import is_number
 
-SPACES, WIDE_SPACES = " ", "  "
-_DELIMITERS = (",", ";", "\t", "|", WIDE_SPACES, SPACES)
 _LONGEST_LINE = 2**22
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,25 +20,22 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp932 gbk cp949 cp950 mac_roman cp850".split()
-# A quoted cell, or a word with any unit in brackets that follows it.
-_WORD = re.compile(r'"([^"]{0,999})"|(\S+(?: ?\([^()]{0,40}\)| ?\[[^\[\]]{0,40}\])?)')
 
 
-def text_grids(
+def text_grid(
     name: str, content: bytes, names: Sequence[str], delimiter: str | None, encoding: str | None
-) -> list[Grid]:
+) -> Grid:
+    """`names` serve only to choose among legacy code pages."""
     encoding = _encoding(content, names, encoding)
     lines = functools.partial(_lines, name, content, encoding)
     if delimiter is None:
         hint = re.fullmatch(r'"?sep=(.)"?[,;\t]*\r?\n?', next(lines(), ""), re.IGNORECASE)
-        choices = (hint[1],) if hint and hint[1] not in '"\r' else _DELIMITERS
+        chosen = hint[1] if hint and hint[1] not in '"\r' else choose_delimiter(lines())
     elif not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
         raise OptionError(f"delimiter must be one character, not {delimiter!r}.")
     else:
-        choices = (WIDE_SPACES, SPACES) if delimiter == SPACES else (delimiter,)
-    return [
-        Grid(name, lambda choice=choice: _rows(name, lines(), choice), choice) for choice in choices
-    ]
+        chosen = choose_delimiter(lines(), WHITESPACE) if delimiter == " " else delimiter
+    return Grid(name, lambda: _rows(name, lines(), chosen), chosen)
 
 
 def _encoding(content: bytes, names: Sequence[str], given: str | None) -> str:
@@ -97,26 +93,9 @@ def _lines(name: str, content: bytes, encoding: str) -> Iterator[str]:
 
 
 def _rows(name: str, lines: Iterator[str], delimiter: str) -> Iterator[Row]:
-    if delimiter == WIDE_SPACES:
-        for number, line in enumerate(lines, 1):
-            yield number, list(_widely_spaced(line))
-    elif delimiter == SPACES:
-        for number, line in enumerate(lines, 1):
-            yield number, [inner or word for inner, word in _WORD.findall(line)]
-    else:
-        yield from _delimited_rows(name, lines, delimiter)
-
-
-def _widely_spaced(line: str) -> Iterator[str]:
-    """Cells that may hold single spaces. In aligned columns, a long number leaves only one."""
-    for cell in re.split(r"\s{2,}|\t", line.strip()):
-        words = cell.split()
-        if len(words) > 1 and all(is_number(word) or is_blank(word) for word in words):
-            yield from words
-        else:
-            yield from (
-                [inner or word for inner, word in _WORD.findall(cell)] if '"' in cell else [cell]
-            )
+    if delimiter in WHITESPACE:
+        return enumerate((split_line(line, delimiter) for line in lines), 1)
+    return _delimited_rows(name, lines, delimiter)
 
 
 def _delimited_rows(name: str, lines: Iterator[str], delimiter: str) -> Iterator[Row]:

@@ -1,12 +1,12 @@
 """A table's time column, in the model's unit."""
 
 import dataclasses
+import datetime as dt
 import re
-from typing import Any
 
 import numpy as np
 
-from ....errors import OptionError
+from ....errors import DataError, OptionError
 from .cells import Column, quoted, text_of
 from .datetimes import (
     DAY,
@@ -17,19 +17,28 @@ from .datetimes import (
     parse_stamp,
     settle_day_first,
 )
-from .headers import counts_days, seconds_in, split_unit
 from .numbers import NumberReader, is_blank, is_number
+from .titles import counts_days, seconds_in, split_unit, time_unit_of
 
+Origin = str | float | dt.date | dt.time | dt.timedelta
+
+_WITHOUT_DATE = {"clock time", "duration"}
 _CLOCK_UNITS = {
     "%M:%S": re.compile(r"(m+|min)(:(s+|sec))?|mins|minutes", re.IGNORECASE),
     "%H:%M": re.compile(r"(h+|hr)(:(m+|min))?|hrs|hours", re.IGNORECASE),
 }
 
 
+class ClockGoesBack(DataError):
+    """A clock time is earlier than the one above it, and no option says why."""
+
+
 @dataclasses.dataclass(frozen=True)
 class TimeOptions:
+    """The arguments of `read_table` that bear on the time."""
+
     time_unit: str | None = None
-    origin: Any = None
+    origin: Origin | None = None
     day_first: bool | None = None
     time_format: str | None = None
     past_midnight: bool | None = None
@@ -59,10 +68,14 @@ def read_times(
     column: Column,
     dates: Column | None,
     groups: list[np.ndarray],
+    series: np.ndarray,
     numbers: NumberReader,
     options: TimeOptions,
-) -> list[np.ndarray]:
-    """The times of each group of rows, in the file's order."""
+) -> np.ndarray:
+    """The time of each row.
+
+    Each of `groups` has its own time zero. Among rows with equal `series`, a clock runs forward.
+    """
     for index, cell in enumerate(column.cells):
         if is_blank(cell):
             raise column.error(
@@ -72,7 +85,9 @@ def read_times(
             )
     if options.time_format is None and any(map(is_number, column.cells)):
         t = numbers.read(column, "time")
-        return [_from_numbers(column, t[rows], options) for rows in groups]
+        for rows in groups:
+            t[rows] = _from_numbers(column, t[rows], options)
+        return t
     stamps, day_first = _stamps(column, dates, options)
     if options.time_unit is None:
         raise column.error(
@@ -81,7 +96,10 @@ def read_times(
             'time_unit="s", "min", "h" or "day".',
         )
     options = dataclasses.replace(options, day_first=day_first)
-    return [_from_stamps(column, stamps, rows, options) for rows in groups]
+    t = np.empty(len(stamps))
+    for rows in groups:
+        t[rows] = _from_stamps(column, stamps, rows, series[rows], options)
+    return t
 
 
 def check_one_day(
@@ -114,14 +132,14 @@ def _from_numbers(column: Column, t: np.ndarray, options: TimeOptions) -> np.nda
         t = t - t.min()
     elif options.origin is not None:
         try:
-            t = t - float(options.origin)
+            t = t - float(options.origin)  # type: ignore[arg-type]
         except (TypeError, ValueError):
             raise OptionError(
                 f'The times are numbers, so origin must be one, or "first", not {options.origin!r}.'
             ) from None
     if options.time_unit is None:
         return t
-    seconds = seconds_in(unit) or seconds_in(column.unit) or seconds_in(name)
+    seconds = seconds_in(unit) or seconds_in(column.unit) or time_unit_of(column.name)
     if seconds is None:
         raise column.error(
             0,
@@ -195,22 +213,28 @@ def _parsed(
                 'its form, as in time_format="%d/%m/%Y %H:%M", or pass '
                 f"skip_rows=[{column.rows[index]}].",
             )
-        if stamps and stamp.kind != stamps[0].kind:
+        # A spreadsheet gives the elapsed times of the first day as clock times.
+        if stamps and {stamp.kind, stamps[0].kind} not in ({stamp.kind}, _WITHOUT_DATE):
             raise column.error(
                 index,
                 f"{column.shown(index)} is a {stamp.kind}, but {column.shown(0)} in row "
                 f"{column.rows[0]} is a {stamps[0].kind}. Write them all in one way.",
             )
         stamps.append(stamp)
+    if {stamp.kind for stamp in stamps} == _WITHOUT_DATE:
+        stamps = [Stamp("duration", stamp.nanoseconds) for stamp in stamps]
     return stamps, day_first
 
 
 def _from_stamps(
-    column: Column, stamps: list[Stamp], rows: np.ndarray, options: TimeOptions
+    column: Column, stamps: list[Stamp], rows: np.ndarray, series: np.ndarray, options: TimeOptions
 ) -> np.ndarray:
     kind, ticks = stamps[0].kind, [stamps[row].nanoseconds for row in rows]
     if kind == "clock time" and options.past_midnight is not False:
-        ticks = _past_midnight(column, ticks, rows, options.past_midnight)
+        # Names that take turns share one clock. Only names that come one after another do not.
+        if np.count_nonzero(np.diff(series)) >= np.unique(series).size:
+            series = np.zeros_like(series)
+        ticks = _past_midnight(column, ticks, rows, series, options.past_midnight)
     if options.origin is None and kind == "duration":
         zero = 0
     elif options.origin is None and options.needs_origin:
@@ -225,7 +249,7 @@ def _from_stamps(
     else:
         origin = parse_stamp(options.origin, options.day_first, options.time_format)
         origin = origin or parse_stamp(options.origin, options.day_first, None)
-        if origin is None or {origin.kind, kind} not in ({kind}, {"clock time", "duration"}):
+        if origin is None or {origin.kind, kind} not in ({kind}, _WITHOUT_DATE):
             raise OptionError(f'origin must be "first" or a {kind}, not {options.origin!r}.')
         zero = origin.nanoseconds
     unit = round((seconds_in(options.time_unit or "") or 1) * SECOND)
@@ -242,16 +266,19 @@ def _written(column: Column, stamp: Stamp, index: int) -> str:
 
 
 def _past_midnight(
-    column: Column, ticks: list[int], rows: np.ndarray, allowed: bool | None
+    column: Column, ticks: list[int], rows: np.ndarray, series: np.ndarray, allowed: bool | None
 ) -> list[int]:
-    days, unwrapped = 0, ticks[:1]
-    for before, tick, row in zip(ticks, ticks[1:], rows[1:], strict=False):
+    latest: dict[int, tuple[int, int]] = {}
+    unwrapped = []
+    for tick, row, name in zip(ticks, rows, series.tolist(), strict=True):
+        days, before = latest.get(name, (0, tick))
         if tick < before and not allowed:
-            raise column.error(
-                row,
-                f"{column.shown(row)} is earlier than the time above it. Pass past_midnight=True "
-                "if it is on the next day, or past_midnight=False if the rows are out of order.",
+            raise ClockGoesBack(
+                f"{column.where(row)}: {column.shown(row)} is earlier than the time above it. Pass "
+                "past_midnight=True if it is on the next day, or past_midnight=False if the rows "
+                "are out of order."
             )
         days += tick < before
+        latest[name] = days, tick
         unwrapped.append(tick + days * DAY)
     return unwrapped

@@ -1,0 +1,1 @@
+"""Tables that are not simply one column to a quantity and one row to a time."""
