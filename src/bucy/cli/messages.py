@@ -31,7 +31,7 @@ _KEYWORD = re.compile(
     r"|block|names_from|values_from|params|max_dt)"
     rf"=((?!None){_VALUE}|{_LIST}|\({_VALUE}, {_VALUE}\)|\{{{_TEXT}: (?:{_VALUE}|{_LIST})\}})"
 )
-_SOLVER = re.compile(r"\bsolver=diffrax\.(\w+)\(\)")
+_SOLVER = re.compile(r"\bsolver=(?:diffrax\.|bucy\.)?(\w+)\(\)")
 _FILTER = re.compile(rf"\b({'|'.join(FILTERS.values())})\b")
 
 

@@ -28,6 +28,7 @@ from ..options.flags import (
     seed_option,
 )
 from ..options.model import Source, model_flags
+from ..options.solver import Stepping, solver_flags
 from ..options.table import Reading, reading_flags
 from ..report import note, print_json, write_table
 
@@ -62,6 +63,7 @@ def _listed_times(
 @seed_option
 @json_option
 @output_option("-o", "--output", help="Write the table here, as CSV, TSV or xlsx by the suffix.")
+@solver_flags
 @reading_flags(without=("split", "params", "kind"))
 def command(
     source: Source,
@@ -75,6 +77,7 @@ def command(
     seed: int,
     as_json: bool,
     output: str | None,
+    stepping: Stepping,
     reading: Reading,
 ) -> None:
     """Simulate a model, and write a table that `bucy fit` reads.
@@ -100,7 +103,7 @@ def command(
     if kind == "increments" and changes.size:
         # A row that holds only inputs would cut an increment in two.
         t, changes = np.union1d(t, changes), changes[:0]
-    run = simulate(model, t, key=key, inputs=inputs, kind=kind)
+    run = simulate(model, t, key=key, inputs=inputs, kind=kind, **stepping)
 
     y = np.asarray(observed(run.data))
     y = np.vstack([np.full((t.size - len(y), y.shape[1]), np.nan), y])

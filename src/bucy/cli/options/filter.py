@@ -6,10 +6,8 @@ import dataclasses
 import functools
 import importlib
 import inspect
-from typing import Any
 
 import click
-import diffrax
 import jax
 
 from ...common.arrays import listing
@@ -17,13 +15,9 @@ from ...errors import ModelError, OptionError
 from ...filters.base import AbstractFilter
 from ...models.switching.chain import AbstractSwitchingModel, MarkovChain
 from ..messages import FILTERS, with_filter_names
-from .flags import POSITIVE, Command, assignments, seed_option, together
+from .flags import Command, assignments, seed_option, together
 from .model import Source
-
-_SOLVERS = {
-    name.lower(): name
-    for name in "Tsit5 Dopri5 Dopri8 Bosh3 Heun Euler Kvaerno3 Kvaerno5 ImplicitEuler".split()
-}
+from .solver import Stepping, solver_flags
 
 
 def _literal(text: str) -> object:
@@ -33,37 +27,17 @@ def _literal(text: str) -> object:
     return text
 
 
-_FLAGS = {
-    "filter": click.option(
+_FLAGS = together(
+    click.option(
         "--filter",
+        "filter_name",
         type=click.Choice(list(FILTERS), case_sensitive=False),
         metavar="NAME",
         help=f"One of {listing(FILTERS)}. By default it is chosen to suit the model.",
     ),
-    "dt": click.option(
-        "--dt", type=POSITIVE, metavar="STEP", help="Fixed steps, in place of error control."
-    ),
-    "solver": click.option(
-        "--solver",
-        type=click.Choice(list(_SOLVERS), case_sensitive=False),
-        metavar="NAME",
-        help=f"One of {listing(_SOLVERS)}. The last three are for stiff models.",
-    ),
-    "rtol": click.option("--rtol", type=POSITIVE, metavar="TOL", help="The solver's tolerance."),
-    "max_steps": click.option(
-        "--max-steps",
-        type=click.IntRange(min=1),
-        metavar="N",
-        help="The most solver steps between two times.",
-    ),
-    "backend": click.option(
-        "--backend", type=click.Choice(["auto", "native", "xla"]), help="What runs the filter."
-    ),
-    "fields": assignments(
-        "--option", "fields", parse=_literal, help="Any other argument of the filter."
-    ),
-    "seed": seed_option,
-}
+    assignments("--option", "fields", parse=_literal, help="Any other argument of the filter."),
+    seed_option,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,14 +93,15 @@ def filter_flags(command: Command) -> Command:
     """Adds the flags to a command, which gets them as one `Choice`, `choice`."""
 
     @functools.wraps(command)
-    def gathered(**options: Any) -> None:
-        given = {flag: options.pop(flag) for flag in _FLAGS}
-        name, fields, seed = given.pop("filter"), given.pop("fields"), given.pop("seed")
+    def gathered(
+        filter_name: str | None,
+        fields: dict[str, object],
+        seed: int,
+        stepping: Stepping,
+        **options: object,
+    ) -> None:
         if "solver" in fields:
             raise OptionError("Name the solver with --solver.")
-        if given["solver"] is not None:
-            given["solver"] = getattr(diffrax, _SOLVERS[given["solver"]])()
-        fields |= {flag: value for flag, value in given.items() if value is not None}
-        return command(choice=Choice(name, fields, seed), **options)
+        return command(choice=Choice(filter_name, fields | stepping, seed), **options)
 
-    return together(*_FLAGS.values())(gathered)
+    return _FLAGS(solver_flags(gathered))

@@ -67,7 +67,7 @@ def make_record(
 ) -> Record:
     if kind == "samples":
         return Samples(t, y, inputs)
-    for index in np.flatnonzero(np.diff(t) == 0)[:1].tolist():
+    for index in map(int, np.flatnonzero(np.diff(t) == 0)[:1]):
         raise time.error(
             rows[index + 1],
             f"the time is that of row {time.rows[rows[index]]}, but increments need distinct "

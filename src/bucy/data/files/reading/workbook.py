@@ -5,6 +5,7 @@ import datetime as dt
 import functools
 import importlib
 import io
+import re
 import types
 import warnings
 import xml.parsers.expat
@@ -63,7 +64,11 @@ def _xls(name: str, content: bytes) -> _Sheets:
     xlrd = _optional("xlrd", f"{name} is an old or password-protected Excel file")
     try:
         book = xlrd.open_workbook(
-            file_contents=content, logfile=io.StringIO(), on_demand=True, ragged_rows=True
+            file_contents=content,
+            logfile=io.StringIO(),
+            on_demand=True,
+            ragged_rows=True,
+            formatting_info=True,
         )
     except Exception:  # Encryption and damage surface as almost any error.
         raise DataError(
@@ -71,22 +76,23 @@ def _xls(name: str, content: bytes) -> _Sheets:
             "CSV or xlsx, with no password."
         ) from None
 
-    def value(kind: int, stored: float) -> Cell:
+    def value(kind: int, stored: float, style: int) -> Cell:
         if kind == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code.get(stored, "#VALUE!")
         if kind != xlrd.XL_CELL_DATE:
             return stored
         moment = xlrd.xldate_as_datetime(stored, book.datemode)
-        if 0 <= stored < 1:
-            return moment.time()
+        form = book.format_map[book.xf_list[style].format_key].format_str
         # A time of less than a year is an elapsed time, and not a date in 1900.
-        return dt.timedelta(milliseconds=round(stored * 86_400_000)) if stored < 366 else moment
+        if re.search(r"\[[hms]+\]", form, re.IGNORECASE) or 1 <= stored < 366:
+            return dt.timedelta(milliseconds=round(stored * 86_400_000))
+        return moment.time() if stored < 1 else moment
 
     def rows(index: int) -> Iterator[Row]:
         with _damage_explained(name):
             sheet = book.sheet_by_index(index)
             for row in range(sheet.nrows):
-                yield row + 1, list(map(value, sheet.row_types(row), sheet.row_values(row)))
+                yield row + 1, [value(c.ctype, c.value, c.xf_index) for c in sheet.row(row)]
 
     return book.sheet_names(), rows
 
