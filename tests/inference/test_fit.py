@@ -11,6 +11,7 @@ from support.files import columns
 
 import bucy
 from bucy.inference.optimize import evaluation
+from bucy.inference.problem.objective import Objective
 from bucy.inference.problem.parameter_vector import Space
 
 
@@ -69,9 +70,7 @@ def test_a_start_that_is_far_off(start):
 
 def test_a_second_fit_does_not_trace_again(monkeypatch):
     fitted()
-    monkeypatch.setattr(
-        "bucy.inference.problem.objective.score", lambda *_: pytest.fail("traced again")
-    )
+    monkeypatch.setattr(Objective, "over", lambda *_: pytest.fail("traced again"))
     assert bucy.fit(decay().with_params({"k": 2.0}), record(seed=5)).converged
 
 
@@ -92,9 +91,13 @@ def test_it_steps_back_from_where_the_filter_fails():
         result = bucy.fit(flt, bucy.Samples(T, -T))
     assert not result.converged and 0 <= result.params["a"] < 1e-3
     with pytest.raises(bucy.FilterError, match="cannot start.*failed at t = 0"):
-        bucy.fit(flt.with_params({"a": -1.0}), bucy.Samples(T, T))
-    with pytest.raises(bucy.FilterError, match="cannot start"):
-        bucy.fit(flt.with_params({"a": 0.0}), bucy.Samples(T, T))
+        bucy.fit(flt.with_params({"a": -1.0}), bucy.Samples(T, T), max_steps=0)
+    for start in (0.0, -1.0):
+        result = bucy.fit(flt.with_params({"a": start}), bucy.Samples(T, 2 * T))
+        assert result.converged and result.params["a"] == pytest.approx(4)
+    assert "infinite or NaN" in result.notes[0] and "start was moved to a = " in result.notes[0]
+    with pytest.raises(bucy.FilterError, match="cannot start.*t = 3: the observation"):
+        bucy.fit(flt, bucy.Samples(T, np.where(T < 3, T, 1e200)))
 
 
 @pytest.mark.parametrize("options", [{"max_steps": 2}, {"optimizer": optax.sgd(1e-14)}])
@@ -120,9 +123,9 @@ def test_ctrl_c_gives_the_best_point_so_far(monkeypatch, ctrl_c):
     def interrupting(results):
         if len(seen) == 6:
             _thread.interrupt_main()
-        costs, gradients = jax.device_get(results)
-        seen.append(float(costs[0]))
-        return costs, gradients
+        results = jax.device_get(results)
+        seen.append(float(results[0][0]))
+        return results
 
     monkeypatch.setattr(evaluation, "to_host", interrupting)
     with pytest.warns(bucy.ConvergenceWarning, match="interrupted"):
@@ -177,8 +180,8 @@ def test_float32(float32):
         ({"per_experiment": ["z"]}, "'z'.*k, x0, sd"),
         ({"optimizer": "adam"}, "optax"),
         ({"max_steps": -1}, "max_steps"),
-        ({"starts": 0}, "at least 1"),
-        ({"starts": 10**7}, "at most"),
+        ({"starts": 0}, "positive integer"),
+        ({"starts": 10**7}, "the limit is"),
         ({"starts": [{"z": 1.0}]}, "'z'.*k, x0, sd"),
         ({"starts": [{"k": 0.0}]}, "on its bound"),
         ({"starts": 2, "key": 3}, "key"),

@@ -28,14 +28,17 @@ def test_the_demo(tmp_path, monkeypatch):
 
 
 def test_intervals_cover_the_truth():
-    scores = []
+    scores, errors = [], []
     for seed in range(20):
         trial = bucy.catalog.terpolymer_experiment(jax.random.key(seed))
         result = identify(trial)
         assert result.converged
         scores += [lo <= trial.truth[name] <= hi for name, (lo, hi) in result.intervals.items()]
+        errors += [(result.params[n] - trial.truth[n]) / sd for n, sd in result.stderr.items()]
     # benchmarks/intervals.py runs 200 experiments. For 20, this is three standard errors.
-    assert 0.9 <= np.mean(scores) < 1
+    assert np.mean(scores) >= 0.9
+    # Intervals that are too wide cover too, so the errors must also be of the size claimed.
+    assert 0.8 < np.sqrt(np.mean(np.square(errors))) < 1.2
 
 
 def test_at_the_papers_noise_the_constants_are_poorly_determined():

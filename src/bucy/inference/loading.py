@@ -1,70 +1,24 @@
-"""A fit as versioned JSON. Nothing in the file is ever run."""
+"""Reading a saved fit. Nothing in the file is ever run."""
 
 import math
+import warnings
 from collections import OrderedDict
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..common.arrays import float_dtype, listing
-from ..data.files.json_files import read_stored, write_stored
+from ..data.files.json_files import read_stored
 from ..data.files.writing import FilePath
 from ..errors import BucyError, DataError, ModelError
 from ..filters.base import AbstractFilter
-from ..models.parameters import check_names
-from .problem.parameter_vector import Entry, count, fitted_part, plain
-from .result import FitResult
+from ..models.parameters import Parameter, check_names
+from .problem.parameter_vector import Entry, count, flatten, plain
+from .result import FORMAT, PLAIN_FIELDS, VERSION, FitResult, by_path
 from .uncertainty.standard_errors import UNDETERMINED
-
-FORMAT, VERSION = "bucy fit", 1
-
-_FIELDS = {
-    "log_likelihood": float,
-    "converged": bool,
-    "interrupted": bool,
-    "message": str,
-    "notes": list,
-    "observations": int,
-    "evaluations": int,
-}
-
-
-def encode(result: FitResult) -> dict[str, Any]:
-    """A number that is not finite becomes null. The verdicts tell which it was."""
-    errors, lower, upper = (
-        {name: _nested(value) for name, value in result._by_name(flat).items()}
-        for flat in (result._errors, *result._ends(0.95))
-    )
-    return {
-        "format": FORMAT,
-        "format_version": VERSION,
-        "params": {name: _nested(value) for name, value in result._values.items()},
-        "stderr": errors,
-        "intervals": {name: [lower[name], upper[name]] for name in errors},
-        **{field: getattr(result, field) for field in _FIELDS},
-        "log_prior": result.log_prior,
-        "aic": result.aic,
-        "bic": result.bic,
-        "fitted": [
-            {
-                "name": entry.name,
-                "label": entry.label,
-                "estimate": float(estimate),
-                "range": _nested(np.array([entry.lower, entry.upper])),
-                "verdict": result.verdicts[entry.label],
-            }
-            for entry, estimate in zip(result._entries, result.estimates, strict=True)
-        ],
-        "cov": _nested(result._cov),
-        "history": _nested(result.history),
-        "optima": _nested(result.optima),
-    }
-
-
-def save(result: FitResult, path: FilePath) -> None:
-    write_stored(path, FORMAT, VERSION, encode(result))
 
 
 def load_fit(path: FilePath, flt: AbstractFilter | None = None) -> FitResult:
@@ -73,19 +27,60 @@ def load_fit(path: FilePath, flt: AbstractFilter | None = None) -> FitResult:
     Args:
         path: The file.
         flt: A filter on the same model. With it, the result has its `filter`, and a network is
-            rebuilt as one. Without it, a network is a dict of its arrays.
+            rebuilt as one. Without it, a network is a dict of its arrays. The saved values
+            replace the filter's. Each way in which its parameters differ from those of the saved
+            fit gives a warning.
     """
     stored = read_stored(path, FORMAT, VERSION, "a saved fit")
     try:
-        return _decode(stored, flt)
+        result = _decode(stored, flt)
+        differences = [] if flt is None else _differences(stored, flt.model.parameters)
     except BucyError:
         raise
     except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as cause:
         raise DataError(f"{path} is a damaged fit: {type(cause).__name__}: {cause}.") from None
+    for difference in differences:
+        warnings.warn(f"The model differs from the one that was fitted. {difference}", stacklevel=2)
+    return result
+
+
+def _differences(stored: dict[str, Any], parameters: dict[str, Parameter]) -> list[str]:
+    ranges = {row["name"]: _range(*row["range"]) for row in stored["fitted"]}
+    found = []
+    for name, parameter in parameters.items():
+        if name in ranges:
+            if ranges[name] != (parameter.lower, parameter.upper):
+                found.append(
+                    f"{name!r} was fitted within [{ranges[name][0]:g}, {ranges[name][1]:g}], and "
+                    f"its range is now [{parameter.lower:g}, {parameter.upper:g}]."
+                )
+        elif name in stored["params"]:
+            saved, own = flatten(_arrays(stored["params"][name])), flatten(parameter.value)
+            # A value that has only been rounded to single precision is the same value.
+            if not np.array_equal(saved, own) and not _is_rounded(saved, own):
+                found.append(
+                    f"{name!r} was held at {_shown(saved)}, and the model now has {_shown(own)}. "
+                    "The loaded filter has the saved value, to which the estimates belong."
+                )
+        elif name not in stored.get("given_by_experiments", ()):
+            found.append(
+                f"The saved fit has no value of {name!r}, so the loaded filter keeps the model's. "
+                "The estimates and their errors take no account of it."
+            )
+    return found
+
+
+def _is_rounded(a: np.ndarray, b: np.ndarray) -> bool:
+    with np.errstate(over="ignore"):
+        return np.array_equal(a.astype(np.float32), b) or np.array_equal(a, b.astype(np.float32))
+
+
+def _shown(values: np.ndarray) -> str:
+    return listing(f"{value:.12g}" for value in values[:6]) + (", ..." if values.size > 6 else "")
 
 
 def _decode(stored: dict[str, Any], flt: AbstractFilter | None) -> FitResult:
-    for field, kind in _FIELDS.items():
+    for field, kind in PLAIN_FIELDS.items():
         if type(stored[field]) is not kind and (kind, type(stored[field])) != (float, int):
             raise TypeError(f"{field} is {stored[field]!r}")
     rows = stored["fitted"]
@@ -109,25 +104,28 @@ def _decode(stored: dict[str, Any], flt: AbstractFilter | None) -> FitResult:
     if flt is not None:
         values, flt = _restore(values, flt)
     return FitResult(
-        **{field: stored[field] for field in _FIELDS},
+        **{field: stored[field] for field in PLAIN_FIELDS},
         estimates=estimates,
         verdicts=verdicts,
         log_prior=None if stored["log_prior"] is None else float(stored["log_prior"]),
         history=np.array(stored["history"], float),
         optima=np.nan_to_num(np.array(stored["optima"], float), nan=-np.inf),
         _values=values,
+        _given=[str(name) for name in stored.get("given_by_experiments", ())],
         _entries=entries,
         _cov=cov,
         _filter=flt,
     )
 
 
-def _restore(values: dict[str, Any], flt: AbstractFilter) -> tuple[dict[str, Any], AbstractFilter]:
+def _restore(
+    values: dict[str, PyTree], flt: AbstractFilter
+) -> tuple[dict[str, PyTree], AbstractFilter]:
     """The values in the model's own structures, and the filter at those that are shared."""
     params, restored, shared = flt.model.params, {}, {}
     check_names(values, params)
     for name, value in values.items():
-        arrays, like = _by_path(value), _by_path(params[name])
+        arrays, like = by_path(value), by_path(params[name])
         shapes = [[a.shape for a in tree.values()] for tree in (arrays, like)]
         is_shared = shapes[0] == shapes[1]
         if list(arrays) != list(like) or not (is_shared or [s[1:] for s in shapes[0]] == shapes[1]):
@@ -143,22 +141,7 @@ def _restore(values: dict[str, Any], flt: AbstractFilter) -> tuple[dict[str, Any
     return restored, flt.with_params(shared)
 
 
-def _by_path(tree: Any) -> dict[str, Any]:
-    paths = jax.tree.leaves_with_path(fitted_part(tree))
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in paths}
-
-
-def _nested(value: Any) -> Any:
-    """An array as lists, and any other pytree as an object from each array's path to its lists."""
-    if value is None:
-        return None
-    if eqx.is_array(value):
-        array = np.asarray(value, float)
-        return np.where(np.isfinite(array), array, None).tolist()  # type: ignore
-    return {path: _nested(leaf) for path, leaf in _by_path(value).items()}
-
-
-def _arrays(stored: Any) -> Any:
+def _arrays(stored: PyTree) -> PyTree:
     if isinstance(stored, dict):
         # A plain dict would be flattened in the order of its keys, and not in that of the labels.
         return OrderedDict((path, _arrays(value)) for path, value in stored.items())
@@ -168,5 +151,5 @@ def _arrays(stored: Any) -> Any:
     return array
 
 
-def _range(lower: Any, upper: Any) -> tuple[float, float]:
+def _range(lower: float | None, upper: float | None) -> tuple[float, float]:
     return -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)

@@ -5,20 +5,35 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from ..data.files.json_files import write_stored
 from ..data.files.writing import FilePath
 from ..errors import OptionError
 from ..filters.base import AbstractFilter
-from ..models.parameters import Parameter
 from . import tables
-from .problem.parameter_vector import Entry, Matrix, Vector, plain, refill
+from .problem.parameter_vector import Entry, Matrix, Vector, fitted_part, plain, refill
 from .uncertainty.profiles import Profile, Profiler, quantile
 from .uncertainty.standard_errors import DETERMINED
 
 if TYPE_CHECKING:
     import pandas as pd
+
+FORMAT, VERSION = "bucy fit", 1
+
+PLAIN_FIELDS = {
+    "log_likelihood": float,
+    "converged": bool,
+    "interrupted": bool,
+    "message": str,
+    "notes": list,
+    "observations": int,
+    "evaluations": int,
+}
+"""The attributes that a saved fit holds as they are, with their types."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,20 +66,22 @@ class FitResult:
     """The log-likelihood, plus any log prior, after each step from the best start."""
     optima: Float[np.ndarray, " starts"]
     """The same, at the end of each start's descent. Minus infinity if it could not begin."""
-    _values: dict[str, Any]
+    _values: dict[str, PyTree]
     _entries: list[Entry]
     _cov: Matrix | None
+    _given: list[str] = dataclasses.field(default_factory=list)
+    """The names that have no value here, because each experiment gave its own."""
     _filter: AbstractFilter | None = None
     _filters: list[AbstractFilter] | None = None
     _profiler: Profiler | None = None
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, PyTree]:
         """Name to natural value, fitted or not. One fitted per experiment has a row for each."""
         return _for_people(self._values)
 
     @property
-    def stderr(self) -> dict[str, Any]:
+    def stderr(self) -> dict[str, PyTree]:
         """Name to standard error, for the fitted parameters.
 
         It is infinite for one that is not determined, and NaN for one on its bound or not assessed.
@@ -72,11 +89,11 @@ class FitResult:
         return _for_people(self._by_name(self._errors))
 
     @property
-    def intervals(self) -> dict[str, tuple[Any, Any]]:
+    def intervals(self) -> dict[str, tuple[PyTree, PyTree]]:
         """Name to the lower and upper ends of its 95% interval."""
         return self.interval(0.95)
 
-    def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+    def interval(self, level: float = 0.95) -> dict[str, tuple[PyTree, PyTree]]:
         """Intervals from the standard errors, symmetric on the scale on which the fit works.
 
         Unless the verdict is "determined", an interval is the parameter's whole range.
@@ -157,16 +174,42 @@ class FitResult:
         return pd.DataFrame(columns, index=pd.Index(self.labels, name="parameter"))
 
     def to_dict(self) -> dict[str, Any]:
-        """What `save` writes: plain values that are valid JSON."""
-        from .loading import encode
+        """What `save` writes: plain values that are valid JSON.
 
-        return encode(self)
+        A number that is not finite becomes None. The verdicts tell which it was.
+        """
+        errors, lower, upper = (
+            {name: _nested(value) for name, value in self._by_name(flat).items()}
+            for flat in (self._errors, *self._ends(0.95))
+        )
+        return {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "params": {name: _nested(value) for name, value in self._values.items()},
+            "stderr": errors,
+            "intervals": {name: [lower[name], upper[name]] for name in errors},
+            **{field: getattr(self, field) for field in PLAIN_FIELDS},
+            "log_prior": self.log_prior,
+            "aic": self.aic,
+            "bic": self.bic,
+            "fitted": [
+                {
+                    "name": entry.name,
+                    "label": entry.label,
+                    "estimate": float(estimate),
+                    "range": _nested(np.array([entry.lower, entry.upper])),
+                    "verdict": self.verdicts[entry.label],
+                }
+                for entry, estimate in zip(self._entries, self.estimates, strict=True)
+            ],
+            "cov": _nested(self._cov),
+            "history": _nested(self.history),
+            "optima": _nested(self.optima),
+        } | ({"given_by_experiments": self._given} if self._given else {})
 
     def save(self, path: FilePath) -> None:
         """Write the fit as versioned JSON, which `load_fit` reads."""
-        from .loading import save
-
-        save(self, path)
+        write_stored(path, FORMAT, VERSION, self.to_dict())
 
     def __repr__(self) -> str:
         return tables.as_text(self._summary(), self._rows(), self.notes)
@@ -183,13 +226,13 @@ class FitResult:
         ends = np.array([(entry.lower, entry.upper) for entry in self._entries])
         for index, (entry, error) in enumerate(zip(self._entries, self._errors, strict=True)):
             if self.verdicts[entry.label] == DETERMINED:
-                scale = Parameter((), entry.lower, entry.upper)
+                scale = entry.scale
                 centre = scale.unconstrain(self.estimates[index])
                 spread = error / np.exp(scale.log_slope(centre))
                 ends[index] = scale.constrain(centre + reach * spread)
         return ends[:, 0], ends[:, 1]
 
-    def _by_name(self, flat: Vector) -> dict[str, Any]:
+    def _by_name(self, flat: Vector) -> dict[str, PyTree]:
         owners = np.array([entry.name for entry in self._entries], object)
         return {
             name: refill(self._values[name], flat[owners == name]) for name in dict.fromkeys(owners)
@@ -208,5 +251,20 @@ class FitResult:
         ]
 
 
-def _for_people(values: dict[str, Any]) -> dict[str, Any]:
+def by_path(tree: PyTree) -> dict[str, np.ndarray]:
+    paths = jax.tree.leaves_with_path(fitted_part(tree))
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in paths}
+
+
+def _nested(value: PyTree) -> PyTree:
+    """An array as lists, and any other pytree as an object from each array's path to its lists."""
+    if value is None:
+        return None
+    if eqx.is_array(value):
+        array = np.asarray(value, float)
+        return np.where(np.isfinite(array), array, None).tolist()  # type: ignore
+    return {path: _nested(leaf) for path, leaf in by_path(value).items()}
+
+
+def _for_people(values: dict[str, PyTree]) -> dict[str, PyTree]:
     return {name: plain(value) for name, value in values.items()}

@@ -6,6 +6,7 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 
+from ..common.text_table import text_table
 from .problem.parameter_vector import Entry
 from .uncertainty.standard_errors import DETERMINED, UNASSESSED
 
@@ -40,14 +41,8 @@ def rows(numbers: Iterable[tuple[Entry, float, float, float, float, str]]) -> li
 
 
 def as_text(summary: Sequence[str], body: Sequence[Row], notes: Sequence[str]) -> str:
-    cells = [_HEADER, *(tuple(map(_printable, row)) for row in body)]
-    widths = [max(len(row[i]) for row in cells) for i in range(len(_HEADER))]
-    cells.insert(1, tuple("-" * width for width in widths))
-    sides = (str.ljust, str.rjust, str.rjust, str.ljust)
-    table = [
-        "  ".join(side(text, n) for side, text, n in zip(sides, row, widths, strict=True)).rstrip()
-        for row in cells
-    ]
+    cells = [tuple(map(_printable, row)) for row in body]
+    table = text_table(_HEADER, cells, right=(False, True, True, False))
     wrapped = lambda sentences: [textwrap.fill(_printable(each), _WIDTH) for each in sentences]
     return "\n\n".join(
         "\n".join(part) for part in (wrapped(summary), table, wrapped(notes)) if part

@@ -4,7 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ..common.arrays import listing
 from ..errors import OptionError
@@ -70,7 +72,8 @@ def plot_profiles(profiles: Mapping[str, Profile] | Profile) -> "Figure":
 
 
 def draw_parameters(panel: "Axes", result: FitResult, truth: Mapping[str, Any]) -> None:
-    lower, upper = result._ends(0.95)
+    ends = result.intervals.values()
+    lower, upper = (np.concatenate([_numbers(pair[side]) for pair in ends]) for side in (0, 1))
     rows, estimates = np.arange(len(result.labels)), result.estimates
     firm = np.array([verdict == DETERMINED for verdict in result.verdicts.values()])
     dot: dict[str, Any] = {
@@ -88,8 +91,9 @@ def draw_parameters(panel: "Axes", result: FitResult, truth: Mapping[str, Any]) 
             estimates[~firm], rows[~firm], markerfacecolor="none", label="no interval", **dot
         )
     shown = [lower[firm], upper[firm], estimates]
+    owners = [name for name, errors in result.stderr.items() for _ in _numbers(errors)]
     for name, value in truth.items():
-        own = [row for row, entry in enumerate(result._entries) if entry.name == name]
+        own = [row for row, owner in enumerate(owners) if owner == name]
         values = flatten(Parameter(value, name=f"The truth of {name!r}").value)
         if name not in result.params or own and len(own) != values.size:
             raise OptionError(
@@ -104,6 +108,13 @@ def draw_parameters(panel: "Axes", result: FitResult, truth: Mapping[str, Any]) 
     panel.set(ylim=(rows[-1] + 0.7, -0.7), xlabel="value", axisbelow=True)
     panel.margins(x=0.04)
     panel.grid(axis="y", color="0.92", linewidth=0.6)
+
+
+def _numbers(tree: PyTree) -> np.ndarray:
+    """A parameter's fitted numbers, in the order of the labels."""
+    return flatten(
+        jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+    )
 
 
 def draw_correlations(panel: "Axes", result: FitResult) -> None:

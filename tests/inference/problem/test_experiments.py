@@ -48,8 +48,9 @@ def test_ragged_records_give_the_sums(backend, kind):
 
 
 def test_known_values_and_one_trace_for_all_experiments(monkeypatch):
-    traces, score = [], objective.score
-    monkeypatch.setattr(objective, "score", lambda *given: traces.append(1) or score(*given))
+    traces, over = [], objective.Objective.over
+    counted = lambda *given: traces.append(1) or over(*given)
+    monkeypatch.setattr(objective.Objective, "over", counted)
     data = [bucy.Experiment(run, {"x0": x0}) for run, x0 in zip(runs(), DOSES, strict=True)]
     result = bucy.fit(decay(), data)
     total = lambda k, sd: sum(log_likelihood(e.data, k, float(e.params["x0"]), sd) for e in data)

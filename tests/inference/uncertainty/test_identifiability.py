@@ -151,6 +151,9 @@ def test_many_starts_find_the_best_of_many_optima():
 def test_starts_that_fail_or_tie_are_reported():
     flt = curve(lambda t, p: jnp.sqrt(p["a"] ** 2 - 1) * t, {"a": 2.0})
     result = bucy.fit(flt, bucy.Samples(T, 2 * T), starts=[{"a": 0.5}, {"a": 2.0}, {"a": -3.0}])
-    assert abs(result.params["a"]) == pytest.approx(np.sqrt(5)) and result.optima[0] == -np.inf
-    assert result.notes[0] == "2 of 3 starts reached this likelihood. The filter failed at 1."
+    assert abs(result.params["a"]) == pytest.approx(np.sqrt(5))
+    assert result.notes[0] == (
+        "3 of 3 starts reached this likelihood. The filter failed at 1, which the fit moved to "
+        "where it runs."
+    )
     assert "not unique" in result.notes[1]

@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
-from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ...common.arrays import cast_floats, float_dtype, is_traced, replace_fields, to_device
+from ...common.checks import integer_option
 from ...common.random import generator
 from ...common.status import Status
 from ...data.records import (
@@ -22,20 +23,25 @@ from ...data.records import (
     Samples,
     checked_inputs,
     checked_times,
+    count_inputs,
     observed,
 )
-from ...driver.run import drive
+from ...driver.choice import candidates, known_ode_filter
+from ...driver.estimate import Estimate
+from ...driver.run import drive, unless_failed
 from ...errors import LimitError, ModelError, OptionError
 from ...filters.base import AbstractFilter
-from ...filters.gaussian.augmented import checked_host, unless_failed
-from ...filters.gaussian.kalman import GaussianFilter
 from ...limits import MAX_REHEARSED
 from ..problem.experiments import with_observed
+from ..problem.methods import checked_gaussian
 from ..problem.parameter_vector import Matrix, Space, Vector, choose_free
 from .sensitivity import SensitivityFilter
 
 if TYPE_CHECKING:
     import pandas
+
+Schedule = ArrayLike | Sequence[float] | Record | Experiment
+"""Sampling times, or a record whose times, gaps and inputs are the plan."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +107,7 @@ class Information:
         return f'<div class="tex2jax_ignore mathjax_ignore">{table}</div>'
 
 
-_FORMATS: Any = {
+_FORMATS: dict[str | int, Callable[[float], str]] = {
     "value": "{:.5g}".format,
     "stderr": "{:.3g}".format,
     "relative_stderr": lambda share: f"{share:.2%}" if np.isfinite(share) else "-",
@@ -110,10 +116,10 @@ _FORMATS: Any = {
 
 def fisher_information(
     flt: AbstractFilter,
-    t: Any,
+    t: Schedule,
     inputs: Inputs | None = None,
     *,
-    free: Any = None,
+    free: Sequence[str] | None = None,
     runs: int = 4,
     key: PRNGKeyArray | None = None,
 ) -> Information:
@@ -133,9 +139,9 @@ def fisher_information(
 
 
 class Plan(NamedTuple):
-    """An experiment to rehearse. `draws` are its records of standard normal numbers."""
+    """An experiment to simulate. `draws` are its records of standard normal numbers."""
 
-    flt: GaussianFilter
+    flt: AbstractFilter
     space: Space
     record: Record
     draws: Float[Array, "runs rows m"]
@@ -143,27 +149,41 @@ class Plan(NamedTuple):
     def with_inputs(self, inputs: Inputs) -> "Plan":
         return self._replace(record=replace_fields(self.record, inputs=inputs))
 
-    def rehearsal(self, direction: Array, keep_terms: bool, z: Array) -> SensitivityFilter:
+    def sensitivity_filter(self, direction: Array, keep_terms: bool, z: Array) -> SensitivityFilter:
+        # The parameters are traced here, so a noise level that happens to be zero makes no ODE.
+        host = known_ode_filter(self.flt, count_inputs(self.record.inputs))
         return SensitivityFilter.on(
-            self.flt, space=self.space, z=z, direction=direction, keep_terms=keep_terms
+            host, space=self.space, z=z, direction=direction, keep_terms=keep_terms
         )
 
-    def attempt(self) -> tuple[Matrix, Any]:
+    def attempt(self) -> tuple[Matrix, Estimate | None]:
         """The information about `z`, and the first run that failed, if one did."""
-        matrix, runs = _rehearse(self, to_device(self.space.start))
+        matrix, runs = _simulate(self, to_device(self.space.start))
         failed = np.argwhere(np.asarray(runs.status) != 0)
         first = jax.tree.map(lambda x: x[tuple(failed[0])], runs) if failed.size else None
         return np.asarray(matrix, float), first
 
+    def with_method(self) -> tuple[list["Plan"], Matrix, Estimate | None]:
+        """As `attempt`, by the first of the filter's candidate methods that serves.
+
+        The plans are the one with that method, and then those with the methods not yet tried.
+        """
+        plans = [self._replace(flt=flt) for flt in candidates(self.flt)]
+        while True:
+            matrix, failure = plans[0].attempt()
+            if len(plans) == 1 or failure is None or failure.status != Status.MAX_STEPS:
+                return plans, matrix, failure
+            del plans[0]
+
     def information(self) -> Information:
-        matrix, failure = self.attempt()
+        plans, matrix, failure = self.with_method()
         if failure is not None and failure.status == Status.IMPOSSIBLE:
             raise ModelError(
                 f"At t = {failure.failed_between[1]:.9g} a reading depends on the parameters and "
                 "has no noise, so its information is infinite. Give the sensor some noise."
             )
         if failure is not None:
-            unless_failed(self.flt, failure, None)
+            unless_failed(plans[0].flt, failure, None)
         z, eps = self.space.start, float(np.finfo(float_dtype()).eps)
         slope = self.space.slope(z)
         matrix = matrix / np.outer(slope, slope)
@@ -171,10 +191,15 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    flt: Any, t: Any, inputs: Inputs | None, free: Any, runs: Any, key: Any, caller: str
+    flt: AbstractFilter,
+    t: Schedule,
+    inputs: Inputs | None,
+    free: Sequence[str] | None,
+    runs: int,
+    key: PRNGKeyArray | None,
+    caller: str,
 ) -> Plan:
-    if not isinstance(runs, Integral) or runs < 1:
-        raise OptionError(f"runs must be a positive integer, but it is {runs!r}.")
+    runs = integer_option("runs", runs)
     if is_traced((flt, t, inputs)):
         raise OptionError(f"{caller} needs values, so call it outside jax.jit, vmap and grad.")
     if isinstance(t, Experiment) and isinstance(flt, AbstractFilter):
@@ -184,22 +209,22 @@ def make_plan(
     record = t if is_record else Samples(times, np.zeros(times.size))
     if checked_inputs(inputs) is not None:
         record = replace_fields(record, inputs=inputs)
-    flt, record = checked_host(flt, record, caller)
+    flt, record = checked_gaussian(flt, record, caller)
     names = choose_free(flt.model, free)
     if not names:
         raise ModelError("The model has no free parameters to learn about.")
     space = Space.of(flt.model.parameters, names)
     rows = np.asarray(observed(record))
-    m = flt.model.sizes(0 if record.inputs is None else record.inputs.u.shape[1])[1]
+    m = flt.model.sizes(count_inputs(record.inputs))[1]
     shape = rows.shape if is_record else (len(rows), m)
-    size = len(rows) * m * max(int(runs), space.size * (m + 3) // 2)
+    size = len(rows) * m * max(runs, space.size * (m + 3) // 2)
     if size > MAX_REHEARSED:
         raise LimitError(
             f"This plan needs {size:,} numbers in memory, and the limit is {MAX_REHEARSED:,}. "
             "Use fewer times, runs or free parameters."
         )
     source = np.random.default_rng(0) if key is None else generator(key)
-    draws = np.where(np.isnan(rows), np.nan, source.standard_normal((int(runs), *shape)))
+    draws = np.where(np.isnan(rows), np.nan, source.standard_normal((runs, *shape)))
     if isinstance(record, Increments):
         # The driver divides an increment by its length.
         draws = draws * np.diff(np.asarray(record.t))[:, None]
@@ -207,12 +232,12 @@ def make_plan(
 
 
 @eqx.filter_jit
-def _rehearse(plan: Plan, z: Array) -> tuple[Array, Any]:
+def _simulate(plan: Plan, z: Array) -> tuple[Array, Estimate]:
     plan = cast_floats(plan)
 
-    def one_run(draws: Array) -> tuple[Array, Any]:
+    def one_run(draws: Array) -> tuple[Array, Estimate]:
         record = with_observed(plan.record, draws)
-        along = lambda axis: drive(plan.rehearsal(axis, True, z), record, throw=False)[0]
+        along = lambda axis: drive(plan.sensitivity_filter(axis, True, z), record, throw=False)[0]
         runs = jax.vmap(along)(jnp.eye(z.size, dtype=z.dtype))
         # A row with nothing to see still reports the terms of the row before.
         fresh = ~jnp.isnan(draws).all(axis=1, keepdims=True)

@@ -1,24 +1,30 @@
 """The inputs that make an experiment most informative."""
 
 import dataclasses
-from numbers import Integral
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal, cast
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ...common.arrays import cast_floats, listing, real_array, replace_fields, to_device
+from ...common.checks import integer_option
 from ...common.progress import progress_bar
+from ...common.status import Status
 from ...data.records import Inputs
 from ...driver.run import score
 from ...errors import ModelError, OptionError
 from ...filters.base import AbstractFilter
 from ..problem.experiments import with_observed
 from ..problem.parameter_vector import Matrix
-from .fisher import Information, Plan, make_plan
+from .fisher import Information, Plan, Schedule, make_plan
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+Bounds = tuple[ArrayLike | Sequence[float], ArrayLike | Sequence[float]]
 Levels = Float[np.ndarray, "knots q"]
 
 _TOLERANCE = 1e-4
@@ -56,12 +62,12 @@ class Design:
 
 def design_inputs(
     flt: AbstractFilter,
-    t: Any,
+    t: Schedule,
     inputs: Inputs,
-    bounds: tuple[Any, Any],
+    bounds: Bounds,
     *,
     criterion: Literal["A", "D"] = "A",
-    free: Any = None,
+    free: Sequence[str] | None = None,
     runs: int = 1,
     key: PRNGKeyArray | None = None,
     max_steps: int = 100,
@@ -90,8 +96,7 @@ def design_inputs(
 
     if criterion not in ("A", "D"):
         raise OptionError(f'criterion must be "A" or "D", not {criterion!r}.')
-    if not isinstance(max_steps, Integral) or max_steps < 1:
-        raise OptionError(f"max_steps must be a positive integer, not {max_steps!r}.")
+    max_steps = integer_option("max_steps", max_steps)
     if not isinstance(inputs, Inputs):
         raise OptionError(f"inputs must be the bucy.Inputs(t, u) to start from, not {inputs!r}.")
     plan = make_plan(flt, t, inputs, free, runs, key, "design_inputs")
@@ -125,10 +130,12 @@ def design_inputs(
 class _Search:
     """The logarithm of the criterion, over levels scaled to [0, 1], and the best point seen."""
 
+    bar: "tqdm"
+
     def __init__(self, plan: Plan, criterion: str, lo: Levels, hi: Levels):
-        self._plan, self._criterion, self._lo, self._hi = plan, criterion, lo, hi
-        self.best: Any = plan.record.inputs
-        self.bar: Any = None
+        self._criterion, self._lo, self._hi = criterion, lo, hi
+        self._plans, self._overruns = plan.with_method()[0], 0
+        self.best = cast(Inputs, plan.record.inputs)
         self.steps, self.settled, self.failed = 0, False, False
         self._least, self._history = np.inf, []
         z = plan.space.start
@@ -139,8 +146,14 @@ class _Search:
         self.bar.update()
         span = self._hi - self._lo
         u = np.clip(self._lo + span * shares.reshape(span.shape), self._lo, self._hi)
-        plan = self._plan.with_inputs(replace_fields(self.best, u=to_device(u)))
+        plan = self._plans[0].with_inputs(replace_fields(self.best, u=to_device(u)))
         matrix, failure = plan.attempt()
+        if failure is not None and failure.status == Status.MAX_STEPS and len(self._plans) > 1:
+            # One wild trial is stepped back from. A second means that stiffness blocks the way.
+            self._overruns += 1
+            if self._overruns > 1:
+                del self._plans[0]
+                return self.evaluate(shares)
         judged = None if failure is not None else self._judge(matrix)
         if judged is None:
             if not np.isfinite(self._least):
@@ -152,11 +165,11 @@ class _Search:
         axes, weights = to_device(directions / lengths[:, None]), to_device(lengths**2)
         gradient = -np.asarray(_gain(plan, self._z, axes, weights), float) * span
         if cost < self._least:
-            self._least, self.best = cost, plan.record.inputs
+            self._least, self.best = cost, cast(Inputs, plan.record.inputs)
         self.failed = not np.isfinite(gradient).all()
         return cost, np.zeros_like(shares) if self.failed else gradient.ravel()
 
-    def count_step(self, _: Any) -> None:
+    def count_step(self, _: np.ndarray) -> None:
         self.steps += 1
         self._history.append(self._least)
         self.settled = self.steps > 3 and self._history[-4] - self._least < 3 * _TOLERANCE
@@ -182,14 +195,16 @@ def _gain(plan: Plan, z: Array, axes: Array, weights: Array) -> Float[Array, "kn
 
     def total(u: Array, draws: Array) -> Array:
         record = plan.with_inputs(replace_fields(plan.record.inputs, u=u)).record
-        along = lambda axis: score(plan.rehearsal(axis, False, z), with_observed(record, draws))[0]
+        along = lambda axis: score(
+            plan.sensitivity_filter(axis, False, z), with_observed(record, draws)
+        )[0]
         return weights @ jax.vmap(along)(axes)
 
     levels = plan.record.inputs.u  # type: ignore
     return jax.lax.map(lambda draws: jax.grad(total)(levels, draws), plan.draws).mean(axis=0)
 
 
-def _checked_bounds(bounds: Any, u: np.ndarray) -> tuple[Levels, Levels]:
+def _checked_bounds(bounds: Bounds, u: np.ndarray) -> tuple[Levels, Levels]:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise OptionError(f"bounds must be a pair (lo, hi), but it is {bounds!r}.")
     ends = [real_array(end, "A bound", OptionError) for end in bounds]

@@ -1,24 +1,18 @@
-"""A filter that rehearses an experiment, and carries its own derivative in one direction.
+"""A filter that simulates an experiment, and carries its own derivative in one direction.
 
 At each sample it draws the observation from its own prediction, so its path is a smooth function
-of the inputs and of some standard normal numbers, which are its record. With a predicted mean `y`
-and covariance `S`, the sample's information along the direction is
-
-    dyᵀ S⁻¹ dy + ½ tr(S⁻¹ dS S⁻¹ dS),
-
-a sum of squares of *terms* that are linear in the direction. That information is the filter's
-score, so the driver's gradient of a score is the gradient of a design.
+of the inputs and of some standard normal numbers, which are its record. The information of
+each sample along the direction, a sum of squared terms as in `problem/information.py`, is the
+filter's score. So the driver's gradient of a score is the gradient of a design.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ...common.types import Input, Time
 from ...driver.observation import Observation
@@ -32,6 +26,7 @@ from ...filters.gaussian.augmented import (
 from ...filters.gaussian.kalman import GaussianFilter
 from ...models.gaussian import Gaussian
 from ...moments.ldl import ldl
+from ..problem.information import Whitening
 from ..problem.parameter_vector import Space
 
 
@@ -68,19 +63,13 @@ class SensitivityFilter(AugmentedFilter):
             return sensor.value, sensor.slope @ law.cov @ sensor.slope.T + noise
 
         (mean, cov), (mean_change, cov_change) = self._push(predict, belief)
-        lower, variances = ldl(cov)
-        uncertain = variances > 0
-        weights = jnp.where(uncertain, jax.lax.rsqrt(jnp.where(uncertain, variances, 1)), 0)
-        unit = jnp.eye(mean.size, dtype=mean.dtype)
-        inverse = solve_triangular(lower, unit, lower=True, unit_diagonal=True)
-        shift = inverse @ mean_change
-        stretch = inverse @ cov_change @ inverse.T
-        stretch = stretch * jnp.outer(weights, weights) * jnp.where(unit > 0, 0.5**0.5, 1.0)
-        terms = jnp.concatenate([weights * shift, stretch[np.tril_indices(mean.size)]])
+        lower, variances = whitening = Whitening(*ldl(cov))
+        terms = whitening.terms(mean_change, cov_change)
         # A value that moves with the parameters and has no noise would give infinite information.
-        endless = jnp.any(~uncertain & (shift != 0))
+        endless = jnp.any(~(variances > 0) & (whitening.inverse @ mean_change != 0))
 
-        drawn = observation._replace(y=mean + lower @ (weights * variances * observation.y))
+        errors = lower @ (whitening.weights * variances * observation.y)
+        drawn = observation._replace(y=mean + errors)
         law, tangent = self._push(lambda flt, law: flt.update(t, law, u, drawn)[0], belief)
         after = Sensitive(law, entries(tangent), terms[: belief.terms.size])
         return after, jnp.where(endless, -jnp.inf, terms @ terms)
@@ -90,15 +79,15 @@ class SensitivityFilter(AugmentedFilter):
         tangent = jax.tree.map(lambda own, law: jnp.abs(own) + law, belief.tangent, entries(size))
         return Sensitive(size, tangent, jnp.ones_like(belief.terms))
 
-    def summarize(self, belief: Sensitive) -> dict[str, Any]:
+    def summarize(self, belief: Sensitive) -> dict[str, Array]:
         return {"mean": jnp.zeros(()), "cov": jnp.zeros(()), "terms": belief.terms}
 
     def _host_at(self, z: Array) -> GaussianFilter:
         return self.host.with_params(self.space.parameters_at(z))
 
     def _push(
-        self, function: Callable[[GaussianFilter, Gaussian], Any], belief: Sensitive
-    ) -> tuple[Any, Any]:
+        self, function: Callable[[GaussianFilter, Gaussian], PyTree], belief: Sensitive
+    ) -> tuple[PyTree, PyTree]:
         """A function of the filter and its law, and the function's derivative."""
         tangent = from_entries(belief.tangent, belief.law)
         moved = lambda z, law: function(self._host_at(z), law)

@@ -3,30 +3,32 @@
 import dataclasses
 import html
 import textwrap
-from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from numbers import Real
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...common.arrays import is_traced, listing
+from ...common.arrays import cast_floats, is_traced, listing
+from ...common.checks import integer_option
 from ...common.types import Input, Time
-from ...data.records import Experiment, Record, observed
+from ...data.records import Experiment, Record, count_inputs, observed
+from ...driver.choice import by_kind_of_model, first_that_serves
+from ...driver.estimate import Estimate
 from ...driver.observation import Observation
-from ...driver.run import drive
+from ...driver.run import check_channels, estimate_unchecked, unless_failed
 from ...errors import DataError, OptionError
 from ...filters.base import AbstractFilter
 from ...filters.gaussian.augmented import (
     AugmentedFilter,
-    checked_host,
     linear_reading,
-    unless_failed,
 )
 from ...models.base import names_or_default
 from ...models.gaussian import Gaussian
 from ...moments.ldl import ldl
+from ..problem.methods import checked_gaussian
 from .statistics import Verdict, judge, least_of
 
 if TYPE_CHECKING:
@@ -127,15 +129,14 @@ def diagnose(
         lags: The most lags in the Ljung-Box test. Each needs five values.
         level: How often the true model should fail.
     """
-    if not isinstance(lags, Integral) or lags < 1:
-        raise OptionError(f"lags must be a positive integer, but it is {lags!r}.")
+    lags = integer_option("lags", lags)
     if not isinstance(level, Real) or not 0 < level < 1:
         raise OptionError(f"level must lie between 0 and 1, as 0.05 does, but it is {level!r}.")
-    flt, data = checked_host(flt, data, "diagnose")
+    flt, data = checked_gaussian(flt, data, "diagnose")
     if is_traced((flt, data)):
         raise OptionError("diagnose needs values, so call it outside jax.jit, vmap and grad.")
     rows = np.asarray(observed(data))
-    run = drive(_Surprises.on(flt, channels=rows.shape[1]), data, throw=False)[0]
+    run, flt = first_that_serves(flt, lambda flt: (found := _run(flt, data), found.status))
     unless_failed(flt, run, None)
     innovations = np.asarray(run.innovations, float)[-len(rows) :]
     tested = ~np.isnan(rows) & (np.asarray(run.uncertain)[-len(rows) :] > 0)
@@ -145,7 +146,7 @@ def diagnose(
         t=np.asarray(data.t, float)[-len(rows) :],
         innovations=np.where(tested, innovations, np.nan),
         outputs=names_or_default(flt.model.outputs, "y", rows.shape[1]),
-        lags=int(lags),
+        lags=lags,
         level=float(level),
         _verdicts=tuple(
             judge(values[kept], lags) for values, kept in zip(innovations.T, tested.T, strict=True)
@@ -153,10 +154,22 @@ def diagnose(
     )
 
 
+@eqx.filter_jit
+def _run(flt: AbstractFilter, data: Record) -> Estimate:
+    flt, data = cast_floats((flt, data))
+    check_channels(flt, data)
+
+    def run(host: AbstractFilter, _: None) -> Estimate:
+        augmented = _InnovationFilter.on(host, channels=observed(data).shape[1])
+        return estimate_unchecked(augmented, data)[0]
+
+    return by_kind_of_model(flt, count_inputs(data.inputs), None, run)
+
+
 Belief = tuple[Gaussian, Float[Array, " m"], Float[Array, " m"]]
 
 
-class _Surprises(AugmentedFilter):
+class _InnovationFilter(AugmentedFilter):
     """Carries the latest update's standardised innovations, and their variances."""
 
     channels: int = eqx.field(static=True)
@@ -176,7 +189,7 @@ class _Surprises(AugmentedFilter):
         variances = ldl(sensor.slope @ belief[0].cov @ sensor.slope.T + noise)[1]
         return (law, innovations, variances), density
 
-    def summarize(self, belief: Belief) -> dict[str, Any]:
+    def summarize(self, belief: Belief) -> dict[str, Array]:
         nothing = jnp.zeros(())
         return {"mean": nothing, "cov": nothing, "innovations": belief[1], "uncertain": belief[2]}
 

@@ -24,7 +24,12 @@ class Verdict(NamedTuple):
 
 
 def judge(values: Series, lags: int) -> Verdict:
-    """A z test of the mean, a two-sided chi-squared test of the scale, and Ljung and Box's test."""
+    """A z test of the mean, a two-sided chi-squared test of the scale, and Ljung and Box's test.
+
+    The last is `n (n + 2) Σ r_k² / (n - k)` over the lags `k`, for autocorrelations `r_k`. G. M.
+    Ljung and G. E. P. Box, "On a measure of lack of fit in time series models", Biometrika 65
+    (1978) 297-303.
+    """
     from scipy.special import chdtr, chdtrc
 
     count = values.size

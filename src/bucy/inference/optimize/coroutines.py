@@ -10,7 +10,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ...common.arrays import float_dtype
-from ..problem.parameter_vector import Vector
+from ...common.status import Status
+from ..problem.parameter_vector import Matrix, Vector
 
 T = TypeVar("T")
 
@@ -24,6 +25,10 @@ class Point(NamedTuple):
     cost: float
     """Minus the log-likelihood and the log prior. It is infinite where the filter fails."""
     gradient: Vector
+    status: Status = Status.OK
+    """How the filter's run ended. It is OK too where only the gradient or a prior failed."""
+    root: Matrix | None = None
+    """A square root of the Fisher information, `root.T @ root`, where that is known."""
 
     @property
     def failed(self) -> bool:
@@ -35,9 +40,24 @@ class Point(NamedTuple):
         return 8 * float(np.finfo(float_dtype()).eps) * (1 + abs(self.cost))
 
     @property
+    def resolution(self) -> Vector:
+        """The least change of each entry of `z` that is sure to change its parameter."""
+        return float(np.finfo(float_dtype()).eps) * np.maximum(np.abs(self.z), 1)
+
+    @property
     def tolerance(self) -> float:
         """A gain too small to matter: 0.001 is a move of a twentieth of a standard error."""
         return max(1e-3, self.rounding)
+
+
+class Descent(NamedTuple):
+    point: Point
+    costs: list[float]
+    """The cost after each step."""
+
+
+class Required(list[Vector]):
+    """A request for points that a search cannot step back from, and that justify a stiff solver."""
 
 
 Search = Generator[list[Vector], list[Point], T]
@@ -62,7 +82,9 @@ def side_by_side(searches: Iterable[Search[T]]) -> Search[list[T]]:
                 results[index] = end.value
         if not requests:
             return [results[index] for index in range(len(searches))]
-        points = iter((yield [z for request in requests.values() for z in request]))
+        wanted = [z for request in requests.values() for z in request]
+        is_required = any(isinstance(request, Required) for request in requests.values())
+        points = iter((yield Required(wanted) if is_required else wanted))
         replies = {index: [next(points) for _ in request] for index, request in requests.items()}
 
 

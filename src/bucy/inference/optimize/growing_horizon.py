@@ -4,7 +4,7 @@ A model that is slightly wrong drifts out of phase over a long record, which mak
 Over a short one it cannot. Hiding observations changes no shape, so this needs no compile.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -12,21 +12,26 @@ import numpy as np
 from ...common.arrays import replace_fields
 from ...data.records import observed
 from ..problem.experiments import Stack, with_observed
-from ..problem.parameter_vector import Vector
+from ..problem.parameter_vector import Space, Vector
 from .evaluation import Evaluator
-from .lbfgs import lbfgs
+from .trust_region import descend
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _SHARES, _STEPS = (0.25, 0.5), 12
+_GAIN = 1e-4
+"""These optima are only starting points, so they need not be exact."""
 
 
-def approach(evaluator: Evaluator, z: Vector, bar: Any) -> Vector:
+def approach(evaluator: Evaluator, space: Space, z: Vector, bar: "tqdm") -> Vector:
     """A point from which to descend on the whole records."""
-    objective = evaluator.objective
     for share in _SHARES:
-        stacks = tuple(_opening(stack, share) for stack in objective.stacks)
-        partial = Evaluator(replace_fields(objective, stacks=stacks), mesh=evaluator.mesh)
+        partial = evaluator.on(
+            tuple(_opening(stack, share) for stack in evaluator.objective.stacks)
+        )
         (point,) = partial.evaluate([z], bar)
-        z = partial.run(lbfgs(point, objective.space, _STEPS), bar).point.z
+        z = partial.probe(descend(point, space, _STEPS, gain=_GAIN), bar).point.z
         evaluator.count += partial.count
     return z
 

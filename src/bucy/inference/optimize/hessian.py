@@ -1,4 +1,9 @@
-"""The Hessian of the cost, from differences of its exact gradient."""
+"""The curvature of the cost at an optimum.
+
+The observed information, which is the Hessian, comes from differences of the exact gradient. Near a
+blow-up, or in single precision, those fail. An ODE's expected information, which comes from its
+sensitivities with no differences, then takes its place.
+"""
 
 from typing import NamedTuple
 
@@ -6,12 +11,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...common.arrays import float_dtype
-from ..problem.parameter_vector import Matrix, Vector
-from .coroutines import Point, Search
+from ..problem.parameter_vector import Matrix, Space, Vector
+from .coroutines import Point, Required, Search
 
 Mask = Bool[np.ndarray, " free"]
 Axes = Float[np.ndarray, "free axes"]
 PerAxis = Float[np.ndarray, " axes"]
+
+_LEVEL = 1e-4
+"""A curvature that counts as none: the standard error is a hundred times the parameter's size."""
 
 
 class Curvature(NamedTuple):
@@ -25,14 +33,14 @@ class Curvature(NamedTuple):
     """A curvature that the differences cannot tell from zero."""
     bias: PerAxis
     """The curvature that a bent, level ridge shows when the point is not quite on it."""
+    doubtful: Axes
+    """Directions in which the cost may be level, or may even fall."""
+    is_expected: bool = False
+    """Whether this is the expected information, and not the observed."""
 
     @property
-    def is_firm(self) -> Bool[np.ndarray, " axes"]:
+    def is_positive(self) -> Bool[np.ndarray, " axes"]:
         return self.values > self.noise + self.bias
-
-    @property
-    def is_downhill(self) -> Bool[np.ndarray, " axes"]:
-        return self.values < -self.noise - self.bias
 
     @property
     def diagonal(self) -> Vector:
@@ -40,8 +48,8 @@ class Curvature(NamedTuple):
 
     @property
     def root(self) -> Axes:
-        """A factor of the covariance of `z`, over the firm axes."""
-        return self.axes[:, self.is_firm] / np.sqrt(self.values[self.is_firm])
+        """A factor of the covariance of `z`, over the axes of positive curvature."""
+        return self.axes[:, self.is_positive] / np.sqrt(self.values[self.is_positive])
 
     @property
     def metric(self) -> Matrix:
@@ -49,23 +57,62 @@ class Curvature(NamedTuple):
         columns = self.axes / np.sqrt(np.maximum(np.abs(self.values), np.maximum(self.noise, 0.1)))
         return np.pad(columns, [(0, 0), (0, len(columns) - self.values.size)])
 
-    def promise(self, gradient: Vector) -> float:
+    def expected_gain(self, gradient: Vector) -> float:
         """What Newton's step would gain."""
         slopes = gradient @ self.axes
         return float(np.sum(slopes**2 / np.maximum(np.abs(self.values), self.noise)) / 2)
 
 
-def measure(point: Point, sizes: Vector, held: Mask) -> Search[Curvature | None]:
-    """The curvature at a point, or None if the filter fails right beside it.
+def measure(point: Point, space: Space, held: Mask) -> Search[Curvature | None]:
+    """The curvature at a point, or None if it cannot be had since the filter fails beside it."""
+    sizes = space.extents(point.z)
+    if point.root is None or held.all():
+        steps = float(np.finfo(float_dtype()).eps) ** (1 / 3) * space.sizes(point.z) / sizes
+        axes, steps = np.diag(sizes)[:, ~held], steps[~held]
+        return (yield from _observed(point, sizes, axes, 0 * steps, steps))
+    expected = _expected(point.root, sizes, held)
+    axes, guess = expected.axes, expected.values
+    observed = yield from _observed(point, sizes, axes, guess, 2 * _suited(guess))
+    if observed is None:
+        # At the edge of a model's domain, as for a root at zero, no slope does not mean no effect.
+        return expected if expected.is_positive.all() else None
+    is_accurate = observed.is_positive & (observed.noise - _least() < 0.15 * observed.values)
+    if is_accurate.sum() >= expected.is_positive.sum():
+        return observed
+    return expected._replace(doubtful=np.hstack([expected.doubtful, observed.doubtful]))
+
+
+def _least() -> float:
+    """The curvature that counts as none in differences, over a parameter's whole size."""
+    return max(_LEVEL, 30 * float(np.finfo(float_dtype()).eps) ** 0.5)
+
+
+def _suited(values: PerAxis) -> PerAxis:
+    """Steps that are a small part of a standard error, and a smaller part of the entries' sizes."""
+    eps = float(np.finfo(float_dtype()).eps)
+    return np.minimum(eps**0.125 / np.sqrt(np.abs(values) + _least()), eps**0.22)
+
+
+def _expected(root: Matrix, sizes: Vector, held: Mask) -> Curvature:
+    columns = np.linalg.norm(root, axis=0)
+    axes = np.diag(sizes)[:, ~held]
+    axes = axes @ np.linalg.svd(root @ axes)[2].T
+    axes = axes / np.max(np.abs(axes) / sizes[:, None], axis=0)
+    values = np.sum((root @ axes) ** 2, axis=0)
+    # Along a ridge large sensitivities cancel, and leave their rounding errors.
+    noise = _LEVEL + (float(np.finfo(float_dtype()).eps) ** 0.7 * columns @ np.abs(axes)) ** 2
+    return Curvature(sizes, axes, values, noise, 0 * noise, axes[:, values <= noise], True)
+
+
+def _observed(
+    point: Point, sizes: Vector, axes: Axes, values: PerAxis, steps: PerAxis
+) -> Search[Curvature | None]:
+    """The Hessian in the span of `axes`, on which `values` are a first guess.
 
     Differences along the coordinates lose a small eigenvalue among large ones. So they are taken
     again along the eigenvectors, with a step to suit each, and the change estimates the error.
     """
-    eps = float(np.finfo(float_dtype()).eps)
-    least = max(1e-4, 30 * eps**0.5)
-    axes = np.diag(sizes)[:, ~held]
-    values = error = np.zeros(axes.shape[1])
-    steps = np.full_like(values, eps ** (1 / 3))
+    error = values
     for attempt in range(3 if values.size else 0):
         hessian = yield from _differences(point, axes, steps)
         if hessian is None:
@@ -75,14 +122,13 @@ def measure(point: Point, sizes: Vector, held: Mask) -> Search[Curvature | None]
         axes, values = axes @ turn, found
         if np.all(error <= 0.01 * np.abs(values)):
             break
-        # A small part of a standard error, and a smaller part of the parameters' own sizes.
-        steps = np.minimum(eps**0.125 / np.sqrt(np.abs(values) + least), eps**0.22) / 2**attempt
-    bias = 10 * (np.abs(point.gradient) / sizes) @ axes**2
-    return Curvature(sizes, axes, values, 3 * error + least, bias)
+        steps = _suited(values) / 2**attempt
+    noise, bias = 3 * error + _least(), 10 * (np.abs(point.gradient) / sizes) @ axes**2
+    return Curvature(sizes, axes, values, noise, bias, axes[:, values <= noise + bias])
 
 
-def promise_along_gradient(point: Point, sizes: Vector) -> Search[float]:
-    """What the best step along the gradient would gain: a cheap stand-in for `promise`."""
+def gain_along_gradient(point: Point, sizes: Vector) -> Search[float]:
+    """What the best step along the gradient would gain: a cheap stand-in for `expected_gain`."""
     axis = point.gradient * sizes**2
     if not axis.any():
         return 0.0
@@ -97,7 +143,7 @@ def promise_along_gradient(point: Point, sizes: Vector) -> Search[float]:
 def _differences(point: Point, axes: Axes, steps: PerAxis) -> Search[np.ndarray | None]:
     for _ in range(3):
         moves = (axes * steps).T
-        points = yield [*(point.z + moves), *(point.z - moves)]
+        points = yield Required([*(point.z + moves), *(point.z - moves)])
         failed = np.reshape([each.failed for each in points], (2, -1)).any(axis=0)
         if not failed.any():
             ahead, behind = np.split(np.stack([each.gradient for each in points]), 2)

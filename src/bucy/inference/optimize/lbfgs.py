@@ -6,17 +6,18 @@ back from, and Ctrl-C is heard.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import cast
 
 import equinox as eqx
 import jax
 import numpy as np
 import optax
+from jaxtyping import ArrayLike, PyTree
 
 from ...common.arrays import float_dtype
 from ..problem.objective import Objective
 from ..problem.parameter_vector import Matrix, Space, Vector
-from .coroutines import Point, Search, visit
+from .coroutines import Descent, Point, Search, visit
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=40)
 _SUFFICIENT, _FLATTER = 1e-4, 0.9
@@ -24,18 +25,14 @@ _TRIALS = 25
 _PATIENCE = 100
 
 
-class Descent(NamedTuple):
-    point: Point
-    costs: list[float]
-    """The cost after each step."""
-
-
 def lbfgs(
     point: Point, space: Space, steps: int, metric: Matrix | None = None, gain: float = 1e-9
 ) -> Search[Descent]:
-    """Descend until a step gains, and the next one promises, less than `gain`.
+    """Descend until a step gains, and the next one is expected to gain, less than `gain`.
 
     The search moves along the columns of `metric`, and is quickest if they whiten the Hessian.
+
+    J. Nocedal and S. J. Wright, *Numerical Optimization*, 2nd ed., Springer, 2006, section 7.2.
     """
     units = space.sizes(point.z)
     forward, backward = _maps(units if metric is None else metric)
@@ -51,14 +48,14 @@ def lbfgs(
         step = -np.asarray(turned, float)
         if is_fresh:
             step = -gradient / max(1.0, float(np.linalg.norm(gradient)))
-        promise = -float(gradient @ step)
-        if 0 <= promise < gain and last_gain < max(gain, point.rounding) or not gradient.any():
+        expected = -float(gradient @ step)
+        if 0 <= expected < gain and last_gain < max(gain, point.rounding) or not gradient.any():
             break
         found, length = point, 0.0
-        if 0 < promise < math.inf:
+        if 0 < expected < math.inf:
             found, length = yield from line_search(point, forward(step), space)
         if length == 0:
-            if is_fresh or 0 < promise < 1e-3 * point.tolerance:
+            if is_fresh or 0 < expected < 1e-3 * point.tolerance:
                 break
             state = None
             continue
@@ -107,13 +104,14 @@ def follow(
     point: Point, objective: Objective, steps: int, optimizer: optax.GradientTransformation
 ) -> Search[Descent]:
     """Take an optimizer's steps until they stop gaining, and return the best point met."""
-    best, costs, last_progress = point, [], 0
-    state = optimizer.init(objective.space.arrange(jax.device_put(_rounded(point.z))))
+    best, costs, last_progress, space = point, [], 0, objective.space
+    scaled = lambda z: (z - space.centre) / space.unit
+    state = optimizer.init(space.arrange(jax.device_put(_rounded(scaled(point.z)))))
     while len(costs) < min(steps, last_progress + _PATIENCE) and not point.failed:
-        where = map(_rounded, (point.z, point.cost, point.gradient))
+        where = map(_rounded, (scaled(point.z), point.cost, point.gradient * space.unit))
         step, state = _optimizer_step(optimizer, objective, state, *where)
         for halvings in range(_TRIALS):
-            trial = yield from visit(point.z + np.asarray(step, float) / 2**halvings)
+            trial = yield from visit(point.z + np.asarray(step, float) * space.unit / 2**halvings)
             if not trial.failed:
                 break
         else:
@@ -126,7 +124,7 @@ def follow(
     return Descent(best, costs)
 
 
-def _lbfgs_direction(gradient: Any, state: Any, where: Any) -> tuple[Any, Any]:
+def _lbfgs_direction(gradient: Vector, state: PyTree, where: Vector) -> tuple[PyTree, PyTree]:
     return _lbfgs_update(gradient, _lbfgs_init(where) if state is None else state, where)
 
 
@@ -135,8 +133,13 @@ _lbfgs_init, _lbfgs_update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
 
 @eqx.filter_jit
 def _optimizer_step(
-    optimizer: Any, objective: Objective, state: Any, z: Any, cost: Any, gradient: Any
-) -> tuple[Any, Any]:
+    optimizer: optax.GradientTransformation,
+    objective: Objective,
+    state: PyTree,
+    z: Vector,
+    cost: ArrayLike,
+    gradient: Vector,
+) -> tuple[ArrayLike, PyTree]:
     """The optimizer sees a dict of the parameters, so that it can treat each in its own way."""
     space = objective.space
     updates, state = optax.with_extra_args_support(optimizer).update(
@@ -145,7 +148,9 @@ def _optimizer_step(
         space.arrange(z),
         value=cost,
         grad=space.arrange(gradient),
-        value_fn=lambda position: objective.cost(space.gather(position)),
+        value_fn=lambda position: objective.cost(
+            space.centre + space.unit * space.gather(position)
+        ),
     )
     return space.gather(cast(dict, updates)), state
 
@@ -157,5 +162,5 @@ def _maps(metric: np.ndarray) -> tuple[Callable[[Vector], Vector], Callable[[Vec
     return (lambda step: metric @ step), (lambda gradient: gradient @ metric)
 
 
-def _rounded(values: Any) -> np.ndarray:
+def _rounded(values: ArrayLike) -> np.ndarray:
     return np.asarray(values, float_dtype())

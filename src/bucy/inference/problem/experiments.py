@@ -1,8 +1,7 @@
 """Records of different lengths, padded and stacked so that one program serves them all."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Sequence
 
 import equinox as eqx
 import jax
@@ -14,6 +13,8 @@ from ...data.records import Experiment, Record, Samples, observed
 from ...errors import BucyError, DataError, OptionError
 from ...models.base import AbstractModel
 from ...models.parameters import Parameter, check_names
+
+Data = Record | Experiment | Sequence[Record | Experiment]
 
 _WASTED_ROWS = 200_000
 """Rows of padding that cost more than a second compile."""
@@ -29,7 +30,7 @@ class Stack(eqx.Module):
     """Values that experiments bring with them, and which experiments do."""
 
 
-def as_experiments(data: Any) -> list[Experiment]:
+def as_experiments(data: Data) -> list[Experiment]:
     listed = list(data) if isinstance(data, list | tuple) else [data]
     if not listed:
         raise DataError("The list of experiments is empty.")
@@ -108,13 +109,13 @@ def stack_on_host(trees: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def with_observed(record: Record, rows: Any) -> Record:
+def with_observed(record: Record, rows: np.ndarray | Array) -> Record:
     return replace_fields(record, **{"y" if isinstance(record, Samples) else "dy": rows})
 
 
 def _groups(records: Sequence[Record]) -> Iterator[list[int]]:
     """Records of one structure share a stack, unless their lengths are very far apart."""
-    kinds: dict[Any, list[int]] = {}
+    kinds: dict[Hashable, list[int]] = {}
     for index, record in enumerate(records):
         widths = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(record))
         kinds.setdefault((jax.tree.structure(record), widths), []).append(index)
@@ -142,5 +143,5 @@ def _padded(records: Sequence[Record]) -> list[Record]:
     return padded
 
 
-def _repeat_last(rows: Any, count: int) -> np.ndarray:
+def _repeat_last(rows: np.ndarray | Array, count: int) -> np.ndarray:
     return np.pad(np.asarray(rows), [(0, count)] + [(0, 0)] * (rows.ndim - 1), mode="edge")

@@ -1,23 +1,25 @@
 """The log-likelihood of some experiments, and the log prior, as functions of `z`."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
 from ...common.arrays import is_traced, listing
 from ...common.sharding import spread
-from ...data.records import Experiment, observed
+from ...data.records import Experiment, Record, observed
 from ...data.timeline import check_schedule
 from ...driver.run import score
 from ...errors import DataError, OptionError
 from ...filters.base import AbstractFilter
+from ...models.base import AbstractModel
 from ...models.parameters import Parameter, check_names
 from .experiments import (
+    Data,
     Stack,
     as_experiments,
     blaming,
@@ -28,7 +30,7 @@ from .experiments import (
     stack_on_host,
 )
 from .parameter_vector import Entry, Space, Vector, as_names, choose_free
-from .priors import checked_priors, log_prior
+from .priors import Prior, checked_priors, log_prior
 
 
 class Objective(eqx.Module):
@@ -37,20 +39,46 @@ class Objective(eqx.Module):
     flt: AbstractFilter
     space: Space
     stacks: tuple[Stack, ...]
-    priors: dict[str, Any]
+    priors: dict[str, Prior]
     per_experiment: tuple[str, ...] = eqx.field(static=True)
 
-    def cost(self, z: Float[Array, " free"], mesh: Mesh | None = None) -> Float[Array, ""]:
-        return -self.log_likelihood(z, mesh) - self.log_prior(z)
+    def cost(self, z: Float[Array, " free"]) -> Float[Array, ""]:
+        return self.outcome(z)[0]
 
-    def log_likelihood(self, z: Any, mesh: Mesh | None = None) -> Float[Array, ""]:
-        """Minus infinity if the filter fails on any experiment."""
+    def outcome(
+        self, z: Float[Array, " free"], mesh: Mesh | None = None
+    ) -> tuple[Float[Array, ""], Int[Array, ""]]:
+        """The cost, which is infinite if the filter fails on any experiment, and the status."""
+        runs = [self.over(score, z, stack, mesh) for stack in self.stacks]
+        scores, statuses = (jnp.concatenate(parts) for parts in zip(*runs, strict=True))
+        return -scores.sum() - self.log_prior(z), statuses.max()
+
+    def over(
+        self,
+        function: Callable[[AbstractFilter, Record], PyTree],
+        z: Float[Array, " free"],
+        stack: Stack,
+        mesh: Mesh | None,
+    ) -> PyTree:
+        """A function of each experiment's filter and record. The results gain a leading axis."""
         shared = self.space.parameters_at(z)
         own = {name: shared.pop(name) for name in self.per_experiment}
-        flt = self.flt.with_params(shared)
-        return sum((_scores(flt, own, stack, mesh).sum() for stack in self.stacks), jnp.zeros(()))
 
-    def log_prior(self, z: Any) -> Float[Array, ""]:
+        def one(common: tuple[AbstractFilter, dict[str, Parameter]], member: Stack) -> PyTree:
+            flt, own = common
+            values = _row(own, member.index)
+            for name, (value, is_given) in member.known.items():
+                choose = lambda given, other, is_given=is_given: jnp.where(is_given, given, other)
+                values[name] = jax.tree.map(choose, value, flt.model.parameters[name])
+            return function(flt.with_params(values), member.data)
+
+        common = self.flt.with_params(shared), own
+        if stack.index.size == 1:
+            return _row(one(common, _row(stack, 0)), None)
+        batched = lambda common, members: jax.vmap(lambda member: one(common, member))(members)
+        return spread(batched, mesh)(common, stack)
+
+    def log_prior(self, z: Vector | Array) -> Float[Array, ""]:
         total, parameters = jnp.zeros(()), self.space.parameters_at(z)
         for name, prior in self.priors.items():
             term = lambda parameter, prior=prior: log_prior(prior, parameter.value)
@@ -75,7 +103,7 @@ class Problem(NamedTuple):
         objective = self.objective
         return objective.space.entries(dict.fromkeys(objective.per_experiment, self.names))
 
-    def params_at(self, z: Vector) -> dict[str, Any]:
+    def params_at(self, z: Vector) -> dict[str, PyTree]:
         """Every parameter's value, but for those that each experiment gives itself."""
         objective = self.objective
         parameters = objective.flt.model.parameters | objective.space.parameters_on_host(z)
@@ -96,7 +124,13 @@ class Problem(NamedTuple):
         ]
 
 
-def pose(flt: Any, data: Any, free: Any, per_experiment: Any, priors: Any) -> Problem:
+def pose(
+    flt: AbstractFilter,
+    data: Data,
+    free: Sequence[str] | None,
+    per_experiment: Sequence[str],
+    priors: Mapping[str, Prior] | None,
+) -> Problem:
     """Check the arguments that `fit` and `log_density` share."""
     if not isinstance(flt, AbstractFilter):
         raise OptionError(
@@ -143,7 +177,10 @@ def _check_width(experiment: Experiment, first: Experiment) -> None:
 
 
 def _fitted_names(
-    model: Any, free: Any, per_experiment: Sequence[str], known: Sequence[dict[str, Parameter]]
+    model: AbstractModel,
+    free: Sequence[str] | None,
+    per_experiment: Sequence[str],
+    known: Sequence[dict[str, Parameter]],
 ) -> tuple[str, ...]:
     wanted = choose_free(model, free)
     everywhere = [name for name in wanted if all(name in values for values in known)]
@@ -161,22 +198,5 @@ def _fitted_names(
     return chosen
 
 
-def _scores(
-    flt: AbstractFilter, own: dict[str, Parameter], stack: Stack, mesh: Mesh | None
-) -> Float[Array, " experiments"]:
-    def one(shared: Any, member: Stack) -> Array:
-        flt, own = shared
-        values = _row(own, member.index)
-        for name, (value, is_given) in member.known.items():
-            choose = lambda given, other, is_given=is_given: jnp.where(is_given, given, other)
-            values[name] = jax.tree.map(choose, value, flt.model.parameters[name])
-        return score(flt.with_params(values), member.data)[0]
-
-    if stack.index.size == 1:
-        return one((flt, own), _row(stack, 0))[None]
-    batched = lambda shared, members: jax.vmap(lambda member: one(shared, member))(members)
-    return spread(batched, mesh)((flt, own), stack)
-
-
-def _row(tree: Any, index: Any) -> Any:
+def _row(tree: PyTree, index: int | Array | None) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)

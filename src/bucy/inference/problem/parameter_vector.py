@@ -1,8 +1,8 @@
 """The free parameters as one flat vector `z`, whose entries are unconstrained and of like size."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ...common.arrays import float_dtype, listing
+from ...common.arrays import float_dtype, listing, replace_fields
 from ...errors import ModelError, OptionError
 from ...models.base import AbstractModel
 from ...models.parameters import Parameter, check_names
@@ -31,12 +31,22 @@ class Entry(NamedTuple):
     def is_constrained(self) -> bool:
         return math.isfinite(self.lower) or math.isfinite(self.upper)
 
+    @property
+    def scale(self) -> Parameter:
+        """What maps this number to and from its unconstrained scale."""
+        return Parameter((), self.lower, self.upper)
+
 
 class Space(eqx.Module):
-    """The map from `z` to the parameters: `value = constrain(z * scale)`."""
+    """The map from `z` to the parameters: `value = constrain(z * scale)`.
+
+    `centre` and `unit` leave that map alone. They tell a search how long its steps should be.
+    """
 
     parameters: tuple[Parameter, ...]
     scale: Vector
+    centre: Vector
+    unit: Vector
     names: tuple[str, ...] = eqx.field(static=True)
     counts: tuple[int, ...] = eqx.field(static=True)
 
@@ -44,7 +54,9 @@ class Space(eqx.Module):
     def of(cls, parameters: Mapping[str, Parameter], names: Sequence[str]) -> "Space":
         chosen = tuple(parameters[name] for name in names)
         scale = np.concatenate([size for parameter in chosen for size in _sizes(parameter)])
-        return cls(chosen, scale, tuple(names), tuple(map(count, chosen)))
+        return cls(
+            chosen, scale, 0 * scale, np.ones_like(scale), tuple(names), tuple(map(count, chosen))
+        )
 
     @property
     def size(self) -> int:
@@ -64,9 +76,31 @@ class Space(eqx.Module):
         flags = [math.isfinite(p.lower) or math.isfinite(p.upper) for p in self.parameters]
         return np.repeat(flags, self.counts)
 
+    @property
+    def has_network(self) -> bool:
+        leaves = jax.tree.leaves([each.value for each in self.parameters], is_leaf=_is_network)
+        return any(map(_is_network, leaves))
+
     def sizes(self, z: Vector) -> Vector:
-        """The change of each entry of `z` that is about as large as the parameter itself."""
-        return np.where(self.is_constrained, 1.0, np.maximum(np.abs(z), 1.0))
+        """A long step in each entry of `z`: as a rule, one as large as the parameter itself."""
+        sizes = np.maximum(np.abs(z - self.centre), self.unit)
+        return np.where(self.is_constrained, np.minimum(sizes, 1.0), sizes)
+
+    def extents(self, z: Vector) -> Vector:
+        """A change as large as the parameter or its start, even where steps must be shorter."""
+        own = np.where(self.is_constrained, 1.0, np.maximum(np.abs(z), 1.0))
+        return np.maximum(own, self.sizes(z))
+
+    def with_units(self, units: Mapping[int, float], z: Vector) -> "Space":
+        """A copy in which some entries have these sizes at `z`."""
+        centre, unit, chosen = self.centre.copy(), self.unit.copy(), list(units)
+        centre[chosen], unit[chosen] = z[chosen], list(units.values())
+        return replace_fields(self, centre=centre, unit=unit)
+
+    def leaf_sizes(self, name: str) -> list[int]:
+        """The count of numbers in each array of a parameter."""
+        value = self.parameters[self.names.index(name)].value
+        return [np.size(leaf) for leaf in jax.tree.leaves(fitted_part(value))]
 
     def entries(self, rows: Mapping[str, Sequence[str]] | None = None) -> list[Entry]:
         """What each entry of `z` is. `rows` labels the first axis of some parameters."""
@@ -94,7 +128,7 @@ class Space(eqx.Module):
                 )
         return np.concatenate(pieces) / self.scale
 
-    def arrange(self, flat: Any) -> dict[str, PyTree]:
+    def arrange(self, flat: Vector | Array) -> dict[str, PyTree]:
         """A flat vector, in the shapes of the parameters. Leaves that are not fitted are None."""
         return {
             name: unflatten(flat[part], parameter.value) for name, parameter, part in self._parts()
@@ -105,7 +139,7 @@ class Space(eqx.Module):
         leaves = jax.tree.leaves([tree[name] for name in self.names])
         return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
 
-    def parameters_at(self, z: Any) -> dict[str, Parameter]:
+    def parameters_at(self, z: Vector | Array) -> dict[str, Parameter]:
         """What `with_params` takes. `z` may be a tracer."""
         return {
             name: refill(parameter, parameter.constrain(z[part] * self.scale[part]))
@@ -146,7 +180,9 @@ class Space(eqx.Module):
             offset += size
 
 
-def choose_free(model: AbstractModel, free: Any, role: str = "free") -> tuple[str, ...]:
+def choose_free(
+    model: AbstractModel, free: Sequence[str] | None, role: str = "free"
+) -> tuple[str, ...]:
     """The names to fit, in the model's order. By default, all that are not `fixed`."""
     parameters = model.parameters
     if free is None:
@@ -159,7 +195,7 @@ def choose_free(model: AbstractModel, free: Any, role: str = "free") -> tuple[st
     return tuple(name for name in parameters if name in free)
 
 
-def as_names(names: Any, role: str) -> tuple[str, ...]:
+def as_names(names: Iterable[str], role: str) -> tuple[str, ...]:
     if isinstance(names, str):
         return (names,)
     if hasattr(names, "__iter__") and not isinstance(names, Mapping):
@@ -182,7 +218,7 @@ def flatten(tree: PyTree) -> Vector:
     return np.concatenate([np.zeros(0), *(np.asarray(leaf, float).ravel() for leaf in leaves)])
 
 
-def unflatten(flat: Any, like: PyTree) -> PyTree:
+def unflatten(flat: Vector | Array, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(fitted_part(like))
     pieces, offset = [], 0
     for leaf in leaves:
@@ -191,7 +227,7 @@ def unflatten(flat: Any, like: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, pieces)
 
 
-def refill(tree: PyTree, flat: Any) -> PyTree:
+def refill(tree: PyTree, flat: Vector | Array) -> PyTree:
     """The tree with its fitted numbers replaced."""
     leaves = iter(jax.tree.leaves(unflatten(flat, tree)))
     return jax.tree.map(lambda leaf: next(leaves) if eqx.is_inexact_array(leaf) else leaf, tree)
@@ -199,14 +235,17 @@ def refill(tree: PyTree, flat: Any) -> PyTree:
 
 def plain(tree: PyTree) -> PyTree:
     """For a person: floats and NumPy arrays. A network stays one that can be called."""
-    is_network = lambda node: isinstance(node, eqx.Module)
 
-    def convert(node: Any) -> Any:
-        if is_network(node):
+    def convert(node: PyTree) -> PyTree:
+        if _is_network(node):
             return jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, node)
         return (np.array(node) if node.ndim else node.item()) if eqx.is_array(node) else node
 
-    return jax.tree.map(convert, tree, is_leaf=is_network)
+    return jax.tree.map(convert, tree, is_leaf=_is_network)
+
+
+def _is_network(node: PyTree) -> bool:
+    return isinstance(node, eqx.Module)
 
 
 def _sizes(parameter: Parameter) -> Iterator[Vector]:

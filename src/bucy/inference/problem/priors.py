@@ -1,18 +1,27 @@
 """Prior laws of parameters."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...common.arrays import is_traced, listing, to_device
 from ...errors import BucyError, ModelError, OptionError
 from ...models.parameters import Parameter, finite_array
+
+Numbers = ArrayLike | Sequence[float]
+
+
+class Distribution(Protocol):
+    def log_prob(self, value: Array) -> Array: ...
+
+
+Prior = Distribution | Callable[[PyTree], ArrayLike]
 
 
 class Normal(eqx.Module):
@@ -26,10 +35,10 @@ class Normal(eqx.Module):
     mean: Float[Array, "..."]
     sd: Float[Array, "..."]
 
-    def __init__(self, mean: Any, sd: Any):
+    def __init__(self, mean: Numbers, sd: Numbers):
         self.mean, self.sd = _centre_and_spread(mean, sd)
 
-    def log_prob(self, value: Any) -> Float[Array, "..."]:
+    def log_prob(self, value: Array) -> Float[Array, "..."]:
         return _normal(value, self.mean, self.sd)
 
 
@@ -44,21 +53,23 @@ class LogNormal(eqx.Module):
     mu: Float[Array, "..."]
     sigma: Float[Array, "..."]
 
-    def __init__(self, mu: Any, sigma: Any):
+    def __init__(self, mu: Numbers, sigma: Numbers):
         self.mu, self.sigma = _centre_and_spread(mu, sigma)
 
-    def log_prob(self, value: Any) -> Float[Array, "..."]:
+    def log_prob(self, value: Array) -> Float[Array, "..."]:
         return _normal(jnp.log(value), self.mu, self.sigma) - jnp.log(value)
 
 
-def log_prior(prior: Any, value: Any) -> Float[Array, ""]:
-    if hasattr(prior, "log_prob"):
+def log_prior(prior: Prior, value: PyTree) -> Float[Array, ""]:
+    if (log_prob := getattr(prior, "log_prob", None)) is not None:
         leaves = jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
-        return sum((jnp.sum(prior.log_prob(leaf)) for leaf in leaves), jnp.zeros(()))
-    return jnp.sum(prior(value))
+        return sum((jnp.sum(log_prob(leaf)) for leaf in leaves), jnp.zeros(()))
+    return jnp.sum(prior(value))  # type: ignore
 
 
-def checked_priors(priors: Any, free: Mapping[str, Parameter]) -> dict[str, Any]:
+def checked_priors(
+    priors: Mapping[str, Prior] | None, free: Mapping[str, Parameter]
+) -> dict[str, Prior]:
     if priors is None:
         return {}
     if not isinstance(priors, Mapping):
@@ -79,7 +90,7 @@ def checked_priors(priors: Any, free: Mapping[str, Parameter]) -> dict[str, Any]
     return dict(priors)
 
 
-def _check_shapes(name: str, prior: Any, value: Any) -> None:
+def _check_shapes(name: str, prior: Prior, value: PyTree) -> None:
     if isinstance(prior, Normal | LogNormal):
         for leaf in jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array)):
             for shape in (each.shape for each in jax.tree.leaves(prior)):
@@ -99,13 +110,13 @@ def _check_shapes(name: str, prior: Any, value: Any) -> None:
         ) from cause
 
 
-def _normal(value: Any, mean: Array, sd: Array) -> Array:
+def _normal(value: Array, mean: Array, sd: Array) -> Array:
     return -0.5 * ((value - mean) / sd) ** 2 - jnp.log(sd) - 0.5 * math.log(2 * math.pi)
 
 
-def _centre_and_spread(centre: Any, spread: Any) -> tuple[Array, Array]:
-    centre = finite_array(centre, "A prior's centre")
-    spread = finite_array(spread, "A prior's standard deviation")
+def _centre_and_spread(mean: Numbers, sd: Numbers) -> tuple[Array, Array]:
+    centre = finite_array(mean, "A prior's centre")
+    spread = finite_array(sd, "A prior's standard deviation")
     if not is_traced(spread) and np.any(spread <= 0):
         raise ModelError(f"A prior's standard deviation must be positive, but it is {spread}.")
     return to_device(centre), to_device(spread)

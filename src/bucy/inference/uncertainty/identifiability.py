@@ -23,7 +23,7 @@ class Combination(NamedTuple):
 
 def on_ridges(curvature: Curvature) -> Mask:
     """The entries whose uncertainty depends on an axis that has no curvature."""
-    level = ~curvature.is_firm
+    level = ~curvature.is_positive
     axes = curvature.axes[:, level]
     least_variance = axes**2 @ (1 / (curvature.noise + curvature.bias)[level])
     share = np.abs(axes / curvature.sizes[:, None]).max(axis=1, initial=0)
@@ -43,7 +43,7 @@ def name_combinations(
         return []
     natural, names = space.natural(point.z), [labels[i] for i in involved.tolist()]
     values, slope = natural[involved], space.slope(point.z)[involved]
-    ridges, root = curvature.axes[involved][:, ~curvature.is_firm], curvature.root[involved]
+    ridges, root = curvature.axes[involved][:, ~curvature.is_positive], curvature.root[involved]
     least_change, found = 10 * point.tolerance, []
     for is_product in (True, False):
         unit = (slope / values if is_product else slope)[:, None]

@@ -5,7 +5,7 @@ import statistics
 import warnings
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
@@ -14,10 +14,11 @@ from jaxtyping import Float
 from ...common.arrays import listing
 from ...common.progress import progress_bar
 from ...errors import OptionError
+from ...filters.base import AbstractFilter
 from ..optimize.convergence import Optimum
-from ..optimize.coroutines import ConvergenceWarning, Point, Search, side_by_side, visit
+from ..optimize.coroutines import ConvergenceWarning, Point, Required, Search, side_by_side
 from ..optimize.evaluation import Evaluator
-from ..optimize.lbfgs import lbfgs
+from ..optimize.trust_region import descend
 from ..problem.objective import Objective
 from ..problem.parameter_vector import Entry, Space, as_names
 
@@ -49,22 +50,31 @@ class Profiler(NamedTuple):
     objective: Objective
     width: int
     mesh: Mesh | None
+    method: AbstractFilter
     optimum: Optimum
     entries: list[Entry]
 
-    def __call__(self, names: Any, level: float, progress: bool | None) -> dict[str, Profile]:
+    def __reduce__(self) -> tuple[type, tuple]:
+        # Devices belong to one process, and the results do not depend on them.
+        return Profiler, tuple(self._replace(mesh=None))
+
+    def __call__(
+        self, names: str | Sequence[str] | None, level: float, progress: bool | None
+    ) -> dict[str, Profile]:
         reach, chosen = quantile(level), _chosen(names, self.entries)
         if not self.optimum.converged or self.optimum.curvature is None:
             raise OptionError("A profile needs a fit that converged, and that has standard errors.")
         space, top = self.objective.space, self.optimum.point
-        evaluator = Evaluator(self.objective, self.width, self.mesh)
-        slopes = [_Slope(self.optimum, space, i, side, reach) for i in chosen for side in (-1, 1)]
+        evaluator = Evaluator(self.objective, self.width, self.mesh, self.method)
+        branches = [
+            _Branch(self.optimum, space, i, side, reach) for i in chosen for side in (-1, 1)
+        ]
         with progress_bar("profile", progress, " evaluations") as bar:
-            ends = evaluator.run(side_by_side(slope.descend() for slope in slopes), bar)
+            ends = evaluator.run(side_by_side(branch.follow() for branch in branches), bar)
         profiles = {}
         for n, index in enumerate(chosen):
             entry, value = self.entries[index], lambda z, i=index: float(space.natural(z)[i])
-            points = [top, *slopes[2 * n].points, *slopes[2 * n + 1].points]
+            points = [top, *branches[2 * n].points, *branches[2 * n + 1].points]
             values, drop = np.array(sorted((value(p.z), p.cost - top.cost) for p in points)).T
             lower, upper = (
                 limit if end is None else value(end)
@@ -82,23 +92,23 @@ class Profiler(NamedTuple):
         return profiles
 
 
-def quantile(level: Any) -> float:
+def quantile(level: float) -> float:
     """How many standard errors a normal interval reaches to either side."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise OptionError(f"level must lie between 0 and 1, as 0.95 does, but it is {level!r}.")
     return statistics.NormalDist().inv_cdf((1 + float(level)) / 2)
 
 
-class _Slope:
+class _Branch:
     """One side of one profile, followed in the root of twice the drop, which is near linear."""
 
     def __init__(self, optimum: Optimum, space: Space, index: int, side: int, reach: float):
         assert optimum.curvature is not None
-        self.top, self.edges, self.space = optimum.point, optimum.edges, space
+        self.top, self.plateaus, self.space = optimum.point, optimum.plateaus, space
         self.index, self.side, self.reach = index, side, reach
         self.points: list[Point] = []
         metric = optimum.curvature.metric
-        for column, held in enumerate(self.edges, start=space.size - len(self.edges)):
+        for column, held in enumerate(self.plateaus, start=space.size - len(self.plateaus)):
             metric[held, column] = 1.0
         self.spread = float(np.linalg.norm(metric[index]))
         along = metric[index] / self.spread
@@ -107,7 +117,7 @@ class _Slope:
         self.metric = metric - np.outer(metric @ along, along)
         self.metric[index] = 0
 
-    def descend(self) -> Search[np.ndarray | None]:
+    def follow(self) -> Search[np.ndarray | None]:
         """The `z` at which the drop crosses the threshold, if it does."""
         here, trend = self.top, self.trend
         step, crossing = self.spread * self.reach / 5, None
@@ -148,13 +158,14 @@ class _Slope:
     def _refit(self, origin: Point, trend: np.ndarray, move: float) -> Search[Point]:
         sizes = 2 * self.space.sizes(origin.z)
         z = origin.z + np.clip(move * trend, -sizes, sizes)
-        for held, edge in self.edges.items():
+        for held, plateau in self.plateaus.items():
             # On its plateau a parameter has no gradient, and could not come back into play.
-            if edge.side * (z[held] - edge.knee) > 0 or edge.side == 0:
-                z[held] = edge.knee
+            if plateau.side * (z[held] - plateau.onset) > 0 or plateau.side == 0:
+                z[held] = plateau.onset
         z[self.index] = origin.z[self.index] + move
-        point = yield from visit(z)
-        return (yield from lbfgs(point, self.space, _STEPS, self.metric, gain=1e-6)).point
+        (point,) = yield Required([z])
+        descent = yield from descend(point, self.space, _STEPS, self.metric, self.index, gain=1e-6)
+        return descent.point
 
     def _root(self, point: Point) -> float:
         return math.sqrt(2 * max(point.cost - self.top.cost, 0))
@@ -167,7 +178,7 @@ class _Slope:
         return distance > math.exp(_FARTHEST) * self.space.sizes(self.top.z)[self.index]
 
 
-def _chosen(names: Any, entries: Sequence[Entry]) -> list[int]:
+def _chosen(names: str | Sequence[str] | None, entries: Sequence[Entry]) -> list[int]:
     if names is None:
         return list(range(len(entries)))
     chosen = []

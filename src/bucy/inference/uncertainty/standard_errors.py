@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.arrays import listing
+from ...common.arrays import float_dtype, listing
 from ..optimize.convergence import Optimum
 from ..problem.parameter_vector import Entry, Matrix, Space
 from .identifiability import Combination, on_ridges
@@ -36,12 +36,17 @@ def assess(
         return Assessment([UNASSESSED] * space.size, None, [])
     root, ridge = curvature.root, on_ridges(curvature)
     # A plain parameter may well be near zero, so it is measured against its starting size too.
-    spread = np.linalg.norm(root, axis=1) / curvature.sizes
+    spread = np.linalg.norm(root, axis=1) / space.extents(optimum.point.z)
     poor = ~ridge & (spread > np.where(space.is_constrained, _POOR_SPREAD, 10 * _POOR_SPREAD))
     verdicts = np.where(ridge, UNDETERMINED, np.where(poor, POOR, DETERMINED)).tolist()
     notes = _ridge_notes(_labels(entries, ridge), combinations)
-    for index, edge in optimum.edges.items():
-        verdicts[index], note = _edge_verdict(entries[index], edge.side)
+    if ridge.any() and not combinations and float_dtype() != np.float64:
+        notes.append(
+            f"The precision of {float_dtype()} may be the cause, as it cannot tell a narrow valley "
+            'from a level ridge. Fit again after jax.config.update("jax_enable_x64", True).'
+        )
+    for index, plateau in optimum.plateaus.items():
+        verdicts[index], note = _plateau_verdict(entries[index], plateau.side)
         notes.append(note)
     if ON_BOUND in verdicts and DETERMINED in verdicts:
         notes.append("The other standard errors take a parameter on its bound as known.")
@@ -55,6 +60,11 @@ def assess(
         notes.append(
             f"The standard error exceeds 50% for {_listed(_labels(entries, rough))}, so the "
             "interval is rough. A profile gives a better one."
+        )
+    if curvature.is_expected and not ridge.all():
+        notes.append(
+            "The standard errors come from the expected information, because differences of the "
+            "gradient did not give the observed information accurately."
         )
     root = root * space.slope(optimum.point.z)[:, None]
     cov = root @ root.T
@@ -79,7 +89,7 @@ def _ridge_notes(labels: list[str], combinations: Sequence[Combination]) -> list
     return [f"{_listed(labels)} are not determined separately. The data determine only {known}."]
 
 
-def _edge_verdict(entry: Entry, side: int) -> tuple[str, str]:
+def _plateau_verdict(entry: Entry, side: int) -> tuple[str, str]:
     if side == 0:
         return UNDETERMINED, _ridge_notes([entry.label], [])[0]
     end = entry.lower if side < 0 else entry.upper
