@@ -24,7 +24,8 @@ from ..models.model import Model
 from ..models.structure import is_linear
 from .marginal import expectations
 from .mse import Slope, Slopes, checked_problem
-from .riccati import ODE, riccati_rate, solve
+from .ode import ODE, solve
+from .riccati import riccati_rate
 
 
 class Expansion(eqx.Module):

@@ -5,20 +5,21 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from .. import limits
 from ..common.checks import integer_option
 from ..common.status import refuse_if
-from ..common.types import Input, Time
+from ..common.types import Input, Time, Vector
 from ..data.records import Inputs, count_inputs
 from ..errors import LimitError, OptionError
-from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import Model, as_matrix, square
 from ..models.structure import is_additive, require_additive
 from ..simulation.run import simulate
-from .riccati import ODE, Mesh, Times, checked_schedule, make_mesh, solve
+from .ode import ODE, Times, solve
+from .times import Mesh, checked_schedule, make_mesh
 
 Matrix = Float[Array, "n n"]
 
@@ -94,7 +95,8 @@ def cramer_rao_bound(
     one = refuse_if(noiseless.any(), _no_noise, mesh.t[jnp.argmax(noiseless)])
     one *= refuse_if(unreached.any(), _no_diffusion, mesh.t[jnp.argmax(unreached)])
     one *= refuse_if(~jnp.isfinite(table).all(), _no_slope)
-    cov, stderr = _solve_groups(_Information(model, kind == "samples"), t, mesh, table)
+    equation = _Information(model, table.shape[-1], kind == "samples")
+    cov, stderr = _solve_groups(equation, t, mesh, table)
     cov = one * cov
     return CramerRaoBound(t, cov, jnp.diagonal(cov, axis1=1, axis2=2), stderr, kind)
 
@@ -185,43 +187,57 @@ def _sensor_information(model: Model, t: Time, x: Array, u: Input) -> tuple[Matr
 
 
 class _Information(ODE):
-    """`u` is the model's inputs, then the flattened `_Terms`."""
+    """P's upper triangle. `u` is the model's inputs, then the flattened `_Terms`."""
 
     model: Model
+    n: int = eqx.field(static=True)
     sampled: bool = eqx.field(static=True)
 
-    def initial(self) -> Gaussian:
-        prior = self.model.initial_law()
-        return gaussian_like(jnp.zeros_like(prior.mean), prior.cov)
+    def initial(self) -> Vector:
+        return self.triangle(self.model.initial_law().cov)
 
-    def rate(self, t: Time, value: Gaussian, u: Input) -> Gaussian:
-        u, terms = self._split(value, u)
+    def rate(self, t: Time, value: Vector, u: Input) -> Vector:
+        cov, (u, terms) = self.matrix(value), self._split(u)
         information = terms.from_drift if self.sampled else terms.from_drift + terms.from_sensor
         noise = as_matrix(square(self.model.diffusion_at(t, self.model.initial_law().mean, u)))
-        half = (terms.slope - value.cov @ information / 2) @ value.cov
-        return gaussian_like(value.mean, half + half.T + noise)
+        half = (terms.slope - cov @ information / 2) @ cov
+        return self.triangle(half + half.T + noise)
 
-    def jump(self, value: Gaussian, u: Input) -> Gaussian:
+    def jump(self, value: Vector, u: Input) -> Vector:
         if not self.sampled:
             return value
-        information = self._split(value, u)[1].from_sensor
-        identity = jnp.eye(value.mean.size, dtype=value.cov.dtype)
-        cov = jnp.linalg.solve(identity + value.cov @ information, value.cov)
-        return gaussian_like(value.mean, (cov + cov.T) / 2)
+        cov, information = self.matrix(value), self._split(u)[1].from_sensor
+        cov = jnp.linalg.solve(jnp.eye(self.n, dtype=cov.dtype) + cov @ information, cov)
+        return self.triangle((cov + cov.T) / 2)
 
-    def _split(self, value: Gaussian, u: Input) -> tuple[Input, _Terms]:
-        count = u.size - 3 * value.cov.size
-        return u[:count], _Terms(*u[count:].reshape(3, *value.cov.shape))
+    def magnitude(self, value: Vector) -> Vector:
+        std = jnp.sqrt(jnp.abs(jnp.diagonal(self.matrix(value))))
+        return self.triangle(jnp.outer(std, std))
+
+    def triangle(self, cov: Matrix) -> Vector:
+        return cov[np.triu_indices(self.n)]
+
+    def matrix(self, triangle: Float[Array, "*batch size"]) -> Float[Array, "*batch n n"]:
+        index = np.zeros((self.n, self.n), np.int32)
+        index[np.triu_indices(self.n)] = np.arange(triangle.shape[-1])
+        return triangle[..., np.maximum(index, index.T)]
+
+    def _split(self, u: Input) -> tuple[Input, _Terms]:
+        count = u.size - 3 * self.n**2
+        return u[:count], _Terms(*u[count:].reshape(3, self.n, self.n))
 
 
-@eqx.filter_jit
 def _solve_groups(
     equation: _Information, t: Times, mesh: Mesh, table: Array
-) -> tuple[Array, Array]:
+) -> tuple[Float[Array, "times n n"], Float[Array, "times n"]]:
+    """The bound from all the paths, and the standard error that the groups' bounds give it."""
+
     def one(terms: Array) -> Array:
         columns = jnp.concatenate([mesh.u, terms.reshape(mesh.t.size, -1)], axis=1)
-        return solve(equation, equation.model.t0, t, mesh.table(columns), equation.sampled).cov
+        return solve(equation, equation.model.t0, t, mesh.table(columns))
 
-    covs = jax.vmap(one)(table)
+    covs = equation.matrix(jax.vmap(one)(table))
+    # A variance that decays to nothing may end a little below zero.
+    covs = jnp.where(np.eye(equation.n, dtype=bool) & (covs < 0), 0, covs)
     variances = jax.lax.stop_gradient(jnp.diagonal(covs[1:], axis1=2, axis2=3))
     return covs[0], variances.std(axis=0, ddof=1) / _GROUPS**0.5

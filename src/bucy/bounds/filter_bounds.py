@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from ..common.arrays import safe_root
 from ..common.status import refuse_if
-from ..common.types import Input, Scalar, Time
+from ..common.types import Input, Scalar, Time, Vector
 from ..data.records import Inputs, count_inputs
 from ..errors import OptionError
 from ..filters.scalar.gains import GainFilter, LinearGainFilter, correction_rate
@@ -15,7 +15,9 @@ from ..filters.scalar.sector_bounds import as_range, make_cone, number, scalar_f
 from ..filters.scalar.sector_checks import check_cone
 from ..models.structure import require_scalar
 from .marginal import expectations
-from .riccati import ODE, checked_schedule, riccati_rate, solve
+from .ode import ODE, solve
+from .riccati import riccati_rate
+from .times import checked_schedule
 
 
 def error_bound(
@@ -79,18 +81,18 @@ def error_bound(
     else:
         flt.cone.require("drift", model, n_inputs)
         equation = _GainBound(flt)
-    return one * solve(equation, model.t0, t, inputs)
+    return one * solve(equation, model.t0, t, inputs)[:, 0]
 
 
 class _GainBound(ODE):
     flt: GainFilter
 
-    def initial(self) -> Scalar:
-        return self.flt.model.initial_law().cov[0, 0]
+    def initial(self) -> Vector:
+        return self.flt.model.initial_law().cov[0]
 
-    def rate(self, t: Time, value: Scalar, u: Input) -> Scalar:
+    def rate(self, t: Time, value: Vector, u: Input) -> Vector:
         c = self.flt.cone.at(self.flt.model, t, u)
-        correction = correction_rate(c, self.flt.gain(c, value), value)
+        correction = correction_rate(c, self.flt.gain(c, value[0]), value[0])
         return c.state_noise + 2 * c.drift_high * value + correction
 
 
@@ -100,9 +102,9 @@ class _LinearGainBound(_GainBound):
     def ignored(self, t: Time, x: Scalar, u: Input) -> Array:
         return self.flt.model.drift_at(t, x[None], u) ** 2
 
-    def rate(self, t: Time, value: Scalar, u: Input) -> Scalar:
+    def rate(self, t: Time, value: Vector, u: Input) -> Vector:
         c = self.flt.coefficients(t, self.flt.model.initial_law(), u[:-1])
-        correction = correction_rate(c, self.flt.gain(c, value), value)
+        correction = correction_rate(c, self.flt.gain(c, value[0]), value[0])
         return c.state_noise + 2 * safe_root(u[-1] * value) + correction
 
 

@@ -13,7 +13,8 @@ from ..data.records import Inputs, Samples
 from ..filters.grid.zakai import GridFilter
 from ..models.model import Model
 from ..simulation.run import simulate
-from .riccati import Times, make_mesh, start_of
+from .ode import Times
+from .times import make_mesh, start_of
 
 _STEPS = 256
 _PATHS = 128

@@ -17,7 +17,9 @@ from ..filters.scalar.sector_bounds import Coefficients, SectorBounds, make_cone
 from ..filters.scalar.sector_checks import check_cone
 from ..models.model import Model
 from ..models.structure import is_steady, require_scalar
-from .riccati import ODE, Times, checked_schedule, riccati, riccati_rate, solve, start_of
+from .ode import ODE, Times, solve
+from .riccati import riccati, riccati_rate
+from .times import checked_schedule, start_of
 
 Slope = ArrayLike | Callable[..., ArrayLike]
 """A number, or a function of `t` or of `(t, p)`."""
