@@ -3,6 +3,7 @@
 import enum
 import functools
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +16,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..errors import FilterError, ModelError
 from .arrays import float_dtype, is_traced, to_device
+
+_Results = TypeVar("_Results")
 
 
 class Status(enum.IntEnum):
@@ -94,6 +97,24 @@ def raise_if(
     """
     arrays = jax.lax.stop_gradient([jnp.asarray(value) for value in (failed, *values)])
     return _raise_if.bind(*arrays, describe=describe)
+
+
+def raise_on_status(
+    subject: str, advice: Callable[[Status], str], status: Array, between: Array, results: _Results
+) -> _Results:
+    """`results`, or a `FilterError` that says when the run failed, why, and what to try."""
+    if not is_traced(status) and int(status) == Status.OK:
+        return results
+    remedies = {code: advice(code) for code in Status}
+
+    def describe(code: np.ndarray, times: np.ndarray) -> str:
+        failure, (start, end) = Status(int(code)), times
+        when = f"at t = {end:.9g}" if start == end else f"between t = {start:.9g} and t = {end:.9g}"
+        return f"{subject} failed {when}: {failure.cause}. {remedies[failure]}".strip()
+
+    one = raise_if(status != 0, describe, status, between)
+    tie = lambda leaf: leaf * one if leaf.dtype == float_dtype() else leaf
+    return jax.tree.map(tie, results)
 
 
 def _check(failed: ArrayLike, *values: ArrayLike, describe: Callable[..., str]) -> np.ndarray:

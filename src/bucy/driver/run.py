@@ -5,11 +5,10 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int
 
-from ..common.arrays import cast_floats, float_dtype, is_traced, listing, replace_fields
-from ..common.status import Status, raise_if
+from ..common.arrays import cast_floats, listing, replace_fields
+from ..common.status import raise_on_status
 from ..common.types import Scalar, Time
 from ..data.records import Experiment, Record, Samples, count_inputs, observed
 from ..data.timeline import Timeline, check_schedule
@@ -170,15 +169,4 @@ def unless_failed(flt: Filter, run: Estimate, results: _Results) -> _Results:
 
 
 def raise_on_failure(flt: Filter, status: Array, between: Array, results: _Results) -> _Results:
-    if not is_traced(status) and int(status) == Status.OK:
-        return results
-    name, advice = type(flt).__name__, {code: flt.advice(code) for code in Status}
-
-    def describe(code: np.ndarray, times: np.ndarray) -> str:
-        failure, (start, end) = Status(int(code)), times
-        when = f"at t = {end:.9g}" if start == end else f"between t = {start:.9g} and t = {end:.9g}"
-        return f"{name} failed {when}: {failure.cause}. {advice[failure]}".strip()
-
-    one = raise_if(status != 0, describe, status, between)
-    tie = lambda leaf: leaf * one if leaf.dtype == float_dtype() else leaf
-    return jax.tree.map(tie, results)
+    return raise_on_status(type(flt).__name__, flt.advice, status, between, results)

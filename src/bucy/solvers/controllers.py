@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, DTypeLike, Int, PyTree
+from jaxtyping import Array, DTypeLike, Int, PyTree, ScalarLike
 
 from ..common.status import Status, first_failure, status_if
 from ..common.types import Flag, Scalar
@@ -115,7 +115,7 @@ class ControlledSteps:
             longest = jax.lax.stop_gradient(self.max_dt)
             length = jnp.minimum(length, longest)
             stretch = jnp.minimum(stretch, longest / length * (1 + 1e-9))
-        share, left = jnp.maximum(length / span, self._least(progress)), 1 - progress.done
+        share, left = jnp.maximum(length / span, least_length(progress.done, 1)), 1 - progress.done
         is_last = stretch * share >= left
         # Two even steps are better than a long one and a sliver.
         return Proposal(
@@ -131,14 +131,12 @@ class ControlledSteps:
         finite: Flag,
     ) -> Verdict:
         ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf)
-        accurate, shortest = ratio <= 1, proposal.share <= 1.1 * self._least(progress)
+        accurate, shortest = ratio <= 1, proposal.share <= 1.1 * least_length(progress.done, 1)
         # One shortest step may cross a jump in the vector field. A blow-up asks for more.
         accept = accurate | (shortest & ~progress.forced & jnp.isfinite(ratio))
-        factor = 0.9 * jnp.exp(jnp.log(jnp.clip(ratio, 1e-12, 1e12)) * (-1 / self.order))
-        length = proposal.share * (interval.end - interval.start) * jnp.clip(factor, 0.1, 10)
-        length = jnp.where(
-            proposal.is_last & (factor > 1), jnp.maximum(length, progress.length), length
-        )
+        excess = jnp.exp(jnp.log(jnp.clip(ratio, 1e-12, 1e12)) * (1 / self.order))
+        planned = jnp.where(proposal.is_last, progress.length, 0)
+        length = next_length(proposal.share * (interval.end - interval.start), excess, planned)
         done = jnp.where(proposal.is_last, 1, progress.done + proposal.share)
         done = jnp.where(accept, done, progress.done)
         tried = progress.tried + 1
@@ -155,6 +153,17 @@ class ControlledSteps:
         forced = jnp.where(accept, ~accurate, progress.forced)
         return Verdict(Progress(done, length, tried, forced, progress.peak), accept, status)
 
-    def _least(self, progress: Progress) -> Scalar:
-        eps = float(jnp.finfo(self.dtype).eps)
-        return 4 * eps * progress.done + eps**3
+
+def next_length(length: Scalar, excess: Scalar, planned: Scalar) -> Scalar:
+    """The step after one that was `excess` times as long as its error allows.
+
+    A step that was cut short to meet a stop says nothing against the `planned` length.
+    """
+    growth = jnp.clip(0.9 / excess, 0.1, 10)
+    return jnp.where(growth >= 1, jnp.maximum(growth * length, planned), growth * length)
+
+
+def least_length(done: Scalar, span: ScalarLike) -> Scalar:
+    """The shortest step that still moves the time, once `done` of `span` is covered."""
+    eps = float(jnp.finfo(done.dtype).eps)
+    return 4 * eps * done + eps**3 * span

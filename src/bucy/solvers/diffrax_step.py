@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..common.arrays import replace_fields
 from ..common.types import Vector
+from ..engine.tracing.step_length import as_step_length
 from ..errors import OptionError
 from .esdirk import ImplicitStages, tableau_of
 from .rosenbrock import Rosenbrock
@@ -71,7 +72,7 @@ def take_step(
         terms = diffrax.MultiTerm(terms, observed)
     if _term_count(solver) == 2:
         terms = diffrax.MultiTerm(diffrax.ODETerm(lambda s, z, _: jnp.zeros_like(z)), terms)
-    span = (jnp.zeros_like(length), length)
+    span = (jnp.zeros_like(length), as_step_length(length))
     # An update may have moved the belief since the last step, so the solver keeps no memory.
     memory = solver.init(terms, *span, value, None)
     value, error, _, _, result = solver.step(terms, *span, value, None, memory, True)
