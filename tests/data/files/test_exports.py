@@ -216,6 +216,29 @@ READ = {
     "replicates with a label": (
         "t,rep,a\n0,1,1\n0,2,2\n1,1,3\n1,2,4", "a", {}, [0, 0, 1, 1], [1, 2, 3, 4]
     ),
+    "T beside a count of rows": ("Sample,T,a\n1,1,1\n2,5,3", "a", {}, [1, 5], [1, 3]),
+    "T beside a bare unit": ("T,hrs,a\n350,1,1\n351,2,3", "a", {}, [1, 2], [1, 3]),
+    "t from zero, beside a time": ("time,t,a\n900,0,1\n960,1,3", "a", {}, [0, 1], [1, 3]),
+    "weekdays": (
+        "Date_Time,a\nSat Jan 13 23:50:00 2024,1\nSun Jan 14 00:20:00 2024,2", "a", MINUTES,
+        [0, 30], [1, 2],
+    ),
+    "ISO durations": ("time,a\nPT30M,1\nP1DT1.5S,2", "a", MINUTES, [30, 1440.025], [1, 2]),
+    "other slash units": (
+        "t/s,A/a.u.,E/V vs SCE,w/wt%,pH/-\n0,1,2,3,4", "A E w pH", {}, [0], [[1, 2, 3, 4]]
+    ),
+    "reads marked as not made": (
+        "Time,A1\n0:00:00,1\n0:05:00,2\n0:00:00,?????", "A1", MINUTES, [0, 5], [1, 2]
+    ),
+    "series with their own times": (
+        "Time,A,,Time,B\nmin,g,,min,g\n0,1,,0,5\n#1,9,,1,9\n2,2,,3,6\n,,,4,7", "A B", {},
+        [0, 2, 3, 4], [[1, 5], [2, NAN], [NAN, 6], [NAN, 7]],
+    ),
+    "series with their own clocks": (
+        "Time,A,Time.1,B\n0:00:00,1,0:00:30,5\n0:10:00,2,0:10:30,6", "A B", MINUTES,
+        [0, 0.5, 10, 10.5], [[1, NAN], [NAN, 5], [2, NAN], [NAN, 6]],
+    ),
+    "the second of such series": ("t,A,t,B\n0,1,0.5,4\n,,1.5,8", "B", {}, [0.5, 1.5], [4, 8]),
     "a missing observation in NONMEM": (
         "ID,TIME,DV,MDV\n1,0,0,1\n1,1,5,0", "DV", {}, [0, 1], [NAN, 5]
     ),
@@ -278,6 +301,19 @@ ASKED = {
     "a value with no name": (
         "t,name,value\n0,A,1\n1,A,2\n1,,3", "A", {}, r"(skip_rows=\[4\])", [1, 2]
     ),
+    "t in degrees, with no unit": (
+        "Time,t,a\n0,25.3,1\n1,25.1,2", "a", {}, "(time=1)", [1, 2]
+    ),
+    "a product over a substrate": ("t,P/S\n0,1", "P", {}, "(columns={.*})", [1]),
+    "an output in another block": (
+        "t,A\n0,1\n\nt,B\n0,5", "A B", {}, "another block, at row 4.*(columns={.*})", [[1, NAN]]
+    ),
+    "replicates with their own times": (
+        "t,A,t,A\n0,1,0.5,5\n1,2,1.5,8", "A", {}, "replicates, pass (.*)[.]", [1, 5, 2, 8]
+    ),
+    "two units for one name": (
+        "t,name,value,unit\n0,A,1,mM\n0,B,1,g\n1,A,900,uM", "A", {}, r"(skip_rows=\[4\])", [1]
+    ),
     "two kinds of observation": (
         "ID,TIME,DV,MDV,DVID\n1,0,5,0,1\n1,0,70,0,2\n1,1,4,0,1", "DV", {},
         "as in (names_from=.*)[.]", [5, 4],
@@ -303,6 +339,39 @@ def test_the_remedy_in_an_error_cures_it(name):
     np.testing.assert_array_equal(record.y, np.reshape(y, record.y.shape))
 
 
+# Each has the content, what the warning says, y with the warning, and y after its remedy.
+WARNED = {
+    "T that wanders": ("T,a\n350,1\n349,2\n351,3", '(time="T")', [2, 1, 3], [2, 1, 3]),
+    "T beside a rising column": ("T,x,a\n20,5,1\n30,6,2", '(time="x")', [1, 2], [1, 2]),
+    "titles that pandas numbered": ("t,a,a.1\n0,1,2", "replicates, pass (.*?)[.]", [1], [1, 2]),
+    "a merged title": ("t,a,,,b\n0,1,2,3,4", "replicates, pass (.*?)[.]", [1], [1, 2, 3]),
+    "another quantity": ("t,a,a_2\n0,1,2", "If not, pass (.*)[.]", [1], [1]),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", WARNED)
+def test_the_remedy_in_a_warning_ends_it(name):
+    content, pattern, before, after = WARNED[name]
+    with pytest.warns(UserWarning, match=pattern) as caught:
+        assert read(content, model_of("a")).y[:, 0].tolist() == before
+    record = read(content, model_of("a"), **advised(caught[0].message, pattern))
+    assert record.y[:, 0].tolist() == after
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("t,A,t,B\nmin,g,s,g\n0,1,0,2", 'row 2.*"min".*"s"'),
+        ("t,A,t,B\n0,1,0,2\nt,A,t,B\n0,3,0,4", "row 3.*header is repeated"),
+        ("t,A,t,B\n0,1,0,2,5", "row 2 has 5 cells"),
+        ("t,A,t,B\n0,1,,2", "row 2.*no time"),
+    ],
+)
+def test_series_side_by_side_that_do_not_fit_together(content, message):
+    with pytest.raises(bucy.DataError, match=message):
+        read(content, model_of("A", "B"))
+
+
 def test_two_reads_are_not_taken_for_two_days():
     with pytest.raises(bucy.DataError) as error:
         read(export("plate_two_reads.txt"), model_of("A1"), **MINUTES)
@@ -319,6 +388,11 @@ LABELLED = {
     "batches": (export("batches_no_split.csv"), "batch", [[1, 0.5, 0.25], [4, 2, 1]]),
     "any title": ("T_set,t,A\n30,0,1\n30,1,2\n40,0,3\n40,2,4", "T_set", [[1, 2], [3, 4]]),
     "side by side": ("t,Unit,A\n0,R1,1\n0,R2,3\n1,R1,2\n1,R2,4", "Unit", [[1, 2], [3, 4]]),
+    "one sample each": (
+        "Lot,t,A\n1,0,1\n1,2,2\n2,1,3\n3,1,4\n4,0,5",
+        "Lot",
+        [[1, 2], [3], [4], [5]],
+    ),
     "staggered": ("t,Reactor,A\n0,1,1\n1,2,3\n2,1,2\n3,2,4", "Reactor", [[1, 2], [3, 4]]),
     "written once": ("Flask,t,A\nx,0,1\n,1,2\ny,0,3\n,1,4", "Flask", [[1, 2], [3, 4]]),
     "long": ("ID,t,name,value\n1,0,A,1\n1,1,A,2\n2,0,A,3\n2,1,A,4", "ID", [[1, 2], [3, 4]]),
@@ -329,7 +403,7 @@ LABELLED = {
 def test_runs_that_would_merge_are_pointed_out(name):
     content, title, expected = LABELLED[name]
     with pytest.warns(UserWarning, match=f'split="{title}"'):
-        assert read(content, model_of("A")).t.size == np.size(expected)
+        assert read(content, model_of("A")).t.size == sum(map(len, expected))
     runs = read(content, model_of("A"), split=title)
     assert [run.data.y[:, 0].tolist() for run in runs] == expected
 

@@ -18,6 +18,7 @@ from .reading.cells import Grid
 from .reading.conventions.labels import check_restarts, group_rows, split_advice
 from .reading.conventions.long import long_request, merge_rows, spread
 from .reading.conventions.nonmem import check_events, read_events
+from .reading.conventions.side_by_side import as_long_table
 from .reading.conventions.transposed import transposed
 from .reading.headers import CALENDAR, DATE, NAMES, TIME, VALUES, Key, Request, Title
 from .reading.layout import Header, choose_header, find_headers
@@ -129,7 +130,7 @@ def read_table(
     sought = [*request.wanted.values(), *request.long.values()]
     titles = [title for title in sought if isinstance(title, str)]
     with open_grids(path, titles, delimiter, encoding, sheet) as grids:
-        header, request = _locate(grids, request, skipped)
+        header, request = _locate(grids, request, skipped, comment)
         table = read_body(header, request, skipped, comment, block, past_midnight)
         events = read_events(table, request)
         when = table.columns[TIME]
@@ -180,7 +181,7 @@ def output_names(model: AbstractModel, n_inputs: int) -> tuple[str, ...]:
 
 
 def _locate(
-    grids: Sequence[Grid], request: Request, skipped: Collection[int]
+    grids: Sequence[Grid], request: Request, skipped: Collection[int], comment: str | None
 ) -> tuple[Header, Request]:
     """The header of a plain table; or else of a long one; or else of a transposed one."""
     headers = find_headers(grids, request, skipped)
@@ -188,7 +189,11 @@ def _locate(
         raise DataError(f"{grids[0].name} is empty.")
     is_whole = lambda found: any(header.match.complaint is None for header in found)
     if is_whole(headers) and not request.long:
-        return choose_header(headers), request
+        header = choose_header(headers)
+        if header.match.own_times:
+            grid, request = as_long_table(header, request, skipped, comment)
+            header = choose_header(find_headers([grid], request, ()))
+        return header, request
     for header in headers:
         if long := long_request(header, request, skipped):
             return choose_header(find_headers(grids, long, skipped)), long

@@ -129,7 +129,7 @@ def read_body(
         key: Column(grid.name, _title(block.match, place), cells[:, i], numbers, block.time_unit)
         for i, (key, place) in enumerate(block.places.items())
     }
-    notes = scanner.notes if choice is None else []
+    notes = [*header.notes, *(scanner.notes if choice is None else [])]
     return Table(
         columns,
         header,
@@ -141,6 +141,12 @@ def read_body(
         block_of,
         notes,
     )
+
+
+def is_comment(line: Line, comment: str | None) -> bool:
+    first = line.cells[0].strip() if isinstance(line.cells[0], str) else ""
+    is_marked = comment != "" and first.startswith(comment or COMMENT_MARKS)
+    return is_marked and not _SPREADSHEET_ERROR.fullmatch(first)
 
 
 def describe_blocks(blocks: Sequence[Block]) -> str:
@@ -200,7 +206,7 @@ def _aligned_rows(
                 raise DataError(f"{grid.name} has no column {reach}.")
         cells = line.cells
         if grid.delimiter is not None:
-            cells = _aligned(
+            cells = aligned_cells(
                 grid.name, line, len(block.match.titles), reach, grid.delimiter, is_first
             )
         yield (index, line.position, line.number), [cell_at(cells, place) for place in places]
@@ -211,8 +217,8 @@ def _advice(blocks: Sequence[Block], block: Block) -> str:
     return restart_advice(blocks, block) if same else describe_blocks(blocks)
 
 
-def _aligned(
-    name: str, line: Line, width: int, reach: int, delimiter: str, is_first: bool
+def aligned_cells(
+    name: str, line: Line, width: int, reach: int, delimiter: str, is_first: bool = False
 ) -> Sequence[Cell]:
     """The row's cells, if each is surely under its own title."""
     if len(line.cells) == width and width >= reach and "#" not in str(line.cells[-1]):
@@ -307,12 +313,11 @@ class _Scanner:
         )
 
     def _is_comment(self, line: Line) -> bool:
-        first = line.cells[0].strip() if isinstance(line.cells[0], str) else ""
-        if self.comment is not None:
-            marked = bool(self.comment) and first.startswith(self.comment)
-            return marked and not _SPREADSHEET_ERROR.fullmatch(first)
-        if not first.startswith(COMMENT_MARKS) or _SPREADSHEET_ERROR.fullmatch(first):
+        if not is_comment(line, self.comment):
             return False
+        if self.comment is not None:
+            return True
+        first = text_of(line.cells[0])
         is_label = 0 not in (*self.values, self.time) and re.match(r"#\w", first)
         if is_label and not self.is_elsewhere and is_time(cell_at(line.cells, self.time)):
             raise DataError(

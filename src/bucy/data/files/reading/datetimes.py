@@ -28,6 +28,8 @@ _ANY_STAMP = re.compile(
     r"(?:(?:^|T|,? )\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AP]\.?M\.?)?(?: ?(?:Z|UTC|[-+][\d:]+))?)?",
     re.IGNORECASE | re.ASCII,
 )
+_WEEKDAY = re.compile(r"(?:Mon|Tues?|Wed(?:nes)?|Thu(?:rs)?|Fri|Sat(?:ur)?|Sun)(?:day)?\.?,? +")
+_YEAR_LAST = re.compile(r"^([A-Za-z]{3}) +(\d\d?) (\d\d:[\d:.]+) (\d{4})$")
 _WAKING_HOURS = range(6, 24)
 _CLEAR_DATES = (
     *("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"),
@@ -58,6 +60,7 @@ def parse_stamp(cell: Cell, day_first: bool | None, time_format: str | None) -> 
         return None if nanoseconds is None else Stamp("clock time", nanoseconds)
     if (span := _DAYS_AND_CLOCK.fullmatch(text)) and (rest := parse_stamp(span[2], None, None)):
         return Stamp("duration", int(span[1]) * DAY + rest.nanoseconds)
+    text = _without_weekday(text)
     if span := _ISO_DURATION.fullmatch(text):
         days, hours, minutes, seconds = (float(part or 0) for part in span.groups())
         whole = int((days * 24 + hours) * 60 + minutes) * 60
@@ -84,7 +87,7 @@ def looks_like_stamp(cell: Cell) -> bool:
     """A quick test of the form alone, for judging the structure of a file."""
     if not isinstance(cell, str):
         return isinstance(cell, dt.date | dt.time | dt.timedelta)
-    text = cell.strip() if 3 < len(cell) < 80 else ""
+    text = _without_weekday(cell.strip()) if 3 < len(cell) < 80 else ""
     return bool(text and (_ANY_STAMP.fullmatch(text) or _ISO_DURATION.fullmatch(text)))
 
 
@@ -133,6 +136,13 @@ def check_two_part_clocks(column: Column) -> None:
                 f"{column.shown(index)} may be hours and minutes, or minutes and seconds. Pass "
                 'time_format="%H:%M" or time_format="%M:%S".',
             )
+
+
+def _without_weekday(text: str) -> str:
+    """`Jan 13 2024 10:00:00` for `Sat Jan 13 10:00:00 2024`, as C's `ctime` writes it."""
+    if not (weekday := _WEEKDAY.match(text)):
+        return text
+    return _YEAR_LAST.sub(r"\1 \2 \4 \3", text[weekday.end() :])
 
 
 def _clock(clock: re.Match[str], minutes_first: bool) -> int | None:

@@ -52,6 +52,9 @@ def choose_delimiter(lines: Iterable[str], choices: Sequence[str] = _DELIMITERS)
     if "\t" in likely and evidence["\t"].is_clean and _has_tabbed_titles(sample):
         likely = [delimiter for delimiter in likely if delimiter != SPACES]
     best = max(likely, key=lambda d: (evidence[d].titles > 0, evidence[d].is_clean))
+    if best in WHITESPACE and not evidence[best].titles:
+        # Cells of text that hold numbers, such as dates of an unknown form, mislead the count.
+        best = next((d for d in present if d not in WHITESPACE and _is_regular(sample, d)), best)
     if best == WIDE_SPACES and SPACES in likely:
         return max(WHITESPACE, key=lambda d: (evidence[d].titles, evidence[d].rows))
     return best
@@ -90,6 +93,15 @@ def _sample(lines: Iterable[str]) -> Iterator[str]:
         numeric += not is_comment and sum(map(str.isdigit, start)) > sum(map(str.isalpha, start))
         if numeric == _NUMERIC_LINES or size > _CHARACTERS_JUDGED:
             return
+
+
+def _is_regular(sample: Sequence[str], delimiter: str) -> bool:
+    """Whether most lines have one width, and the first of them holds only words."""
+    rows = [split_line(line, delimiter) for line in sample]
+    width, count = collections.Counter(map(len, rows)).most_common(1)[0]
+    first = next(cells for cells in rows if len(cells) == width)
+    has_values = any(_is_value(word) for cell in first[:_CELLS_JUDGED] for word in cell.split())
+    return width > 1 and 2 * count > len(rows) and not has_values
 
 
 def _is_value(cell: str) -> bool:

@@ -1,8 +1,9 @@
 """Matching the cells of a header to the model's names."""
 
 import dataclasses
+import itertools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ....common.arrays import listing
@@ -67,6 +68,10 @@ class Match:
     titles: list[str]
     possible_times: list[int] = dataclasses.field(default_factory=list)
     """Columns whose titles only suggest the time, so that their values must decide."""
+    rival_time: int | None = None
+    """A column titled "time", beside the "t" that was chosen."""
+    own_times: dict[Key, int] = dataclasses.field(default_factory=dict)
+    """Each wanted column's time column, if they do not share one."""
 
     @property
     def time_is_guessed(self) -> bool:
@@ -132,6 +137,38 @@ def match_titles(
                     advice = _as_replicates(key, found) if key in outputs else ""
                     complaint = complaint or unclear(key, wanted[key], found, titles) + advice
     return Match(places, complaint, titles)
+
+
+def unread_replicates(match: Match, request: Request, cells: Sequence[Cell]) -> Iterator[str]:
+    """Remarks on columns that seem to repeat an output, as `A.1` and `A (2)` do beside `A`.
+
+    `cells` is a row of data. A title that spans merged cells leaves the later columns untitled.
+    """
+    titles = match.titles
+    for key in request.outputs:
+        if not isinstance(request.wanted.get(key), str) or key._replace(repeat=1) in match.places:
+            continue
+        first = match.places[key]
+        is_untitled = lambda p: not cell_at(titles, p) and is_number(cell_at(cells, p))
+        others = list(itertools.takewhile(is_untitled, range(first + 1, len(cells))))
+        stem = re.escape(titles[first])
+        numbered = [
+            (place, found[1])
+            for place in match.spare
+            if (
+                found := re.fullmatch(
+                    rf"{stem}(\.\d+|[ _]\(?(?:rep ?)?\d+\)?)", titles[place], re.I
+                )
+            )
+        ]
+        if numbered and re.fullmatch(r"\.1|[ _]\D*2\)?", numbered[0][1]):
+            others += [place for place, _ in numbered]
+        if others:
+            yield (
+                f"{key.name} is read from column {first + 1} alone, but column {others[0] + 1} "
+                f"seems to repeat it.{_as_replicates(key, [first, *others])} If not, pass "
+                f"{option(key, str(first + 1))}."
+            )
 
 
 def unclear(key: Key, wanted: Title, found: Sequence[int], titles: Sequence[str]) -> str:
@@ -224,14 +261,35 @@ def _find_time(match: Match, below: Sequence[Cell]) -> None:
         if not found and not doubtful and all(is_foreign_time(titles[p]) for p in suggested):
             return
         match.possible_times = suggested + doubtful
+    elif names[found[0]] == "t" and not is_time_unit(units[found[0]]):
+        match.rival_time = next((place for place, name in plain.items() if name == "time"), None)
     if not found and not match.possible_times:
         return
     match.places[TIME] = (found or match.possible_times)[0]
     dates = [p for p, name in plain.items() if name == "date" and p != match.places[TIME]]
     if len(dates) == 1:
         match.places[DATE] = dates[0]
-    if len(found) > 1:
+    # pandas renames a second "time" as "time.1".
+    renamed = re.compile(rf"{re.escape(titles[match.places[TIME]])}\.\d+")
+    times = sorted([*found, *(place for place in names if renamed.fullmatch(titles[place]))])
+    is_paired = len(times) > 1 and len({titles[place] for place in found}) == 1
+    if not (is_paired and _pair_with_times(match, times)) and len(found) > 1:
         match.complaint = unclear(TIME, "the time", found, titles)
+
+
+def _pair_with_times(match: Match, times: Sequence[int]) -> bool:
+    """In a header such as `t, A, t, B`, give each wanted column the time to its left."""
+    wanted = {key: place for key, place in match.places.items() if key != TIME}
+    if (
+        any(after == before + 1 for before, after in itertools.pairwise(times))
+        or not any(match.titles[times[-1] + 1 :])
+        or any(key.role != "value" or place < times[0] for key, place in wanted.items())
+    ):
+        return False
+    own = {key: max(time for time in times if time < place) for key, place in wanted.items()}
+    match.places[TIME] = min(own.values(), default=times[0])
+    match.own_times = own if len(set(own.values())) > 1 else {}
+    return True
 
 
 def _absent(request: Request, match: Match) -> str | None:
@@ -258,7 +316,7 @@ def _absent(request: Request, match: Match) -> str | None:
     numbered = [
         place
         for place in match.spare
-        if re.fullmatch(rf"{re.escape(name)}\W*\d+", folded(_bare(titles[place])))
+        if re.fullmatch(rf"{re.escape(name)}\W*(?:y|run|no|well)?\d+", folded(_bare(titles[place])))
         or without_replicate(titles[place]) == ""
     ]
     advice = ""

@@ -10,13 +10,13 @@ from ....errors import DataError
 from .cells import COMMENT_MARKS, ROWS_SEARCHED, Cell, Grid, Line, cell_at, quoted, text_of
 from .datetimes import kind_of, looks_like_stamp, parse_stamp
 from .delimiter import WHITESPACE
-from .headers import DATE, TIME, Match, Request, match_header, unclear
+from .headers import DATE, TIME, Match, Request, match_header, option, unclear, unread_replicates
 from .numbers import is_blank, is_number, rough_number
-from .titles import counts_days, is_foreign_time, split_unit
+from .titles import counts_days, counts_rows, is_foreign_time, split_unit
 
 _CAPTION_ROWS = 4
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+−]?[.,]?\d")
-_STARTS_AS_DATE = re.compile(r"\s*(?:[A-Za-z]{3,9}\W+\d+\W+\d{4}|PT?\d[\d.DTHM]*[DHMS]$)")
+_STARTS_AS_DATE = re.compile(r"\s*[A-Za-z]{3,9}\W+\d+\W+\d{4}")
 
 
 @dataclasses.dataclass
@@ -31,6 +31,8 @@ class Header:
     calendar: int | None = None
     """Beside clock times, an unused column of dates or days."""
     caption: str = ""
+    notes: list[str] = dataclasses.field(default_factory=list)
+    """What the user must be warned of."""
 
 
 def find_headers(
@@ -67,7 +69,9 @@ def is_time(cell: Cell) -> bool:
     """Whether the cell starts as a time would. If it is no time after all, that is an error."""
     if not isinstance(cell, str):
         return not is_blank(cell)
-    return bool(_STARTS_AS_NUMBER.match(cell) or _STARTS_AS_DATE.match(cell))
+    return bool(_STARTS_AS_NUMBER.match(cell) or _STARTS_AS_DATE.match(cell)) or looks_like_stamp(
+        cell
+    )
 
 
 def is_value(cell: Cell) -> bool:
@@ -137,7 +141,25 @@ def _find_header(grid: Grid, request: Request, skip_rows: Collection[int]) -> He
                 whole = header
     if whole or not partial:
         return whole
-    return max(partial, key=lambda header: _likeness(header, seen))
+    best = max(partial, key=lambda header: _likeness(header, seen))
+    _point_to_other_block(best, partial, request)
+    return best
+
+
+def _point_to_other_block(best: Header, partial: Sequence[Header], request: Request) -> None:
+    """Say so, if an output that this header lacks is under another."""
+    lacking = [key for key in request.outputs if key not in best.match.places]
+    if TIME not in best.match.places or len(lacking) == len(request.outputs):
+        return
+    for other in partial:
+        for key in lacking:
+            if other.line and {TIME, key} <= other.match.places.keys():
+                best.match.complaint = (
+                    f"{quoted(key.name)} is in another block, at row {other.line.number}. To read "
+                    "both, put the blocks side by side, each with its time column. To read only "
+                    f"this one, pass {option(key, 'None')}."
+                )
+                return
 
 
 def _likeness(header: Header, seen: Sequence[Line]) -> tuple[int, ...]:
@@ -162,17 +184,20 @@ def _settled(
         below = uncommented(seen[position + 1].cells, header.grid)
         header.match = match_header(titles, request, below if len(below) > 1 else ())
     match = header.match
-    if match.complaint is None and match.possible_times:
+    notes = []
+    if match.complaint is None and (match.possible_times or match.rival_time is not None):
         lines = itertools.islice(rows_below(header, skip_rows), ROWS_SEARCHED)
-        _judge_time(match, [line.cells for line in lines if _is_data(line.cells, match)])
+        notes += _judge_time(match, [line.cells for line in lines if _is_data(line.cells, match)])
     if match.complaint is None:
         header.calendar = _find_calendar(seen[-1].cells, match)
+        notes += unread_replicates(match, request, seen[-1].cells)
+    header.notes = [f"{header.grid.name}: {note}" for note in notes]
     above = seen[:position]
     return dataclasses.replace(header, has_data=True, caption=caption_among(above[-50:]))
 
 
-def _judge_time(match: Match, rows: Sequence[Sequence[Cell]]) -> None:
-    """Choose among the columns whose titles only suggest the time, or else ask."""
+def _judge_time(match: Match, rows: Sequence[Sequence[Cell]]) -> list[str]:
+    """Choose among the columns that may be the time, or else ask. Returns any warning."""
     titles, chosen = match.titles, match.places[TIME]
     column = lambda place: [cell_at(cells, place) for cells in rows]
     distinct = lambda place: len({text_of(cell) for cell in column(place) if is_time(cell)})
@@ -182,7 +207,14 @@ def _judge_time(match: Match, rows: Sequence[Sequence[Cell]]) -> None:
         for place in match.possible_times
         if place not in named_t and distinct(place) >= min(2, len(rows))
     ]
-    if not match.time_is_guessed:
+    notes = []
+    if (rival := match.rival_time) is not None:
+        # A small t is also the symbol of a temperature in degrees Celsius.
+        is_sure = _counts_from_zero(column(chosen)) or (
+            _may_be_time(column(chosen), "t") and not _counts_from_zero(column(rival))
+        )
+        candidates = [chosen] if is_sure else [rival, chosen]
+    elif not match.time_is_guessed:
         # A date alone does not tell apart the samples of one day.
         finer = [place for place in suggested if distinct(place) > distinct(chosen)]
         candidates = [*finer, chosen]
@@ -192,14 +224,27 @@ def _judge_time(match: Match, rows: Sequence[Sequence[Cell]]) -> None:
         candidates = named_t
     elif named_t:
         others = [place for place in match.spare if place not in match.possible_times]
-        rising = [place for place in others if _may_be_time(column(place), titles[place])]
-        candidates = rising + named_t
+        rising = [
+            place
+            for place in others
+            if _may_be_time(column(place), titles[place]) and not counts_rows(titles[place])
+        ]
+        is_orderly = _may_be_time(column(named_t[0]), "T")
+        is_likelier = lambda p: _counts_from_zero(column(p)) or not is_number(column(p)[0])
+        candidates = [place for place in rising if is_likelier(place) or not is_orderly] + named_t
+        if len(candidates) == 1 and (rising or (not is_orderly and len(rows) > 2)):
+            other = quoted(titles[rising[0]] if rising else "its title")
+            notes.append(
+                f"column {quoted(titles[named_t[0]])} is read as the time. If it is a temperature, "
+                f"name the time's column, as in time={other}. If not, pass "
+                f"time={quoted(titles[named_t[0]])}."
+            )
     else:
         match.complaint = (
             f"the time may be column {quoted(titles[chosen])}, but it does not change. Name the "
             f"right column, as in time={quoted(titles[chosen])}."
         )
-        return
+        return []
     match.places[TIME] = candidates[0]
     if len(candidates) > 1:
         match.complaint = unclear(TIME, "the time", candidates, titles)
@@ -207,6 +252,7 @@ def _judge_time(match: Match, rows: Sequence[Sequence[Cell]]) -> None:
         if clock and chosen not in match.possible_times:
             pair = f"{quoted(titles[chosen])}, {quoted(titles[candidates[0]])}"
             match.complaint = f"the day and the clock time seem to be apart. Pass time=({pair})."
+    return notes
 
 
 def _counts_from_zero(cells: Sequence[Cell]) -> bool:

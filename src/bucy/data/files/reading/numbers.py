@@ -14,7 +14,7 @@ from .cells import Cell, Column, Index, quoted, text_of
 
 _MISSING = frozenset(
     ("", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "nat")
-    + ("null", "none", "missing", "#n/a", "#na", "#nv", "#n/d", "#n/b")
+    + ("?????", "null", "none", "missing", "#n/a", "#na", "#nv", "#n/d", "#n/b")
 )
 # Not NFKC, which would turn 10² into 102.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(

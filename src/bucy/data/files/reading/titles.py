@@ -26,13 +26,15 @@ _TEMPERATURE_UNIT = re.compile(r"K|(?:[°ºo¡˚]|deg(?:rees?)?\.?)? ?[CF]|℃|[
 # After a bare slash, only a known unit counts: I/mA is a current, but I/I0 is a ratio.
 _SYMBOL = re.compile(
     r"[pnuμmcdkMG]?(?:[VAWJCFSKMLlgms]|mol|Hz|Pa|bar|Ohm|ohm|Ω|Ah|Wh|AU)|"
-    r"min|sec|hr?|d|rpm|ppm|ppb|psi|atm|Torr|deg|[°º][CF]?|%|"
+    r"min|sec|hr?|d|rpm|ppm|ppb|psi|atm|Torr|deg|[°º][CF]?|(?:wt|vol|mol|at)?%|"
 )
+_PLAIN_UNIT = re.compile(r"a\.? ?u\.?|[-–]|m?V vs\.? .+")
 _REPLICATE = r"(?:rep(?:l|licate|eat)?|trial)[ _.#-]*(?:\d+|(?<=[ _.-])[a-z])|(?:r|#) ?\d+"
 _REPLICATE_WITHIN = re.compile(
     rf"(?:^|[ _.,:-]+|\s*[(\[])(?:{_REPLICATE})(?:[)\]]|(?![^\W_]))", re.I
 )
 
+_COUNTER_WORDS = frozenset("n no nr num number index row sample point pt obs id unnamed".split())
 _TIME_WORDS = frozenset("time timestamp timepoint datetime runtime elapsed".split())
 _FOREIGN_TIME_WORDS = frozenset(
     "zeit uhrzeit dauer datum temps heure tiempo hora fecha tempo tijd tid aika czas čas время "
@@ -57,8 +59,11 @@ def split_unit(title: str) -> tuple[str, str]:
 def split_slash_unit(title: str) -> tuple[str, str]:
     """As `split_unit`, but also for `Ewe/V` and `c/(mol/L)`."""
     name, _, unit = title.partition("/")
+    if name and _PLAIN_UNIT.fullmatch(unit.strip()):
+        return name.strip(), unit.strip()
     symbols = re.split(r"[-−+\d\s/.·*^()]+", unicodedata.normalize("NFKC", unit))
-    if name and any(symbols) and all(map(_SYMBOL.fullmatch, symbols)):
+    # P/S is far more often a product over a substrate than a conductance.
+    if name and any(symbols) and unit != "S" and all(map(_SYMBOL.fullmatch, symbols)):
         # The 0 of C/C0 is no exponent.
         if not re.search(r"[^\W\d][01]", unit):
             return name.strip(), unit.strip()
@@ -90,6 +95,10 @@ def counts_days(title: str) -> bool:
     return any(seconds_in(part) == _SECONDS["day"] for part in split_unit(title))
 
 
+def counts_rows(title: str) -> bool:
+    return _COUNTER_WORDS.issuperset(words(title))
+
+
 def is_time_unit(unit: str) -> bool:
     return bool(seconds_in(unit) or _CLOCK_UNIT.fullmatch(unit))
 
@@ -103,7 +112,9 @@ def suggests_time(title: str, unit: str) -> bool:
     found = words(title)
     if _OTHER_DURATIONS.intersection(found) and not {"since", "after"}.intersection(found):
         return False
-    return bool(_TIME_WORDS.intersection(found)) or is_time_unit(unit) or is_foreign_time(title)
+    # A shorter title, such as h or hr, is as often a height or a heart rate.
+    is_unit = is_time_unit(unit) or (len(title) > 2 and is_time_unit(title))
+    return bool(_TIME_WORDS.intersection(found)) or is_unit or is_foreign_time(title)
 
 
 def is_foreign_time(title: str) -> bool:

@@ -118,10 +118,10 @@ def _overlap_as_runs(title: list[str], codes: np.ndarray, t: np.ndarray) -> bool
     np.maximum.at(last, codes, t)
     by_start = np.lexsort((-last, first))
     overlap = (first[by_start][1:] < np.maximum.accumulate(last[by_start])[:-1]).any()
+    if overlap and _EXPERIMENT_WORDS.intersection(title):
+        return True
     if not overlap or 2 * (last > first).sum() < count:
         return False
-    if _EXPERIMENT_WORDS.intersection(title):
-        return True
     steps, changes = np.diff(t), np.diff(codes) != 0
     if (steps >= 0).all() or (steps <= 0).all():
         # Runs that were measured side by side have each label once at each time.

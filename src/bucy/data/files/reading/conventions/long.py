@@ -109,6 +109,7 @@ def spread(table: Table, request: Request) -> tuple[np.ndarray, dict[str, np.nda
         own = [code for key, code in match.places.items() if key.name == name]
         present[name] = np.isin(series, own)
         table.columns[Key("value", name)] = values.blanked(~present[name])
+    _check_units(table, present)
     return series, present
 
 
@@ -127,6 +128,27 @@ def merge_rows(t: np.ndarray, y: np.ndarray, present: np.ndarray) -> tuple[np.nd
     merged[target, channels] = y[rows, channels]
     kept = np.union1d([0], target).astype(int)
     return kept, merged[kept]
+
+
+def _check_units(table: Table, present: Mapping[str, np.ndarray]) -> None:
+    """Values are never converted, so each name must keep to one unit."""
+    titles = table.match.titles
+    places = [p for p in table.match.spare if words(titles[p]) in (["unit"], ["units"], ["uom"])]
+    for units in table.other_columns(places):
+        for name, own in present.items():
+            given = table.columns[Key("value", name)].cells
+            rows = [
+                r
+                for r in np.flatnonzero(own)
+                if not (is_blank(units.cells[r]) or is_blank(given[r]))
+            ]
+            for row in [r for r in rows if units.cells[r] != units.cells[rows[0]]][:1]:
+                raise units.error(
+                    row,
+                    f"{name} is in {units.shown(row)} here, but in {units.shown(rows[0])} in row "
+                    f"{units.rows[rows[0]]}. Convert the values to one unit, or pass "
+                    f"skip_rows=[{units.rows[row]}].",
+                )
 
 
 def _values(header: Header, names: int, sample: Sequence[Sequence[Cell]]) -> int:
