@@ -47,6 +47,27 @@ def test_a_key_decides_the_run():
     np.testing.assert_array_equal(table["x_measured"], run.data.y[:, 0])
 
 
+def test_a_seeded_run_keeps_the_numbers_of_version_0_1_0():
+    run = bucy.simulate(NOISY, T, key=KEY)
+    released = [0.2765884050822677, -0.535305040193848, -0.5358109197550213]
+    np.testing.assert_allclose(run.data.y[:, 0], released, rtol=1e-10)
+
+
+def test_a_healthy_run_passes_the_check_for_nans():
+    model = TANK.replace(diffusion=0.1)
+    with jax.debug_nans(True):
+        run = bucy.simulate(model, T, key=KEY, inputs=bucy.Inputs([0.0], [1.0]))
+        assert np.isnan(run.failed_between).all()
+    assert np.isfinite(run.x).all()
+
+
+def test_max_dt_finds_a_brief_pulse():
+    pulse = lambda t, x, u, p: jnp.exp(-(((t - 4.4) / 0.01) ** 2)) + 0 * x
+    model = bucy.Model(pulse, prior=bucy.Gaussian(1.0, 0.0))
+    run = bucy.simulate(model, [0.0, 10.0], key=KEY, max_dt=0.02)
+    assert run.x[1, 0] == pytest.approx(1 + 0.01 * np.sqrt(np.pi), rel=1e-7)
+
+
 @pytest.mark.parametrize("size, speed", [(1e-9, 1.0), (1e7, 1.0), (1.0, 1e-6), (1.0, 1e5)])
 def test_the_path_does_not_depend_on_units(size, speed):
     scaled = {"c1": -speed, "b0": 0.5 * size * speed**0.5, "b1": 0.2 * speed**0.5, "spread": size}
@@ -62,17 +83,6 @@ def test_a_blow_up_names_its_interval():
     assert run.status == bucy.Status.STEP_TOO_SMALL
     np.testing.assert_allclose(run.x[:, 0], [1, 2, np.nan], rtol=1e-7)
     assert np.isnan(run.data.y[2]).all()
-
-
-def test_noise_that_is_undefined_is_a_failure():
-    model = SCALAR.with_params({"c0": -3.0, "bare": 0.01, "start": 1.0})
-    with pytest.raises(bucy.FilterError, match="NaN.*jnp.maximum"):
-        bucy.simulate(model, T, key=KEY)
-
-
-def test_a_stiff_drift_asks_for_an_implicit_solver():
-    with pytest.raises(bucy.FilterError, match="max_steps.*Kvaerno5"):
-        bucy.simulate(SCALAR.with_params({"c0": 1.0, "c1": -1e7}), T, key=KEY)
 
 
 def test_a_failure_leaves_the_rest_of_a_batch_whole():
@@ -110,6 +120,8 @@ def test_a_schedule_forces_the_modes():
         ({"x0": [1, 2]}, bucy.OptionError, r"\(2,\).*\(1,\)"),
         ({"x0": np.nan}, bucy.OptionError, "finite"),
         ({"dt": 0}, bucy.OptionError, "dt"),
+        ({"max_dt": -1}, bucy.OptionError, "max_dt"),
+        ({"dt": 0.1, "max_dt": 0.1}, bucy.OptionError, "only one"),
         ({"solver": diffrax.Euler()}, bucy.OptionError, "pass dt"),
         ({"max_steps": 0}, bucy.OptionError, "max_steps"),
         ({"backend": "gpu"}, bucy.OptionError, "backend"),

@@ -6,11 +6,14 @@ from .browne.model import telegraph
 from .local_level import nile
 from .perez.model import cubic_sensor
 from .saydy.model import benes, low_noise, weakly_nonlinear
+from .stiff import fast_terpolymer, fast_terpolymer_experiment
 
 __all__ = [
     "benes",
     "browne_study",
     "cubic_sensor",
+    "fast_terpolymer",
+    "fast_terpolymer_experiment",
     "low_noise",
     "nile",
     "telegraph",

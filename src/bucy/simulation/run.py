@@ -1,31 +1,35 @@
 """Simulated runs of a model: the true state, and what its sensor would record."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ..common.arrays import cast_floats, is_traced, replace_fields
 from ..common.random import checked_key, key_words
-from ..common.status import Status, raise_if
+from ..common.status import FailureTimes, Status, raise_if
 from ..data.records import Increments, Inputs, Record, Samples
+from ..data.schedule import Schedule
 from ..data.timeline import Timeline, lay_out
 from ..engine.loop.run import traverse
+from ..engine.tracing.primitives import any_lane, is_staged
 from ..errors import OptionError
 from ..models.base import AbstractModel, Names, names_or_default
 from ..models.switching.base import AbstractSwitchingModel
 from .mode_jumps import Jumps
 from .scenario import Scenario, checked_scenario
-from .splitting import Event, PathWalk
+from .sde import Disturbance
+from .solver_choice import has_no_state_noise, is_stiff, scenarios_to_try, stiff_version
+from .splitting import Event, Splitting
+from .step_control import select
 
 if TYPE_CHECKING:
     import pandas
-
-Disturbance = Callable[[Float[Array, ""]], Any]
 
 
 class Simulation(eqx.Module):
@@ -71,7 +75,7 @@ class Simulation(eqx.Module):
             suffix, y = "measured", np.asarray(self.data.y)
         else:
             suffix, y = "increment", np.insert(np.asarray(self.data.dy), 0, np.nan, axis=0)
-        columns: list[tuple[str, Any]] = [("t", np.asarray(self.t))]
+        columns: list[tuple[str, object]] = [("t", np.asarray(self.t))]
         states = names_or_default(self.states, "x", self.x.shape[1])
         columns += zip(states, np.asarray(self.x).T, strict=True)
         if self.modes is not None:
@@ -82,27 +86,34 @@ class Simulation(eqx.Module):
         return table.set_axis([label for label, _ in columns], axis=1)
 
 
+Simulation.failed_between = FailureTimes()  # type: ignore
+
+
 def simulate(
     model: AbstractModel,
-    t: Any,
+    t: ArrayLike,
     *,
     key: PRNGKeyArray | None = None,
     inputs: Inputs | None = None,
     kind: Literal["samples", "increments"] = "samples",
-    x0: Any = None,
+    x0: ArrayLike | None = None,
     disturbance: Disturbance | tuple[Disturbance, Disturbance] | None = None,
-    schedule: Any = None,
+    schedule: Schedule | None = None,
     solver: diffrax.AbstractSolver | None = None,
-    dt: Any = None,
-    rtol: Any = None,
-    atol: Any = 0.0,
+    dt: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike = 0.0,
     max_steps: int = 100_000,
     backend: Literal["auto", "native", "xla"] = "auto",
     throw: bool = True,
+    max_dt: ArrayLike | None = None,
 ) -> Simulation:
     """Draw a path of the model's Itô equation, and a record of it.
 
-    The steps follow the model, so the times may be as far apart as you like.
+    The equation is `dx = drift dt + diffusion dW`. It is solved by Strang's splitting, which has
+    weak order two: the noise of each short cell of time is applied at its middle, and a diffrax
+    solver carries the drift from one middle to the next. The steps follow the model, so the times
+    may be as far apart as you like.
 
     Args:
         model: A model, with or without modes.
@@ -115,7 +126,9 @@ def simulate(
             for the state and the sensor. No key is then needed, and without one the default start
             is the prior's mean.
         schedule: A `Schedule` that forces the modes. By default they jump at random.
-        solver: The diffrax solver for the drift. The default is `Tsit5`.
+        solver: The diffrax solver for the drift. With no `solver` and no `dt`, a run takes `Tsit5`,
+            and is repeated with `Rosenbrock` if it needs more than `max_steps`. Inside `jax.jit`,
+            only a model with no state noise is repeated. With `dt` alone, the solver is `Tsit5`.
         dt: The largest fixed step. With none, the steps are error-controlled.
         rtol: The drift's error allowed in a step, relative to each state. The default is 1e-8 in
             float64 and 1e-5 in float32.
@@ -123,6 +136,8 @@ def simulate(
         max_steps: The most steps between two consecutive times.
         backend: `"auto"`, `"native"` or `"xla"`, as for a filter.
         throw: Whether a failed run raises `FilterError`, or only sets `status`.
+        max_dt: The longest error-controlled step. Use it if the drift has a brief pulse, which a
+            long step could miss.
     """
     scenario = checked_scenario(
         model,
@@ -138,28 +153,64 @@ def simulate(
         atol,
         max_steps,
         backend,
+        max_dt,
     )
     random_modes = isinstance(model, AbstractSwitchingModel) and schedule is None
     if key is None and (disturbance is None or random_modes):
         raise OptionError("simulate needs a key, such as key=jax.random.key(0).")
-    run = run_scenario(scenario, None if key is None else checked_key(key))
-    return unless_failed(run, fixed=dt is not None) if throw else run
+    return simulate_scenario(scenario, None if key is None else checked_key(key), throw)
+
+
+def simulate_scenario(scenario: Scenario, key: PRNGKeyArray | None, throw: bool) -> Simulation:
+    """One run, with the stiff solver if the choice is open and the run needs it."""
+    if is_staged() and has_no_state_noise(scenario):
+        # This compiles both solvers. With noise that would cost more than most users would gain.
+        scenario = scenarios_to_try(scenario)[-1]
+    run = run_scenario(scenario, key)
+    if scenario.automatic and not scenario.falls_back:
+        failed = run.status == Status.MAX_STEPS
+        needed = any_lane(failed) if is_traced(failed) else failed
+        if not is_traced(needed) and needed and (stiff := stiff_version(scenario)) is not None:
+            scenario, again = stiff, run_scenario(stiff, key)
+            run = select(failed, again, _like(again, run)) if is_traced(failed) else again
+    return _raise_if_failed(run, scenario) if throw else run
 
 
 @eqx.filter_jit
 def run_scenario(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
     """One run. A failure only sets its status."""
-    equation, t, inputs, x0, schedule, settings, backend = cast_floats(scenario)
+    run = _run(scenario, key)
+    if not scenario.falls_back:
+        return run
+    stiff, failed = stiff_version(scenario), run.status == Status.MAX_STEPS
+    assert stiff is not None
+    # A run that needs no second try must not be refused for the size of the stiff solver's step.
+    stiff = replace_fields(stiff, backend="xla" if scenario.backend == "xla" else "auto")
+    again = lambda: select(failed, _like(run, _run(stiff, key)), run)
+    return jax.lax.cond(any_lane(failed), again, lambda: run)
+
+
+def _like(pattern: Simulation, run: Simulation) -> Simulation:
+    return replace_fields(run, backend=pattern.backend)
+
+
+def _run(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
+    scenario = cast_floats(scenario)
+    equation, t, inputs, schedule = (
+        scenario.equation,
+        scenario.t,
+        scenario.inputs,
+        scenario.schedule,
+    )
     model = equation.model
     switching = isinstance(model, AbstractSwitchingModel)
     events, timeline, mode = _events(t, model.t0, inputs, schedule)
-    moves = PathWalk(
-        equation, settings, Jumps.of(model) if switching and schedule is None else None
-    )
+    jumps = Jumps.of(model) if switching and schedule is None else None
+    splitting = Splitting(equation, scenario.settings, jumps)
     words = None if key is None else key_words(key)
-    start = moves.begin(words, x0, mode, timeline.start, timeline.in_order)
+    start = splitting.begin(words, scenario.x0, mode, timeline.start, timeline.in_order)
     keep = None if len(events.row) == t.size else timeline.position
-    outcome = traverse(moves.walk(), *start, events, keep=keep, backend=backend)
+    outcome = traverse(splitting.loop(), *start, events, keep=keep, backend=scenario.backend)
     y, status = outcome.reports["y"], outcome.control.status
     return Simulation(
         t=t,
@@ -167,7 +218,7 @@ def run_scenario(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
         data=Increments(t, y[1:], inputs) if equation.continuous else Samples(t, y, inputs),
         mode=outcome.reports.get("mode"),
         status=status,
-        failed_between=jnp.where(status == 0, jnp.nan, outcome.control.failed_between),
+        failed_between=outcome.control.failed_between,
         backend=outcome.backend,
         states=model.states,
         outputs=model.outputs,
@@ -175,31 +226,45 @@ def run_scenario(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
     )
 
 
-def unless_failed(run: Simulation, fixed: bool) -> Simulation:
+def _raise_if_failed(run: Simulation, scenario: Scenario) -> Simulation:
     """The run, or a `FilterError` that says when it failed, why, and what to try."""
     if not is_traced(run.status) and int(run.status) == Status.OK:
         return run
-    sane = "Check that the model does not blow up, and is defined wherever noise can take it."
-    stiff = "If the drift is stiff, try solver=diffrax.Kvaerno5()."
-    advice = {
-        Status.NOT_FINITE: ("Try a smaller dt, or none. " if fixed else "")
-        + f"{sane} Under a root, write jnp.maximum(x, 0).",
-        Status.MAX_STEPS: "Raise dt or max_steps."
-        if fixed
-        else f"{stiff} Or raise max_steps, or pass dt.",
-        Status.STEP_TOO_SMALL: f"{sane} {stiff}",
-        Status.BAD_RECORD: "Sort the times, and check t0 and the first time of the inputs.",
-    }
+    advice = _advice(scenario)
 
-    def describe(code: Any, times: Any) -> str:
+    def describe(code: np.ndarray, times: np.ndarray) -> str:
         failure, (start, end) = Status(int(code)), times
         when = f"at t = {end:.9g}" if start == end else f"between t = {start:.9g} and t = {end:.9g}"
         return f"The simulation failed {when}: {failure.cause}. {advice[failure]}"
 
-    one = raise_if(run.status != 0, describe, run.status, run.failed_between)
+    one = raise_if(run.status != 0, describe, run.status, vars(run)["failed_between"])
     name = "y" if isinstance(run.data, Samples) else "dy"
     data = replace_fields(run.data, **{name: getattr(run.data, name) * one})
     return replace_fields(run, x=run.x * one, data=data)
+
+
+def _advice(scenario: Scenario) -> dict[Status, str]:
+    settings = scenario.settings
+    sane = "Check that the model does not blow up, and is defined wherever noise can take it."
+    if settings.dt is not None:
+        steps = "Raise dt or max_steps."
+    else:
+        steps = "Raise max_steps." if settings.max_dt is None else "Raise max_dt or max_steps."
+        if not is_stiff(scenario):
+            steps = f"If the drift is stiff, pass solver=bucy.Rosenbrock(). {steps}"
+        elif not has_no_state_noise(scenario):
+            steps += (
+                " Noise that is large on a fast state needs steps as short as that state's time "
+                "constant, so give such a state less noise, or none."
+            )
+    return {
+        Status.NOT_FINITE: ("" if settings.dt is None else "Try a smaller dt, or none. ")
+        + f"{sane} Under a root, write jnp.maximum(x, 0).",
+        Status.MAX_STEPS: steps,
+        Status.STEP_TOO_SMALL: sane,
+        Status.BAD_RECORD: "Sort the times, and check t0 and the first time of the inputs.",
+        Status.BAD_PRIOR: "Check the values of the parameters that the prior reads.",
+    }
 
 
 def _events(

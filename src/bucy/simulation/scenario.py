@@ -1,30 +1,32 @@
 """What decides a simulated run, checked before anything is traced."""
 
-import numbers
-from typing import Any, NamedTuple
-
 import diffrax
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..common.arrays import float_dtype, is_traced, real_array, to_device
-from ..common.checks import setting
+from ..common.arrays import float_dtype, is_known_zero, is_traced, real_array, to_device
+from ..common.checks import integer_option, setting
 from ..data.records import Inputs, checked_inputs, checked_times
+from ..data.schedule import Schedule
 from ..data.timeline import check_schedule
 from ..engine.loop.run import check_backend
 from ..errors import LimitError, ModelError, OptionError
 from ..limits import MAX_STEPS, MAX_TIMES
 from ..models.base import AbstractModel
+from ..models.model import Model
 from ..models.switching.base import AbstractSwitchingModel
 from ..models.switching.chain import MarkovChain
 from ..solvers.diffrax_step import check_solver
-from .sde import SDE
-from .splitting import Settings
+from .sde import SDE, Disturbance
+from .step_control import Settings
 
 
-class Scenario(NamedTuple):
-    """Everything that decides a run, but for its key."""
+class Scenario(eqx.Module):
+    """Everything that decides a run, but for its key.
+
+    A study's checkpoint holds a digest of the leaves, so a new field must add none while unused.
+    """
 
     equation: SDE
     t: Float[Array, " times"]
@@ -32,23 +34,28 @@ class Scenario(NamedTuple):
     x0: Float[Array, " n"] | None
     schedule: Inputs | None
     settings: Settings
-    backend: str
+    backend: str = eqx.field(static=True)
+    automatic: bool = eqx.field(static=True)
+    """Whether the caller gave no solver and no `dt`."""
+    falls_back: bool = eqx.field(static=True, default=False)
+    """Whether the compiled program repeats a run with the stiff solver if it runs out of steps."""
 
 
 def checked_scenario(
-    model: Any,
-    t: Any,
-    inputs: Any,
-    kind: Any,
-    x0: Any,
-    disturbance: Any,
-    schedule: Any,
-    solver: Any,
-    dt: Any,
-    rtol: Any,
-    atol: Any,
-    max_steps: Any,
-    backend: Any,
+    model: object,
+    t: object,
+    inputs: Inputs | None,
+    kind: object,
+    x0: object,
+    disturbance: object,
+    schedule: Schedule | None,
+    solver: diffrax.AbstractSolver | None,
+    dt: object,
+    rtol: object,
+    atol: object,
+    max_steps: object,
+    backend: str,
+    max_dt: object = None,
 ) -> Scenario:
     if not isinstance(model, AbstractModel):
         raise ModelError(
@@ -59,16 +66,24 @@ def checked_scenario(
     count = len(t) if isinstance(t, range) else getattr(t, "size", 0)
     if count > MAX_TIMES:
         raise LimitError(f"A simulation has at most {MAX_TIMES:,} times, not {count:,}.")
-    t = checked_times(t, "simulate", strict=kind == "increments")
-    if kind == "increments" and t.size < 2:
+    times = checked_times(t, "simulate", strict=kind == "increments")
+    if kind == "increments" and times.size < 2:
         raise OptionError("Increments need at least two times, to span one increment.")
-    check_schedule(model, t, checked_inputs(inputs))
+    check_schedule(model, times, checked_inputs(inputs))
     check_backend(backend)
     n, m = _sizes(model, 0 if inputs is None else inputs.u.shape[-1])
-    equation = SDE(model, _checked_disturbance(disturbance), n, m, kind == "increments")
-    settings = _checked_settings(solver, dt, rtol, atol, max_steps)
-    schedule = _checked_modes(schedule, model, t)
-    return Scenario(equation, t, inputs, _checked_start(x0, model, n), schedule, settings, backend)
+    is_zero = isinstance(model, Model) and not callable(model.diffusion)
+    is_zero = is_zero and is_known_zero(model.diffusion)  # type: ignore
+    return Scenario(
+        SDE(model, _checked_disturbance(disturbance), n, m, kind == "increments", is_zero),
+        times,
+        inputs,
+        _checked_start(x0, model, n),
+        _checked_modes(schedule, model, times),
+        _checked_settings(solver, dt, rtol, atol, max_steps, max_dt),
+        backend,
+        automatic=solver is None and dt is None,
+    )
 
 
 @eqx.filter_jit
@@ -77,33 +92,44 @@ def _sizes(model: AbstractModel, n_inputs: int) -> tuple[int, int]:
     return model.sizes(n_inputs)
 
 
-def _checked_settings(solver: Any, dt: Any, rtol: Any, atol: Any, max_steps: Any) -> Settings:
+def _checked_settings(
+    solver: diffrax.AbstractSolver | None,
+    dt: object,
+    rtol: object,
+    atol: object,
+    max_steps: object,
+    max_dt: object,
+) -> Settings:
     solver = diffrax.Tsit5() if solver is None else solver
     check_solver(solver, adaptive=dt is None)
-    if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
-        raise OptionError(f"max_steps must be a positive integer, not {max_steps!r}.")
-    if int(max_steps) > MAX_STEPS:
-        raise LimitError(f"max_steps is {max_steps:,}, but the limit is {MAX_STEPS:,}.")
+    if dt is not None and max_dt is not None:
+        raise OptionError("dt fixes the steps and max_dt limits controlled ones, so pass only one.")
     if rtol is None:
         rtol = 1e-8 if float_dtype() == np.float64 else 1e-5
-    values = setting("dt")(dt), setting("rtol")(rtol), setting("atol", may_be_zero=True)(atol)
-    return Settings(*values, solver, int(max_steps))
+    return Settings(
+        setting("dt")(dt),
+        setting("rtol")(rtol),
+        setting("atol", may_be_zero=True)(atol),
+        setting("max_dt")(max_dt),
+        solver,
+        integer_option("max_steps", max_steps, limit=MAX_STEPS),
+    )
 
 
-def _checked_start(x0: Any, model: AbstractModel, n: int) -> Array | None:
+def _checked_start(x0: object, model: AbstractModel, n: int) -> Array | None:
     if x0 is None:
         return None
     if isinstance(model, MarkovChain):
         raise OptionError("A MarkovChain's state is its mode, so give it initial=, and no x0.")
-    x0 = real_array(x0, "x0", OptionError)
-    if x0.shape != (n,) and (x0.shape, n) != ((), 1):
-        raise OptionError(f"x0 has shape {x0.shape}, but the state has shape ({n},).")
-    if not is_traced(x0) and not np.isfinite(x0).all():
-        raise OptionError(f"x0 must be finite, but it is {x0}.")
-    return to_device(x0.reshape(n))
+    start = real_array(x0, "x0", OptionError)
+    if start.shape != (n,) and (start.shape, n) != ((), 1):
+        raise OptionError(f"x0 has shape {start.shape}, but the state has shape ({n},).")
+    if not is_traced(start) and not np.isfinite(start).all():
+        raise OptionError(f"x0 must be finite, but it is {start}.")
+    return to_device(start.reshape(n))
 
 
-def _checked_disturbance(disturbance: Any) -> Any:
+def _checked_disturbance(disturbance: object) -> tuple[Disturbance, Disturbance] | None:
     if disturbance is None:
         return None
     pair = tuple(disturbance) if isinstance(disturbance, tuple | list) else (disturbance,) * 2
@@ -111,10 +137,10 @@ def _checked_disturbance(disturbance: Any) -> Any:
         raise OptionError(
             f"disturbance must be a function of t, or a pair of them, not {disturbance!r}."
         )
-    return pair
+    return pair  # type: ignore
 
 
-def _checked_modes(schedule: Any, model: AbstractModel, t: Array) -> Inputs | None:
+def _checked_modes(schedule: Schedule | None, model: AbstractModel, t: Array) -> Inputs | None:
     """A schedule as an input that holds the position of the mode."""
     if schedule is None:
         return None

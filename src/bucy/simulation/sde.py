@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from ..common.arrays import float_dtype, real_array
@@ -20,6 +20,7 @@ from ..models.switching.base import AbstractSwitchingModel
 from ..moments.ldl import ldl
 from ..solvers.platen import times
 
+Disturbance = Callable[[Time], ArrayLike]
 Mode = Int[Array, ""]
 Joint = Float[Array, " joint"]
 """The state, followed under continuous observation by the increment gathered so far."""
@@ -29,10 +30,12 @@ class SDE(eqx.Module):
     """A model's coefficients as functions of the joint state and the mode."""
 
     model: AbstractModel
-    disturbance: tuple[Callable[[Time], Any], Callable[[Time], Any]] | None
+    disturbance: tuple[Disturbance, Disturbance] | None
     n: int = eqx.field(static=True)
     m: int = eqx.field(static=True)
     continuous: bool = eqx.field(static=True)
+    zero_diffusion: bool = eqx.field(static=True)
+    """Whether the model's diffusion is known to be a constant zero."""
 
     def start(self, mode: Mode, x0: State | None, draws: Draws | None) -> Joint:
         """`x0`, or else a draw from the prior, or else its mean."""
@@ -98,9 +101,10 @@ class SDE(eqx.Module):
         return signal + _disturbed(model.noise_at(t, x, u), self.disturbance[1], t, "sensor")
 
     def _models(self) -> list[Model]:
-        model: Any = self.model
+        model = self.model
         if isinstance(model, AbstractSwitchingModel):
             return [model.mode(j) for j in range(len(model.modes))]
+        assert isinstance(model, Model)
         return [model]
 
     def _in_mode(self, mode: Mode, function: Callable[[Model], Array]) -> Array:
@@ -120,7 +124,7 @@ def pick(mode: Mode, options: Sequence[Array] | Array) -> Array:
     return functools.reduce(select, range(1, len(options)), options[0])
 
 
-def _disturbed(factor: Factor, disturbance: Callable[[Time], Any], t: Time, role: str) -> Array:
+def _disturbed(factor: Factor, disturbance: Disturbance, t: Time, role: str) -> Array:
     try:
         value = real_array(disturbance(t), "The value of disturbance", OptionError)
     except (jax.errors.JAXTypeError, TypeError) as cause:

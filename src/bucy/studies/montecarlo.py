@@ -25,7 +25,7 @@ from ..errors import OptionError
 from ..filters.base import AbstractFilter
 from ..limits import MAX_RUNS
 from ..models.base import AbstractModel, names_or_default
-from ..simulation.run import run_scenario, unless_failed
+from ..simulation.run import simulate_scenario
 from ..simulation.scenario import checked_scenario
 from .checkpoint import PROBE_RUNS, Checkpoint
 from .chunks import Job, Measure, batching, footprint
@@ -114,7 +114,7 @@ def monte_carlo(
 
     sums = _gather(job, runs, shape, mesh, store, progress)
     if sums.failed.runs == runs:
-        unless_failed(run_scenario(scenario, job.key_of(0)), fixed=dt is not None)
+        simulate_scenario(scenario, job.key_of(0), throw=True)
     states = names_or_default(model.states, "x", scenario.equation.n)
     study = study_of(sums, dict(zip(names, backends, strict=True)), scenario.t, runs, kind, states)
     _warn(study, int(sums.failed.first))

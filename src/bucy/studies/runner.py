@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 
 from ..common.sharding import to_host
 from ..driver.choice import candidates
+from ..simulation.solver_choice import scenarios_to_try
 from .chunks import Job, sum_on_devices
 from .metrics import Metrics
 
@@ -26,7 +27,7 @@ class Runner:
 
     def __init__(self, job: Job, shape: Shape, mesh: Mesh | None):
         self.job, self.shape, self.mesh = job, shape, mesh
-        self.candidates = [[job.scenario], *map(candidates, job.filters)]
+        self.candidates = [scenarios_to_try(job.scenario), *map(candidates, job.filters)]
         self.first_choice = [0] * len(self.candidates)
 
     def __call__(self, index: np.ndarray, wanted: np.ndarray) -> Iterator[Metrics]:

@@ -1,13 +1,14 @@
 """The terpolymerization reactor of Basin and Alcorta García (2003), equation (10)."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...common.arrays import real_array, to_device
@@ -19,6 +20,7 @@ from ...limits import MAX_TIMES
 from ...models.gaussian import Gaussian
 from ...models.model import Model
 from ...models.parameters import positive
+from ...simulation.run import simulate
 
 STATES = tuple("C_m1 C_m2 C_m3 C_cat mu_P mu_Q mu_R lambda_100 lambda_010 lambda_001".split())
 RATE_CONSTANTS = tuple("K_L1 K_L2 K_11 K_12 K_13 K_21 K_22 K_31 K_d K_t1 K_t2 K_t3".split())
@@ -26,9 +28,14 @@ FEEDS = ("feed_m1", "feed_m2", "feed_m3", "feed_cat")
 SAMPLES_PER_UNIT = 50
 FEED_LEVELS = (0.2, 4.0)
 
+Noise = ArrayLike | Sequence[float] | Callable[..., ArrayLike]
+
 
 def terpolymer(
-    diffusion: Any = 0.02, noise: Any = 0.02, prior: Any = None, feeds: Any = None
+    diffusion: Noise = 0.02,
+    noise: Noise = 0.02,
+    prior: Gaussian | Callable[..., Gaussian] | None = None,
+    feeds: ArrayLike | Sequence[float] | None = None,
 ) -> Model:
     """A stirred reactor with ten measured states and 12 rate constants, each 1 to start with.
 
@@ -40,13 +47,14 @@ def terpolymer(
         prior: The default is N(0.3, 0.01 I).
         feeds: Constant molar flows: one number, or four. By default they are the model's inputs.
     """
+    flows = None
     if feeds is not None:
-        feeds = real_array(feeds, "feeds", ModelError)
-        if feeds.shape not in ((), (len(FEEDS),)):
-            raise ModelError(f"feeds must be a number or have shape (4,), not {feeds.shape}.")
-        feeds = to_device(feeds * np.ones(len(FEEDS)))
+        flows = real_array(feeds, "feeds", ModelError)
+        if flows.shape not in ((), (len(FEEDS),)):
+            raise ModelError(f"feeds must be a number or have shape (4,), not {flows.shape}.")
+        flows = to_device(flows * np.ones(len(FEEDS)))
     return Model(
-        drift=_Balances(feeds),
+        drift=_Balances(flows),
         diffusion=diffusion,
         noise=noise,
         prior=Gaussian(np.full(len(STATES), 0.3), 0.01) if prior is None else prior,
@@ -60,7 +68,7 @@ class Trial(NamedTuple):
     """A simulated experiment, with the answer that a fit should find."""
 
     model: Model
-    """The reactor with every constant at 1, from which to start a fit."""
+    """The reactor with its constants at the values from which to start a fit."""
     truth: dict[str, float]
     data: Samples
     x: Float[Array, "times 10"]
@@ -77,10 +85,10 @@ def terpolymer_feeds(key: PRNGKeyArray, duration: float = 20) -> Inputs:
 def terpolymer_experiment(
     key: PRNGKeyArray,
     samples: int = 1000,
-    diffusion: Any = 0.02,
-    noise: Any = 0.02,
+    diffusion: Noise = 0.02,
+    noise: Noise = 0.02,
     inputs: Inputs | None = None,
-    truth: Mapping[str, Any] | None = None,
+    truth: Mapping[str, float] | None = None,
 ) -> Trial:
     """Simulate the reference experiment, which identifies all 12 rate constants.
 
@@ -92,8 +100,6 @@ def terpolymer_experiment(
         inputs: The feeds. The default is `terpolymer_feeds`.
         truth: Rate constants. Those not given are drawn log-uniformly from [0.5, 2].
     """
-    from ...simulation.run import simulate
-
     if not isinstance(samples, int) or not 2 <= samples <= MAX_TIMES:
         raise OptionError(f"samples must be a whole number from 2 to {MAX_TIMES}, not {samples!r}.")
     for_truth, for_feeds, for_noise = jax.random.split(key, 3)
@@ -109,7 +115,7 @@ def terpolymer_experiment(
 class _Balances(eqx.Module):
     feeds: Float[Array, " 4"] | None
 
-    def __call__(self, t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+    def __call__(self, t: Time, x: State, u: Input, p: Mapping[str, Array]) -> State:
         feeds = u if self.feeds is None else self.feeds
         m1, m2, m3, catalyst, live_p, live_q, live_r = (x[i] for i in range(7))
         start_1, start_2 = p["K_L1"] * (m1 * catalyst), p["K_L2"] * (m2 * catalyst)
