@@ -219,6 +219,10 @@ READ = {
     "T beside a count of rows": ("Sample,T,a\n1,1,1\n2,5,3", "a", {}, [1, 5], [1, 3]),
     "T beside a bare unit": ("T,hrs,a\n350,1,1\n351,2,3", "a", {}, [1, 2], [1, 3]),
     "t from zero, beside a time": ("time,t,a\n900,0,1\n960,1,3", "a", {}, [0, 1], [1, 3]),
+    "t in kelvin, in lower case": ("RUN TIME,t (k),a\n0,350,1\n1,351,2", "a", {}, [0, 1], [1, 2]),
+    "t beside dates": ("t,date,a\n1,2024-01-13,1\n2,2024-01-14,2", "a", {}, [1, 2], [1, 2]),
+    "full-width brackets": ("t （min）,a （g）\n0,1", "a", {}, [0], [1]),
+    "means throughout": ("statistic,t,a\nmean,0,1\nmean,1,2", "a", {}, [0, 1], [1, 2]),
     "weekdays": (
         "Date_Time,a\nSat Jan 13 23:50:00 2024,1\nSun Jan 14 00:20:00 2024,2", "a", MINUTES,
         [0, 30], [1, 2],
@@ -304,6 +308,12 @@ ASKED = {
     "t in degrees, with no unit": (
         "Time,t,a\n0,25.3,1\n1,25.1,2", "a", {}, "(time=1)", [1, 2]
     ),
+    "t beside a longer title": (
+        "REACTION TIME (MIN),t,a\n0,350.2,1\n1,352.9,2\n2,351.4,3", "a", {}, "(time=1)", [1, 2, 3]
+    ),
+    "totals, with the times summed": (
+        "step,t,a\n1,1,1\n1,2,2\nTotal,3,3", "a", {}, r"summary.*(skip_rows=\[4\])", [1, 2]
+    ),
     "a product over a substrate": ("t,P/S\n0,1", "P", {}, "(columns={.*})", [1]),
     "an output in another block": (
         "t,A\n0,1\n\nt,B\n0,5", "A B", {}, "another block, at row 4.*(columns={.*})", [[1, NAN]]
@@ -343,6 +353,7 @@ def test_the_remedy_in_an_error_cures_it(name):
 WARNED = {
     "T that wanders": ("T,a\n350,1\n349,2\n351,3", '(time="T")', [2, 1, 3], [2, 1, 3]),
     "T beside a rising column": ("T,x,a\n20,5,1\n30,6,2", '(time="x")', [1, 2], [1, 2]),
+    "t that rises": ("Time,t,a\n0,25,1\n1,30,2", '(time="Time")', [1, 2], [1, 2]),
     "titles that pandas numbered": ("t,a,a.1\n0,1,2", "replicates, pass (.*?)[.]", [1], [1, 2]),
     "a merged title": ("t,a,,,b\n0,1,2,3,4", "replicates, pass (.*?)[.]", [1], [1, 2, 3]),
     "another quantity": ("t,a,a_2\n0,1,2", "If not, pass (.*)[.]", [1], [1]),

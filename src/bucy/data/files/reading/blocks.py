@@ -26,6 +26,7 @@ from .titles import folded, is_time_unit, split_slash_unit
 
 _ROWS_PER_CHUNK = 4096
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[ADVB]|[A-Z/0]+[!?]|#+)", re.IGNORECASE)
+_SUMMARIES = frozenset(("total", "totals", "grand total", "sum", "mean", "average", "avg"))
 _DIGIT = re.compile(r"\d")
 
 
@@ -283,6 +284,7 @@ class _Scanner:
                 if self.between or line.after_gap or self.unmeasured or not self.has_rows:
                     yield from self._resume(line, time)
                 if not self.is_elsewhere:
+                    self._refuse_summary(line)
                     self.block.last_time = time
                     yield line
         if not self.is_elsewhere and not self._has_caption():
@@ -290,7 +292,7 @@ class _Scanner:
 
     def _open(self, block: Block) -> None:
         self.block, self.has_rows, self.is_indented = block, False, False
-        self.is_elsewhere = False
+        self.has_plain_rows = self.is_elsewhere = False
         """Whether the rows are those of a table that lacks the wanted columns."""
         places = block.match.places
         self.time = places[TIME]
@@ -326,6 +328,17 @@ class _Scanner:
                 'rows, or comment="#" to leave them out.'
             )
         return True
+
+    def _refuse_summary(self, line: Line) -> None:
+        """A row of totals has its label in the first column, and may sum the times too."""
+        first = line.cells[0]
+        if not isinstance(first, str) or first.strip(" :").casefold() not in _SUMMARIES:
+            self.has_plain_rows = True
+        elif self.has_plain_rows and 0 not in self.block.match.places.values():
+            raise DataError(
+                f"{self.grid.name}, row {line.number}: {quoted(first)} seems to label a summary of "
+                f"other rows. Pass skip_rows=[{line.number}] to leave it out, or change the label."
+            )
 
     def _is_setting(self, line: Line) -> bool:
         """Whether a row such as "End time: 10:48" only happens to reach the time column."""

@@ -68,8 +68,8 @@ class Match:
     titles: list[str]
     possible_times: list[int] = dataclasses.field(default_factory=list)
     """Columns whose titles only suggest the time, so that their values must decide."""
-    rival_time: int | None = None
-    """A column titled "time", beside the "t" that was chosen."""
+    rival_times: list[int] = dataclasses.field(default_factory=list)
+    """Other columns with the title of a time, beside a "t" that was chosen."""
     own_times: dict[Key, int] = dataclasses.field(default_factory=dict)
     """Each wanted column's time column, if they do not share one."""
 
@@ -262,7 +262,12 @@ def _find_time(match: Match, below: Sequence[Cell]) -> None:
             return
         match.possible_times = suggested + doubtful
     elif names[found[0]] == "t" and not is_time_unit(units[found[0]]):
-        match.rival_time = next((place for place, name in plain.items() if name == "time"), None)
+        match.rival_times = [
+            place
+            for place, name in plain.items()
+            if place not in found
+            and (name in _OTHER_TIMES or suggests_time(titles[place], units[place]))
+        ]
     if not found and not match.possible_times:
         return
     match.places[TIME] = (found or match.possible_times)[0]

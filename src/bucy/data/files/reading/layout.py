@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from ....common.arrays import listing
 from ....errors import DataError
@@ -12,7 +12,7 @@ from .datetimes import kind_of, looks_like_stamp, parse_stamp
 from .delimiter import WHITESPACE
 from .headers import DATE, TIME, Match, Request, match_header, option, unclear, unread_replicates
 from .numbers import is_blank, is_number, rough_number
-from .titles import counts_days, counts_rows, is_foreign_time, split_unit
+from .titles import counts_days, counts_rows, split_unit
 
 _CAPTION_ROWS = 4
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+−]?[.,]?\d")
@@ -185,7 +185,7 @@ def _settled(
         header.match = match_header(titles, request, below if len(below) > 1 else ())
     match = header.match
     notes = []
-    if match.complaint is None and (match.possible_times or match.rival_time is not None):
+    if match.complaint is None and (match.possible_times or match.rival_times):
         lines = itertools.islice(rows_below(header, skip_rows), ROWS_SEARCHED)
         notes += _judge_time(match, [line.cells for line in lines if _is_data(line.cells, match)])
     if match.complaint is None:
@@ -204,41 +204,26 @@ def _judge_time(match: Match, rows: Sequence[Sequence[Cell]]) -> list[str]:
     named_t = [place for place in match.possible_times if split_unit(titles[place])[0] == "T"]
     suggested = [
         place
-        for place in match.possible_times
+        for place in [*match.possible_times, *match.rival_times]
         if place not in named_t and distinct(place) >= min(2, len(rows))
     ]
     notes = []
-    if (rival := match.rival_time) is not None:
+    if match.rival_times:
         # A small t is also the symbol of a temperature in degrees Celsius.
-        is_sure = _counts_from_zero(column(chosen)) or (
-            _may_be_time(column(chosen), "t") and not _counts_from_zero(column(rival))
+        candidates, notes = (
+            _judge_t(chosen, suggested, titles, column) if suggested else ([chosen], [])
         )
-        candidates = [chosen] if is_sure else [rival, chosen]
     elif not match.time_is_guessed:
         # A date alone does not tell apart the samples of one day.
         finer = [place for place in suggested if distinct(place) > distinct(chosen)]
         candidates = [*finer, chosen]
     elif suggested:
         candidates = suggested + [place for place in named_t if _counts_from_zero(column(place))]
-    elif named_t and _counts_from_zero(column(named_t[0])):
-        candidates = named_t
     elif named_t:
         others = [place for place in match.spare if place not in match.possible_times]
-        rising = [
-            place
-            for place in others
-            if _may_be_time(column(place), titles[place]) and not counts_rows(titles[place])
-        ]
-        is_orderly = _may_be_time(column(named_t[0]), "T")
-        is_likelier = lambda p: _counts_from_zero(column(p)) or not is_number(column(p)[0])
-        candidates = [place for place in rising if is_likelier(place) or not is_orderly] + named_t
-        if len(candidates) == 1 and (rising or (not is_orderly and len(rows) > 2)):
-            other = quoted(titles[rising[0]] if rising else "its title")
-            notes.append(
-                f"column {quoted(titles[named_t[0]])} is read as the time. If it is a temperature, "
-                f"name the time's column, as in time={other}. If not, pass "
-                f"time={quoted(titles[named_t[0]])}."
-            )
+        rising = [p for p in others if _may_be_time(column(p)) and not counts_rows(titles[p])]
+        candidates, notes = _judge_t(named_t[0], rising, titles, column)
+        candidates += named_t[1:]
     else:
         match.complaint = (
             f"the time may be column {quoted(titles[chosen])}, but it does not change. Name the "
@@ -249,10 +234,36 @@ def _judge_time(match: Match, rows: Sequence[Sequence[Cell]]) -> list[str]:
     if len(candidates) > 1:
         match.complaint = unclear(TIME, "the time", candidates, titles)
         clock = kind_of(cell_at(rows[0], candidates[0])) == "clock time"
-        if clock and chosen not in match.possible_times:
+        if clock and not (match.rival_times or chosen in match.possible_times):
             pair = f"{quoted(titles[chosen])}, {quoted(titles[candidates[0]])}"
             match.complaint = f"the day and the clock time seem to be apart. Pass time=({pair})."
     return notes
+
+
+def _judge_t(
+    t: int, rivals: list[int], titles: Sequence[str], column: Callable[[int], Sequence[Cell]]
+) -> tuple[list[int], list[str]]:
+    """The columns that may be the time, if `t` or `T` may be a temperature, and any warning."""
+    if _counts_from_zero(column(t)) or looks_like_stamp(column(t)[0]):
+        return [t], []
+    is_capital = titles[t].startswith("T")
+    is_orderly = _may_be_time(column(t))
+    likelier = [
+        place
+        for place in rivals
+        if _counts_from_zero(column(place)) or (is_capital and looks_like_stamp(column(place)[0]))
+    ]
+    if is_capital and (asked := likelier if is_orderly else rivals):
+        return [*asked, t], []
+    if likelier and not is_orderly:
+        return [*likelier, t], []
+    if not (likelier or (is_capital and rivals) or (not is_orderly and len(column(t)) > 2)):
+        return [t], []
+    other = quoted(titles[(likelier or rivals)[0]] if rivals else "its title")
+    return [t], [
+        f"column {quoted(titles[t])} is read as the time. If it is a temperature, name the time's "
+        f"column, as in time={other}. If not, pass time={quoted(titles[t])}."
+    ]
 
 
 def _counts_from_zero(cells: Sequence[Cell]) -> bool:
@@ -260,8 +271,8 @@ def _counts_from_zero(cells: Sequence[Cell]) -> bool:
     return bool(values) and min(values) == 0 and (len(values) == 1 or max(values) > 0)
 
 
-def _may_be_time(cells: Sequence[Cell], title: str) -> bool:
-    if is_foreign_time(title) or any(map(looks_like_stamp, cells[:1])):
+def _may_be_time(cells: Sequence[Cell]) -> bool:
+    if any(map(looks_like_stamp, cells[:1])):
         return True
     values = [value for value in map(rough_number, cells) if value is not None]
     steps = [after - before for before, after in itertools.pairwise(values) if after != before]

@@ -20,9 +20,10 @@ _SECONDS = {
 _UNIT = re.compile(
     r"(.+?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|\{([^{}]*)\}|(?: / |, | in )(.+))", re.S
 )
+_FULL_WIDTH = str.maketrans("（）［］", "()[]")
 _TIME_WITH_UNIT = re.compile(r"(t|time)[_/ ](\w+)", re.IGNORECASE)
 _CLOCK_UNIT = re.compile(r"[(\[]?[hm]+(:[ms]+)+[)\]]?", re.IGNORECASE)
-_TEMPERATURE_UNIT = re.compile(r"K|(?:[°ºo¡˚]|deg(?:rees?)?\.?)? ?[CF]|℃|[Kk]elvin|[Cc]elsius")
+_TEMPERATURE_UNIT = re.compile(r"[Kk]|(?:[°ºo¡˚]|deg(?:rees?)?\.?)? ?[CFcf]|℃|[Kk]elvin|[Cc]elsius")
 # After a bare slash, only a known unit counts: I/mA is a current, but I/I0 is a ratio.
 _SYMBOL = re.compile(
     r"[pnuμmcdkMG]?(?:[VAWJCFSKMLlgms]|mol|Hz|Pa|bar|Ohm|ohm|Ω|Ah|Wh|AU)|"
@@ -50,7 +51,7 @@ _OTHER_DURATIONS = frozenset(
 
 def split_unit(title: str) -> tuple[str, str]:
     """A title's name and unit."""
-    if match := _UNIT.fullmatch(title):
+    if match := _UNIT.fullmatch(title.translate(_FULL_WIDTH)):
         return match[1], next(unit for unit in match.groups()[1:] if unit is not None).strip()
     match = _TIME_WITH_UNIT.fullmatch(title)
     return (match[1], match[2]) if match and seconds_in(match[2]) else (title, "")
