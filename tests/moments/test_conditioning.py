@@ -12,7 +12,7 @@ from support.filters import differences, flat, ode
 
 import bucy
 from bucy.models.gaussian import gaussian_like
-from bucy.moments.conditioning import condition, log_density, solve_seen
+from bucy.moments.conditioning import condition, residual_log_density, solve_seen
 from bucy.moments.rule import Linearization
 
 
@@ -114,13 +114,13 @@ def test_densities_and_solves_leave_out_what_is_not_seen(full):
     cov, seen = root @ root.T if full else np.diag(root[0] ** 2), np.array([1, 0, 1, 1], bool)
     noise, kept = jnp.asarray(cov if full else np.diag(cov)), cov[np.ix_(seen, seen)]
     expected = scipy.stats.multivariate_normal.logpdf(residual[seen], cov=kept)
-    assert_allclose(jax.jit(log_density)(residual, noise, seen), expected)
+    assert_allclose(jax.jit(residual_log_density)(residual, noise, seen), expected)
     solved = np.asarray(jax.jit(solve_seen)(noise, seen, residual))
     assert_allclose(solved, np.insert(np.linalg.solve(kept, residual[seen]), 1, 0))
 
 
 def test_two_negative_variances_do_not_cancel():
-    assert np.isnan(jax.jit(log_density)(jnp.ones(2), -jnp.ones(2), jnp.ones(2, bool)))
+    assert np.isnan(jax.jit(residual_log_density)(jnp.ones(2), -jnp.ones(2), jnp.ones(2, bool)))
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,25 @@ def safe_root(value: Array) -> Array:
     return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))
 
 
+def reciprocal(value: Array) -> Array:
+    """`1 / value`, with a derivative in any units.
+
+    JAX differentiates a quotient through `value**-2`, which soon leaves the range of float32.
+    """
+    return _reciprocal(value) if value.dtype == np.float32 else 1 / value
+
+
+@jax.custom_jvp
+def _reciprocal(value: Array) -> Array:
+    return 1 / value
+
+
+@_reciprocal.defjvp
+def _(point: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _reciprocal(*point)
+    return inverse, -(change[0] * inverse) * inverse
+
+
 def stack_trees(trees: list[PyTree]) -> PyTree:
     """One pytree with a leading batch axis, for `jax.vmap`."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

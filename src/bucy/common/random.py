@@ -1,12 +1,12 @@
 """Random numbers from a counter, in operations that the compiled kernel can run."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import threefry2x32_p
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from ..errors import OptionError
 from .arrays import float_dtype
@@ -16,8 +16,8 @@ class Draws(NamedTuple):
     """A place in a stream of random numbers. The same place always gives the same numbers."""
 
     words: UInt32[Array, " 2"]
-    stream: Any
-    offset: Any
+    stream: UInt32[ArrayLike, ""]
+    offset: UInt32[ArrayLike, ""]
 
     def after(self, count: int) -> "Draws":
         """The place that follows `count` numbers."""
@@ -37,7 +37,8 @@ class Draws(NamedTuple):
     def _bits(self, count: int) -> tuple[Array, Array]:
         offsets = jnp.uint32(self.offset) + jnp.arange(blocks(count), dtype=jnp.uint32)
         fixed = (self.words[0], self.words[1], jnp.uint32(self.stream))
-        return threefry2x32_p.bind(*(jnp.broadcast_to(w, offsets.shape) for w in fixed), offsets)
+        # JAX cannot compile the hash for a batch in only some operands. Stacked, all are batched.
+        return threefry2x32_p.bind(*jnp.stack(jnp.broadcast_arrays(*fixed, offsets)))
 
 
 def blocks(count: int) -> int:
@@ -45,7 +46,7 @@ def blocks(count: int) -> int:
     return (count + 1) // 2
 
 
-def checked_key(key: Any) -> PRNGKeyArray:
+def checked_key(key: Array) -> PRNGKeyArray:
     """One typed key, given that or the two words of `jax.random.PRNGKey`."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():

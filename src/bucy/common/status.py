@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     LEFT_GRID = 7
     DEGENERATE = 8
     BAD_PRIOR = 9
+    IMPRECISE = 10
 
     @property
     def cause(self) -> str:
@@ -52,6 +53,8 @@ _CAUSES = {
     Status.DEGENERATE: "the belief collapsed",
     Status.BAD_PRIOR: "the prior is not valid at these parameters: it must be finite, with a "
     "positive semidefinite covariance",
+    Status.IMPRECISE: "an observation shrank a variance by more digits than the floating-point "
+    "type holds",
 }
 
 

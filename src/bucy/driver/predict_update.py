@@ -86,6 +86,7 @@ class FilterLoop:
         flt, packed, zero = self.flt, pack(belief), jnp.zeros((), self.dtype)
         status = first_failure(
             status_if(~in_order, Status.BAD_RECORD),
+            status_if(~flt.model.prior_is_valid(), Status.BAD_PRIOR),
             status_if(~all_finite(packed), Status.NOT_FINITE),
             status_if(clip_variances(belief, belief)[1], Status.NOT_POSITIVE),
             flt.check(belief),
@@ -159,6 +160,7 @@ class FilterLoop:
             )
         status = first_failure(
             status_if(density == -jnp.inf, Status.IMPOSSIBLE),
+            status_if((density == jnp.inf) & (self.dtype != "float64"), Status.IMPRECISE),
             status_if(~all_finite(moved), Status.NOT_FINITE),
             status_if(negative, Status.NOT_POSITIVE),
             self.flt.check(after),

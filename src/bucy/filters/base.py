@@ -186,6 +186,9 @@ class AbstractFilter(eqx.Module):
             Status.MAX_STEPS: "Raise dt or max_steps." if fixed else stiff + rough,
             Status.STEP_TOO_SMALL: sane + stiff,
             Status.IMPOSSIBLE: "Check the data there, or give the sensor some noise.",
+            Status.BAD_PRIOR: "Keep its parameters in range with bucy.positive or bucy.bounded.",
+            Status.IMPRECISE: 'Call jax.config.update("jax_enable_x64", True) before the model and '
+            "the data are made, or make the prior less vague.",
             Status.BAD_RECORD: "Sort the record, and check t0 and the first time of the inputs.",
         }
         return advice.get(status, "").strip()

@@ -10,15 +10,15 @@ from ..common.types import Input, State, Time
 from ..driver.observation import Observation
 from ..errors import ModelError, OptionError
 from ..models.model import Model, square
-from ..moments.conditioning import log_density
 from ..solvers.diffrax_step import is_implicit
+from ..moments.conditioning import residual_log_density
 
 
 def log_weight(
     model: Model, t: Time, x: State, u: Input, observation: Observation
 ) -> Float[Array, ""]:
     noise = square(model.noise_at(t, x, u)) / observation.exposure
-    return log_density(observation.y - model.sensor_at(t, x, u), noise, observation.seen)
+    return residual_log_density(observation.y - model.sensor_at(t, x, u), noise, observation.seen)
 
 
 def require_noise(model: Model, flt: Any) -> None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..common.arrays import reciprocal
 from ..engine.tracing.primitives import any_lane, is_unrolled
 from ..models.gaussian import Gaussian, gaussian_like
 from .ldl import ldl
@@ -19,6 +20,8 @@ NoiseCov = Float[Array, " m"] | Float[Array, "m m"]
 _MOST_SEQUENTIAL = 24
 """With more channels than this, one matrix update is faster than one update for each, unless the
 states are few and the noises independent."""
+_FEWEST_ROUNDINGS = 200
+"""A variance that is a difference must be this many times the rounding error of its terms."""
 
 
 def condition(
@@ -26,7 +29,8 @@ def condition(
 ) -> tuple[Gaussian, Float[Array, ""], Channels]:
     """The posterior, the log density of the seen channels, and their standardised innovations.
 
-    `noise_cov` is a diagonal or a matrix, and may be singular. So may the belief.
+    `noise_cov` is a diagonal or a matrix, and may be singular. So may the belief. In float32, the
+    log density is plus infinity if rounding has destroyed a variance, as under a vague prior.
     """
     if seen.size > _MOST_SEQUENTIAL and (
         noise_cov.ndim == 2 or belief.mean.size > _MOST_SEQUENTIAL
@@ -37,7 +41,7 @@ def condition(
     return _condition_in_turn(belief, sensor, noise_cov, y, seen)
 
 
-def log_density(residual: Channels, noise_cov: NoiseCov, seen: Seen) -> Float[Array, ""]:
+def residual_log_density(residual: Channels, noise_cov: NoiseCov, seen: Seen) -> Float[Array, ""]:
     """The log density of the seen channels of `residual` under N(0, noise_cov)."""
     variances, (residual,) = _decorrelate(noise_cov, seen, residual)
     used = seen & (variances != 0)
@@ -48,16 +52,16 @@ def log_density(residual: Channels, noise_cov: NoiseCov, seen: Seen) -> Float[Ar
 def solve_seen(noise_cov: NoiseCov, seen: Seen, rhs: Float[Array, "m *k"]) -> Float[Array, "m *k"]:
     """`inv(noise_cov) @ rhs` over the seen channels, and zero at the others."""
     if noise_cov.ndim == 1:
-        weights = jnp.where(seen, 1 / jnp.where(seen, noise_cov, 1), 0)
+        weights = jnp.where(seen, reciprocal(jnp.where(seen, noise_cov, 1)), 0)
         return _by_row(weights, rhs) * rhs
     lower, pivots = ldl(_mask(noise_cov, seen))
-    halfway = _solve_unit(lower, _drop_unseen(rhs, seen)) / _by_row(pivots, rhs)
+    halfway = _solve_unit(lower, _drop_unseen(rhs, seen)) * _by_row(reciprocal(pivots), rhs)
     return _solve_unit(lower, halfway, transpose=True)
 
 
 def _independent_log_density(residual: Channels, variances: Channels, used: Seen) -> Array:
     safe = jnp.where(used, variances, 1)
-    terms = residual * residual * (1 / safe) + math.log(2 * math.pi)
+    terms = residual * residual * reciprocal(safe) + math.log(2 * math.pi)
     return -0.5 * (jnp.sum(jnp.where(used, terms, 0)) + jnp.log(safe).sum())
 
 
@@ -79,13 +83,19 @@ def _condition_in_turn(
         cross = cov @ row
         innovation, spread = surprise - row @ shift, row @ cross + variance
         used = is_seen & ~(jnp.abs(spread) <= least)
-        inverse = 1 / jnp.where(used, spread, 1)
+        inverse = reciprocal(jnp.where(used, spread, 1))
         gain = cross * jnp.where(used, inverse, 0)
-        cov = _shrink(cov, row, gain, cross, jnp.where(used, variance * inverse, 1))
-        return (shift + gain * innovation, cov), (innovation, spread, used)
+        after, pivot = _shrink(cov, row, gain, cross, jnp.where(used, variance * inverse, 1))
+        lost = None
+        if y.dtype == np.float32:
+            # The rounding of the spread reaches each variance through the square of its gain.
+            terms = (row * row) @ jnp.diagonal(cov)
+            each = is_rounding(jnp.diagonal(after), jnp.diagonal(cov) + gain * gain * terms)
+            lost = is_seen & (variance > 0) & ((each & ~pivot).any() | is_rounding(spread, terms))
+        return (shift + gain * innovation, after), (innovation, spread, used, lost)
 
     start = (jnp.zeros_like(belief.mean), belief.cov)
-    (shift, cov), (innovations, spreads, used) = jax.lax.scan(
+    (shift, cov), (innovations, spreads, used, lost) = jax.lax.scan(
         absorb, start, (rows, residual, variances, seen, least)
     )
     mean = belief.mean + shift
@@ -93,14 +103,22 @@ def _condition_in_turn(
     missed = innovations * innovations > eps**1.4 * (weights @ (mean * mean) + y * y)
     density = _independent_log_density(innovations, spreads, used)
     density = jnp.where(jnp.any(seen & ~used & missed), -jnp.inf, density)
+    if lost is not None:
+        density = jnp.where(lost.any(), jnp.inf, density)
     return gaussian_like(mean, cov), density, standardised
 
 
-def _shrink(cov: Cov, row: Array, gain: Array, cross: Array, kept: Array) -> Cov:
+def is_rounding(difference: Array, terms: Array) -> Array:
+    """Whether a variance has few digits left, having been taken as a difference of larger terms."""
+    return difference < _FEWEST_ROUNDINGS * float(jnp.finfo(terms.dtype).eps) * terms
+
+
+def _shrink(cov: Cov, row: Array, gain: Array, cross: Array, kept: Array) -> tuple[Cov, Array]:
     """`cov - gain crossᵀ`, for `cross = cov @ row`. `kept` is the noise's share of the spread.
 
     Under a vague prior that difference cancels. But the result times `row` is `kept * cross`, so
     the entries of the state that dominates the channel are solved from that identity instead.
+    The second result marks that state.
     """
     n = row.size
     plain = cov - jnp.outer(gain, cross)
@@ -114,9 +132,8 @@ def _shrink(cov: Cov, row: Array, gain: Array, cross: Array, kept: Array) -> Cov
     along = kept * (jnp.where(pivot[None, :], cov, 0).sum(axis=1) + cov @ ratios)
     column = along - plain @ ratios
     column = jnp.where(pivot, along - column @ ratios, column)
-    return jnp.where(
-        pivot[:, None], column[None, :], jnp.where(pivot[None, :], column[:, None], plain)
-    )
+    others = jnp.where(pivot[None, :], column[:, None], plain)
+    return jnp.where(pivot[:, None], column[None, :], others), pivot
 
 
 def _condition_at_once(
@@ -135,7 +152,8 @@ def _condition_at_once(
         # Joseph's form, as a correction of the plain difference.
         plain = belief.cov - gain @ cross
         cov = plain + (gain @ noise - plain @ slope.T) @ gain.T
-        density = log_density(standardised, jnp.ones_like(y), seen) - jnp.log(jnp.diag(root)).sum()
+        density = _independent_log_density(standardised, jnp.ones_like(y), seen)
+        density -= jnp.log(jnp.diag(root)).sum()
         return (
             gaussian_like(belief.mean + gain @ residual, (cov + cov.T) / 2),
             density,

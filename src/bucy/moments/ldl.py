@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..common.arrays import reciprocal
+
 
 def ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     """`cov = lower @ diag(pivots) @ lower.T`, with ones on the diagonal of `lower`.
@@ -18,7 +20,7 @@ def ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n
     def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         row = rest[j]
         lost = jnp.abs(row[j]) <= noise_floor[j]
-        column = jnp.where((index > j) & ~lost, row * (1 / jnp.where(lost, 1, row[j])), 0)
+        column = jnp.where((index > j) & ~lost, row * reciprocal(jnp.where(lost, 1, row[j])), 0)
         pivot = jnp.where(lost, 0, row[j])
         return rest - jnp.outer(column, row), (jnp.where(index == j, 1, column), pivot)
 

@@ -69,6 +69,10 @@ class SigmaRule(Rule):
         # The fit passes through each pair's difference, so only the bends are left.
         pairs, reach = self._pairs(function, mean, cov), self._reach(mean.size)
         shift = self._shift(pairs)
+        if self._is_close(mean):
+            # The same sum, less the two terms of size 1 / reach that cancel.
+            own = pairs.bend.T @ pairs.bend * (1 / reach)
+            return own + (self._centre_boost() - 1) * jnp.outer(shift, shift)
         centred = pairs.bend - shift[None]
         centre_weight = 1 - mean.size / reach + self._centre_boost()
         return centred.T @ centred * (1 / reach) + centre_weight * jnp.outer(shift, shift)
@@ -76,16 +80,34 @@ class SigmaRule(Rule):
     def _shift(self, pairs: _Pairs) -> Array:
         return pairs.bend.sum(axis=0) * (1 / self._reach(len(pairs.bend)))
 
+    def _is_close(self, mean: Mean) -> bool:
+        """Whether differences between the points would be mostly rounding."""
+        return self._reach(mean.size) < 1e6 * float(jnp.finfo(mean.dtype).eps)
+
     def _pairs(self, function: Function, mean: Mean, cov: Cov) -> _Pairs:
         lower, pivots = ldl(cov)
         spread = pivots > 0
         step = jnp.sqrt(jnp.where(spread, self._reach(mean.size) * pivots, 1))
         offsets = lower.T * jnp.where(spread, step, 0)[:, None]
+        if self._is_close(mean):
+            bend, rise = jax.vmap(lambda offset: _by_derivatives(function, mean, offset))(offsets)
+            return _Pairs(function(mean), bend, rise, lower, step, spread)
         above = jax.vmap(function)(mean[None] + offsets)
         below = jax.vmap(function)(mean[None] - offsets)
         centre = function(mean)
         bend = ((above - centre[None]) + (below - centre[None])) / 2
         return _Pairs(centre, bend, (above - below) / 2, lower, step, spread)
+
+
+def _by_derivatives(function: Function, mean: Mean, offset: Mean) -> tuple[Array, Array]:
+    """A pair's bend and rise with no subtraction: as integrals of derivatives between its points.
+
+    Gauss's rule with two nodes makes both exact for a polynomial of degree four.
+    """
+    slope = lambda x: jax.jvp(function, (x,), (offset,))[1]
+    curvature = lambda x: jax.jvp(slope, (x,), (offset,))[1]
+    both = lambda f, node: f(mean + node * offset) + f(mean - node * offset)
+    return both(curvature, 6**-0.5) / 4, both(slope, 3**-0.5) / 2
 
 
 class CubatureRule(SigmaRule):

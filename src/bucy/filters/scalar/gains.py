@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...common.arrays import is_traced, safe_root
+from ...common.arrays import is_traced, reciprocal, safe_root
 from ...common.types import Input, Scalar, Time
 from ...data.records import Record, Samples
 from ...driver.observation import Observation
@@ -16,7 +16,7 @@ from ...errors import DataError
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import UnnamedInputs
 from ...models.structure import require_scalar
-from ...moments.conditioning import log_density
+from ...moments.conditioning import residual_log_density
 from ..base import AbstractFilter
 from .sector_bounds import Coefficients, SectorBounds, as_range, as_slopes, slope_of
 from .sector_checks import check_cone, is_timeless
@@ -97,7 +97,7 @@ class GainFilter(AbstractFilter):
             (1 - weight * c.sensor_low) ** 2 * belief.cov + weight**2 * noise,
         )
         spread = slope_of("sensor", self.model, t, u)(belief.mean[0]) ** 2 * variance + noise
-        return posterior, log_density(residual, spread[None], observation.seen)
+        return posterior, residual_log_density(residual, spread[None], observation.seen)
 
 
 def correction_rate(c: Coefficients, gain: Scalar, bound: Array) -> Array:
@@ -121,10 +121,11 @@ class BoundOptimalFilter(GainFilter):
     _needs: ClassVar[tuple[str, ...]] = ("drift", "sensor")
 
     def gain(self, c: Coefficients, variance: Scalar) -> Scalar:
-        return c.sensor_low * variance / c.sensor_noise
+        return c.sensor_low * variance * reciprocal(c.sensor_noise)
 
     def weight(self, c: Coefficients, variance: Scalar, exposure: Scalar) -> Scalar:
-        weight = c.sensor_low * variance / (c.sensor_low**2 * variance + c.sensor_noise / exposure)
+        spread = c.sensor_low**2 * variance + c.sensor_noise / exposure
+        weight = c.sensor_low * variance * reciprocal(spread)
         # Past this, the overshoot where the sensor is steepest would be the worst case.
         middle = (c.sensor_low + c.sensor_high) / 2
         capped = weight * middle > 1
@@ -153,7 +154,7 @@ class ConstantGainFilter(GainFilter):
         super().validate(data)
 
     def gain(self, c: Coefficients, variance: Scalar) -> Scalar:
-        return safe_root(c.state_noise / c.sensor_noise)
+        return safe_root(c.state_noise * reciprocal(c.sensor_noise))
 
     def weight(self, c: Coefficients, variance: Scalar, exposure: Scalar) -> Scalar:
         # The error decays as it would in continuous time, so a long increment cannot overshoot.

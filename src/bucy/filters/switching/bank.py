@@ -50,6 +50,8 @@ class FilterBank(AbstractFilter):
         # Only an integrated equation lets the sum of the probabilities stray from one.
         logs = odds.normalize(belief.logs).logs if self.scheme == "sde" else belief.logs
         logs, density = odds.weigh(logs, densities)
+        # Plus infinity says that a mode's update has lost its precision.
+        density = jnp.where((densities == jnp.inf).any(), jnp.inf, density)
         return belief._replace(logs=logs, laws=laws), density
 
     def summarize(self, belief: Mixture) -> dict[str, Array]:
