@@ -36,5 +36,8 @@ MAX_RUNS = 2**31 - 1
 MAX_CHUNK_BYTES = 2**33
 """The arrays that one chunk of a Monte Carlo study holds on a device."""
 
-MAX_REHEARSED = 500_000_000
-"""Numbers held at once to find an experiment's expected information."""
+MAX_SENSITIVITIES = 500_000_000
+"""Derivatives held at once to compute the Fisher information of a planned experiment."""
+
+MAX_REHEARSED = MAX_SENSITIVITIES
+"""The name of that limit in release 0.1.0."""

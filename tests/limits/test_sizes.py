@@ -59,7 +59,7 @@ PAST = {
     ],
     "MAX_STARTS": ["bucy.fit(kalman, data, starts=10**12)"],
     "MAX_HESSIAN": ["bucy.fit(bucy.KalmanFilter(model(k=np.ones(10**5))), data, stderr=True)"],
-    "MAX_REHEARSED": ["bucy.fisher_information(kalman, t, runs=10**12)"],
+    "MAX_SENSITIVITIES": ["bucy.fisher_information(kalman, t, runs=10**12)"],
     "MAX_PANELS": [
         "bucy.plot_estimate(bucy.Estimate(t, np.ones((3, 500)), np.ones((3, 500, 500)),"
         " 0, 0, t[:2], 'xla'))"
@@ -108,6 +108,7 @@ def test_the_count_of_steps(backend):
 def test_every_limit_is_tried_and_stated():
     page = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
     stated = {name: value for name, value in vars(limits).items() if name.startswith("MAX_")}
+    assert stated.pop("MAX_REHEARSED") == limits.MAX_SENSITIVITIES
     assert set(stated) == {*PAST, "MAX_FILE_BYTES"}
     for name, value in stated.items():
         shown = f"{value // 2**30} GiB" if name.endswith("BYTES") else f"{value:,}"

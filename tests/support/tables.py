@@ -1,6 +1,8 @@
 """Small models and files for the tests of tables."""
 
+import ast
 import io
+import re
 
 import numpy as np
 import openpyxl
@@ -20,6 +22,14 @@ def model_of(*outputs, **arguments):
 def read(content, model, **options):
     file = io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
     return bucy.read_table(file, model, **options)
+
+
+def advised(message, pattern):
+    """The arguments that the pattern's group finds in a message."""
+    text = re.search(pattern, str(message))[1].replace(" and ", ", ")
+    return {
+        k.arg: ast.literal_eval(k.value) for k in ast.parse(f"f({text})").body[0].value.keywords
+    }
 
 
 def workbook(**sheets):

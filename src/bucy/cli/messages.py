@@ -28,7 +28,7 @@ _LIST = rf"\[{_VALUE}(?:, {_VALUE})*\]"
 _KEYWORD = re.compile(
     r"\b(columns|time|time_unit|origin|day_first|time_format|past_midnight|inputs|split|kind"
     r"|missing|decimal|encoding|sheet|skip_rows|comment|backend|dt|rtol|max_steps|starts"
-    r"|block|names_from|values_from|params|max_dt)"
+    r"|block|names_from|values_from|params|max_dt|scheme)"
     rf"=((?!None){_VALUE}|{_LIST}|\({_VALUE}, {_VALUE}\)|\{{{_TEXT}: (?:{_VALUE}|{_LIST})\}})"
 )
 _SOLVER = re.compile(r"\bsolver=(?:diffrax\.|bucy\.)?(\w+)\(\)")
@@ -58,6 +58,8 @@ def _flag(keyword: str, value: object) -> str:
         if keyword == "params":
             return f"--set {shlex.quote(f'{key}={given}')}"
         value = f"{key}={_as_title(given) if keyword == 'columns' else given}"
+    elif keyword == "scheme":
+        name, value = "option", f"scheme={value}"
     elif keyword in ("time", "split", "names_from", "values_from"):
         value = _as_title(value)
     return f"--{name} {shlex.quote(str(value))}"

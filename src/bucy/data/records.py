@@ -1,5 +1,6 @@
 """Observations and known inputs, as pytrees of arrays."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Literal
 
@@ -12,7 +13,25 @@ from ..common.types import Values
 from ..errors import DataError
 
 
-class Inputs(eqx.Module):
+class Timed(eqx.Module):
+    """Values at times. JAX rounds an unpickled array to the precision in force, so this warns."""
+
+    def __getstate__(self) -> dict[str, object]:
+        is_double = getattr(vars(self)["t"], "dtype", None) == np.float64
+        return vars(self) | {"was_float64": is_double}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if vars(self).pop("was_float64", False) and float_dtype() != np.float64:
+            warnings.warn(
+                f"A copy of {type(self).__name__} was made in float64, and is rounded to float32 "
+                'here. Call jax.config.update("jax_enable_x64", True) before it is loaded: for a '
+                "worker process, at the top of the script or in the pool's initializer.",
+                stacklevel=2,
+            )
+
+
+class Inputs(Timed):
     """Known inputs on their own time grid. Integration stops at each of their times.
 
     Args:
@@ -33,7 +52,7 @@ class Inputs(eqx.Module):
         self.interpolation = interpolation
 
 
-class Samples(eqx.Module):
+class Samples(Timed):
     """Observations at instants: `y[k] = sensor(x(t[k])) + noise · N(0, I)`.
 
     Args:
@@ -52,7 +71,7 @@ class Samples(eqx.Module):
         self.inputs = checked_inputs(inputs)
 
 
-class Increments(eqx.Module):
+class Increments(Timed):
     """Continuous observations: `dy = sensor dt + noise dV`.
 
     Args:

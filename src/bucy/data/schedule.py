@@ -9,10 +9,10 @@ from jaxtyping import Array, Float, Int
 from ..common.types import Values
 from ..errors import DataError
 from ..models.switching.base import AbstractSwitchingModel
-from .records import checked_times
+from .records import Timed, checked_times
 
 
-class Schedule(eqx.Module):
+class Schedule(Timed):
     """The modes of a simulation, forced in place of the chain's random jumps.
 
     Args:

@@ -1,15 +1,13 @@
 """Files as instruments and other programs export them give the right record, or say what to do."""
 
-import ast
 import datetime as dt
-import re
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from support.files import ROOT
-from support.tables import assert_holds, model_of, read, workbook
+from support.tables import advised, assert_holds, model_of, read, workbook
 
 import bucy
 
@@ -329,14 +327,6 @@ ASKED = {
         "as in (names_from=.*)[.]", [5, 4],
     ),
 }  # fmt: skip
-
-
-def advised(message, pattern):
-    """The arguments that the pattern's group finds in a message."""
-    text = re.search(pattern, str(message))[1].replace(" and ", ", ")
-    return {
-        k.arg: ast.literal_eval(k.value) for k in ast.parse(f"f({text})").body[0].value.keywords
-    }
 
 
 @pytest.mark.parametrize("name", ASKED)

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypedDict, TypeVar, Unpack, overload
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ...common.arrays import listing, real_array
 from ...errors import DataError, ModelError, OptionError
 from ...models.base import AbstractModel, names_or_default
 from ...models.parameters import check_names
-from ..records import Experiment, Inputs
+from ..records import Experiment, Increments, Inputs, Record, Samples
 from .reading.assembly import input_schedule, make_record, own_values, stack_replicates
 from .reading.blocks import Table, read_body
 from .reading.cells import Grid
@@ -27,8 +27,68 @@ from .reading.sources import TableSource, open_grids
 from .reading.times import ClockGoesBack, Origin, TimeOptions, check_one_day, read_times
 
 _Item = TypeVar("_Item")
+_Kind = Literal["samples", "increments", "cumulative"]
 
 
+class _Options(TypedDict, total=False):
+    """The arguments that do not bear on the type of the result."""
+
+    columns: Mapping[str, Title | Sequence[Title] | None] | None
+    time: Title | tuple[Title, Title] | None
+    time_unit: str | None
+    origin: Origin | None
+    day_first: bool | None
+    time_format: str | None
+    past_midnight: bool | None
+    inputs: Inputs | Mapping[str, float] | None
+    interpolation: Literal["hold", "linear"]
+    missing: Sequence[str | float]
+    decimal: Literal[".", ","] | None
+    delimiter: str | None
+    encoding: str | None
+    sheet: str | int | None
+    skip_rows: Iterable[int]
+    comment: str | None
+    block: str | int | None
+    names_from: Title | None
+    values_from: Title | None
+
+
+@overload
+def read_table(
+    path: TableSource,
+    model: AbstractModel,
+    *,
+    kind: Literal["samples"] = ...,
+    **options: Unpack[_Options],
+) -> Samples: ...
+@overload
+def read_table(
+    path: TableSource,
+    model: AbstractModel,
+    *,
+    kind: Literal["increments", "cumulative"],
+    **options: Unpack[_Options],
+) -> Increments: ...
+@overload
+def read_table(
+    path: TableSource,
+    model: AbstractModel,
+    *,
+    split: Title | Sequence[Title],
+    params: Sequence[str] = ...,
+    kind: _Kind = ...,
+    **options: Unpack[_Options],
+) -> list[Experiment]: ...
+@overload
+def read_table(
+    path: TableSource,
+    model: AbstractModel,
+    *,
+    params: Sequence[str],
+    kind: _Kind = ...,
+    **options: Unpack[_Options],
+) -> Experiment: ...
 def read_table(
     path: TableSource,
     model: AbstractModel,
@@ -55,14 +115,14 @@ def read_table(
     block: str | int | None = None,
     names_from: Title | None = None,
     values_from: Title | None = None,
-) -> Any:
+) -> Record | Experiment | list[Experiment]:
     """Read a table, with its columns matched to the model's outputs and inputs.
 
     The encoding, delimiter, decimal mark, sheet and header are found from the file. Titles match
     whatever their case, spacing or unit. Rows are sorted by time. Long tables, replicates side by
-    side, transposed tables and NONMEM's records are recognised. Where a file could be read in two
-    ways, the error names the row, the column and the option that settles it. Nothing in the file
-    is ever run.
+    side, series with their own times, transposed tables and NONMEM's records are recognised. Where
+    a file could be read in two ways, the error names the row, the column and the option that
+    settles it. Nothing in the file is ever run.
 
     Args:
         path: A CSV, TSV, whitespace, xlsx, xls or ods file, which may be gzipped; an open file; or

@@ -31,7 +31,7 @@ from ...driver.estimate import Estimate
 from ...driver.run import drive, unless_failed
 from ...errors import LimitError, ModelError, OptionError
 from ...filters.base import AbstractFilter
-from ...limits import MAX_REHEARSED
+from ...limits import MAX_SENSITIVITIES
 from ..problem.experiments import with_observed
 from ..problem.methods import checked_gaussian
 from ..problem.parameter_vector import Matrix, Space, Vector, choose_free
@@ -218,9 +218,9 @@ def make_plan(
     m = flt.model.sizes(count_inputs(record.inputs))[1]
     shape = rows.shape if is_record else (len(rows), m)
     size = len(rows) * m * max(runs, space.size * (m + 3) // 2)
-    if size > MAX_REHEARSED:
+    if size > MAX_SENSITIVITIES:
         raise LimitError(
-            f"This plan needs {size:,} numbers in memory, and the limit is {MAX_REHEARSED:,}. "
+            f"This plan needs {size:,} numbers in memory, and the limit is {MAX_SENSITIVITIES:,}. "
             "Use fewer times, runs or free parameters."
         )
     source = np.random.default_rng(0) if key is None else generator(key)

@@ -47,6 +47,11 @@ def is_number(cell: Cell) -> bool:
     return any(form.fullmatch(text) for form in _FORMS.values())
 
 
+def has_unit(cell: Cell) -> bool:
+    """Whether the cell is a number followed by a unit, such as "5 min"."""
+    return bool(_WITH_UNIT.fullmatch(text_of(cell).translate(_PLAIN)))
+
+
 def rough_number(cell: Cell) -> float | None:
     """A cell's number, with its last mark as the decimal one: enough to judge order and flags."""
     if not is_number(cell):
@@ -185,7 +190,7 @@ class NumberReader:
                 f"{quoted(text)} may be a negative number, as accounts write them. If so, write "
                 f"it as -{inner[1] or inner[2]}, or save the column in a plain number format.",
             )
-        if _WITH_UNIT.fullmatch(plain):
+        if has_unit(text):
             complaint = "is not a plain number. A unit belongs in the column's title"
             raise self._refusal(column, index, role, complaint)
         complaint = f' with decimal="{mark}"' if is_number(text) else ""

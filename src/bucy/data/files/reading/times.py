@@ -17,7 +17,7 @@ from .datetimes import (
     parse_stamp,
     settle_day_first,
 )
-from .numbers import NumberReader, is_blank, is_number
+from .numbers import NumberReader, has_unit, is_blank, is_number
 from .titles import counts_days, seconds_in, split_unit, time_unit_of
 
 Origin = str | float | dt.date | dt.time | dt.timedelta
@@ -206,6 +206,12 @@ def _parsed(
     stamps = []
     for index, cell in enumerate(column.cells):
         stamp = parse_stamp(cell, day_first, time_format)
+        if stamp is None and time_format is None and has_unit(cell):
+            raise column.error(
+                index,
+                f"{column.shown(index)} is not a plain number. Move the unit to the column's "
+                'title, as in "time (min)".',
+            )
         if stamp is None:
             raise column.error(
                 index,
