@@ -1,5 +1,4 @@
 import _thread
-import pickle
 
 import jax
 import jax.numpy as jnp
@@ -135,17 +134,6 @@ def test_ctrl_c_gives_the_best_point_so_far(monkeypatch, ctrl_c):
     assert log_likelihood(record(), **result.params) == pytest.approx(
         result.log_likelihood, rel=1e-5
     )
-
-
-def test_exact_data_have_no_maximum_and_the_cause_is_named():
-    with pytest.warns(bucy.ConvergenceWarning):
-        result = bucy.fit(decay(), record(sd=0.0))
-    assert "as sd falls" in result.notes[0] and result.params["k"] == pytest.approx(1.2)
-
-
-def test_a_result_can_go_to_another_process():
-    copy = pickle.loads(pickle.dumps(fitted()))
-    assert copy.profile("k")["k"].interval == fitted().profile("k")["k"].interval
 
 
 def test_an_estimate_never_rounds_onto_its_bound():

@@ -4,12 +4,14 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 import scipy.stats
 
 import bucy
 
 T = np.linspace(0.0, 3.0, 25)
+BACKENDS = ["native", pytest.param("xla", marks=pytest.mark.slow)]
 
 
 def _drift(t, x, u, p):
@@ -45,6 +47,14 @@ def log_likelihood(data, k, x0, sd):
     return scipy.stats.norm.logpdf(y, x0 * np.exp(-k * t), sd).sum()
 
 
+def least_squares(formula, start, y, sd):
+    """SciPy's estimates, and their standard errors from the Jacobian."""
+    found = scipy.optimize.least_squares(
+        lambda v: (formula(*v) - y) / sd, start, "3-point", x_scale="jac", ftol=1e-14, xtol=1e-14
+    )
+    return found.x, np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac)))
+
+
 def maximise(function, start):
     options = {"xatol": 1e-10, "fatol": 1e-12, "maxiter": 20_000, "maxfev": 20_000}
     return scipy.optimize.minimize(
@@ -52,15 +62,18 @@ def maximise(function, start):
     ).x
 
 
-def curve(formula, params, noise=0.1):
-    """A filter whose sensor reads `formula(t, p)`. It is a regression, and compiles quickly."""
+def curve(formula, params, noise=0.1, *, is_ode=True, backend="auto"):
+    """A filter whose sensor reads `formula(t, p)`. It is a regression, and compiles quickly.
+
+    Unless it `is_ode`, its start has a negligible variance, so that it is fitted by L-BFGS.
+    """
     import diffrax
 
     model = bucy.Model(
         drift=lambda t, x, u, p: jnp.zeros_like(x),
         sensor=lambda t, x, u, p: x + formula(t, p),
         noise=noise,
-        prior=bucy.Gaussian(0.0, 0.0),
+        prior=bucy.Gaussian(0.0, 0.0 if is_ode else 1e-30),
         params=params,
     )
-    return bucy.ExtendedFilter(model, solver=diffrax.Euler(), dt=1e6)
+    return bucy.ExtendedFilter(model, solver=diffrax.Euler(), dt=1e6, backend=backend)

@@ -50,6 +50,13 @@ def _remedy(search: Optimization, optimum: Optimum) -> str:
             f"The precision of {float_dtype()} may be the cause. Fit again after "
             'jax.config.update("jax_enable_x64", True)'
         )
+    point = optimum.point
+    is_coarse = np.abs(point.gradient) * point.resolution > point.tolerance
+    if labels := [search.problem.entries[i].label for i in np.flatnonzero(is_coarse).tolist()]:
+        return (
+            f"The last digit of {listing(labels)} changes it too much. Fit the difference from a "
+            "nearby origin instead"
+        )
     if (rtol := _better_tolerance(search, optimum)) is not None:
         return (
             f"The solver's error makes it rough. Give the filter a smaller rtol, such as {rtol:g}"

@@ -141,7 +141,9 @@ def gain_along_gradient(point: Point, sizes: Vector) -> Search[float]:
 
 
 def _differences(point: Point, axes: Axes, steps: PerAxis) -> Search[np.ndarray | None]:
+    shortest = 16 / np.max(np.abs(axes) / point.resolution[:, None], axis=0)
     for _ in range(3):
+        steps = np.maximum(steps, shortest)
         moves = (axes * steps).T
         points = yield Required([*(point.z + moves), *(point.z - moves)])
         failed = np.reshape([each.failed for each in points], (2, -1)).any(axis=0)

@@ -33,7 +33,7 @@ def rescale(point: Point, space: Space) -> Search[Space]:
 def _shorter(point: Point, axis: Vector) -> Search[float]:
     """The factor by which a step along `axis` must shrink, or 1."""
     factor = 1.0
-    while np.abs(_PROBE * factor * axis).max() > 100 * np.abs(axis * point.resolution).max():
+    while np.abs(_PROBE * factor * axis).max() > 4 * np.abs(axis * point.resolution).max():
         if (yield from _is_parabola(point, _PROBE * factor * axis)):
             # The cost bends somewhere between this probe and the last.
             return 1.0 if factor == 1 else 10 * _PROBE * factor
