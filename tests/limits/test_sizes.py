@@ -11,6 +11,7 @@ from bucy import limits
 
 SETTING = """
 import json
+import diffrax
 from bucy import Gaussian, Model, Samples
 key, t = jax.random.key(0), np.arange(3.0)
 def model(drift=lambda x: -x, n=1, **more):
@@ -94,7 +95,7 @@ def test_the_count_of_steps(backend):
         [
             flt("dt=1e-15") + "(data)",
             f"slope({flt('dt=1e-15')})",
-            flt("max_steps=1000") + ".with_params({'k': 1e12})(data)",
+            flt("max_steps=1000, solver=diffrax.Tsit5()") + ".with_params({'k': 1e12})(data)",
             f"bucy.simulate(decay, t, key=key, dt=1e-15, backend={backend!r})",
             # Memory follows the steps that are taken, and not those that are allowed.
             f"slope({flt('max_steps=limits.MAX_STEPS')})",
