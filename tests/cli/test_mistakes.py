@@ -90,6 +90,26 @@ def test_the_advice_can_be_pasted():
     assert with_flags(advice) == "--column 'a b=UV (254)', --skip-row 3 or --no-past-midnight"
 
 
+@pytest.mark.parametrize(
+    ("line", "advice", "cured"),
+    [
+        ("simulate inputs.py", "inputs=(", "simulate named.py --input feed=1"),
+        ("simulate exits.py", "__main__", "simulate guarded.py"),
+        ("simulate sine.py --arg k=1", "use --set", "simulate rate.py --set k=2"),
+    ],
+)
+def test_advice_on_a_model_file(line, advice, cured):
+    files = {
+        "named.py": MODEL.format("u[0] - x") + "inputs=('feed',), " + REST,
+        "guarded.py": MODEL.format("-x") + REST + "if __name__ == '__main__':\n    exit()\n",
+        "rate.py": MODEL.format("-p['k'] * x") + "params={'k': 1.0}, " + REST,
+    }
+    for name, text in files.items():
+        pathlib.Path(name).write_text(text)
+    assert advice in run(*line.split()).stderr
+    assert run(*cured.split(), "--at", "0,1").stdout.count("\n") == 3
+
+
 def test_the_traceback_is_there_when_asked_for():
     with pytest.raises(ZeroDivisionError):
         run("--traceback", "filter", "raises.py", "ok.csv")

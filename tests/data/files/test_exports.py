@@ -221,6 +221,12 @@ READ = {
     "t beside dates": ("t,date,a\n1,2024-01-13,1\n2,2024-01-14,2", "a", {}, [1, 2], [1, 2]),
     "full-width brackets": ("t （min）,a （g）\n0,1", "a", {}, [0], [1]),
     "means throughout": ("statistic,t,a\nmean,0,1\nmean,1,2", "a", {}, [0, 1], [1, 2]),
+    "a footer under aligned columns": (
+        "a   b   time\n1   2   0\n3   4   1\nExported 2024-01-13 10:00", "a", {}, [0, 1], [1, 3]
+    ),
+    "hours beside a run time": ("hours,a,Run time\n1,1,5\n1,2,6", "a", {}, [1, 1], [1, 2]),
+    "T beside a flow": ("T,mL/min,a\n0,5,1\n1,4,2", "a", {}, [0, 1], [1, 2]),
+    "an amount that is no dose": ("ID,time,Amt,a\n1,0,5,0\n2,1,5,2", "a", {}, [0, 1], [0, 2]),
     "weekdays": (
         "Date_Time,a\nSat Jan 13 23:50:00 2024,1\nSun Jan 14 00:20:00 2024,2", "a", MINUTES,
         [0, 30], [1, 2],

@@ -56,7 +56,9 @@ def choose_delimiter(lines: Iterable[str], choices: Sequence[str] = _DELIMITERS)
         # Cells of text that hold numbers, such as dates of an unknown form, mislead the count.
         best = next((d for d in present if d not in WHITESPACE and _is_regular(sample, d)), best)
     if best == WIDE_SPACES and SPACES in likely:
-        return max(WHITESPACE, key=lambda d: (evidence[d].titles, evidence[d].rows))
+        # A footer that is cut at its spaces may pass for a row, but it starts with a word.
+        count = lambda d: evidence[d].numeric_starts or evidence[d].rows
+        return max(WHITESPACE, key=lambda d: (evidence[d].titles, count(d)))
     return best
 
 

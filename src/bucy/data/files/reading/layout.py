@@ -215,7 +215,8 @@ def _judge_time(match: Match, rows: Sequence[Sequence[Cell]]) -> list[str]:
         )
     elif not match.time_is_guessed:
         # A date alone does not tell apart the samples of one day.
-        finer = [place for place in suggested if distinct(place) > distinct(chosen)]
+        is_day = counts_days(titles[chosen]) or kind_of(column(chosen)[0]) == "date"
+        finer = [place for place in suggested if is_day and distinct(place) > distinct(chosen)]
         candidates = [*finer, chosen]
     elif suggested:
         candidates = suggested + [place for place in named_t if _counts_from_zero(column(place))]

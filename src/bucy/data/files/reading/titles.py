@@ -29,6 +29,7 @@ _SYMBOL = re.compile(
     r"[pnuμmcdkMG]?(?:[VAWJCFSKMLlgms]|mol|Hz|Pa|bar|Ohm|ohm|Ω|Ah|Wh|AU)|"
     r"min|sec|hr?|d|rpm|ppm|ppb|psi|atm|Torr|deg|[°º][CF]?|(?:wt|vol|mol|at)?%|"
 )
+_RATE = re.compile(r"(?:1|[nuμµmk]?(?:[Llg]|mol))/\w+")
 _PLAIN_UNIT = re.compile(r"a\.? ?u\.?|[-–]|m?V vs\.? .+")
 _REPLICATE = r"(?:rep(?:l|licate|eat)?|trial)[ _.#-]*(?:\d+|(?<=[ _.-])[a-z])|(?:r|#) ?\d+"
 _REPLICATE_WITHIN = re.compile(
@@ -111,6 +112,8 @@ def is_temperature_unit(unit: str) -> bool:
 def suggests_time(title: str, unit: str) -> bool:
     """Whether the title is one such as `Reaction time`, `Date & Time` or `Age (h)`."""
     found = words(title)
+    if _RATE.fullmatch(title):
+        return False
     if _OTHER_DURATIONS.intersection(found) and not {"since", "after"}.intersection(found):
         return False
     # A shorter title, such as h or hr, is as often a height or a heart rate.

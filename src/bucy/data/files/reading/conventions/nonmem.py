@@ -34,6 +34,9 @@ def read_events(table: Table, request: Request) -> dict[str, Column]:
     flags = [_is_set(columns[item]) for item in ("MDV", "EVID") if item in columns]
     if "AMT" in columns and "EVID" not in columns and "MDV" not in columns:
         flags.append(_is_set(columns["AMT"]))
+        # An amount in every row is some other quantity, such as a chromatograph reports.
+        if flags[0].all():
+            return {}
     unobserved = np.any(flags, axis=0)
     for key in keys:
         column = table.columns[key]
