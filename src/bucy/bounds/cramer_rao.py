@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike
 
 from .. import limits
 from ..common.checks import integer_option
+from ..common.random import checked_key
 from ..common.status import refuse_if
 from ..common.types import Input, Time, Vector
 from ..data.records import Inputs, count_inputs
 from ..errors import LimitError, OptionError
 from ..models.model import Model, as_matrix, square
 from ..models.structure import is_additive, require_additive
-from ..simulation.run import simulate
 from .ode import ODE, Times, solve
+from .paths import sample_paths
 from .times import Mesh, checked_schedule, make_mesh
 
 Matrix = Float[Array, "n n"]
@@ -91,7 +92,9 @@ def cramer_rao_bound(
             f"{runs:,} paths of {nodes:,} times are more than the limit of {limits.MAX_TIMES:,} "
             "times in all. Use fewer runs, steps or times."
         )
-    mesh, table, unreached, noiseless = _tabulate(model, t, inputs, key, runs, steps)
+    mesh = make_mesh(model, t, inputs, steps)
+    paths = sample_paths(model, mesh.t, inputs, checked_key(key), runs)
+    table, unreached, noiseless = _tabulate(model, mesh, paths)
     one = refuse_if(noiseless.any(), _no_noise, mesh.t[jnp.argmax(noiseless)])
     one *= refuse_if(unreached.any(), _no_diffusion, mesh.t[jnp.argmax(unreached)])
     one *= refuse_if(~jnp.isfinite(table).all(), _no_slope)
@@ -124,13 +127,10 @@ class _Terms(NamedTuple):
 
 @eqx.filter_jit
 def _tabulate(
-    model: Model, t: Times, inputs: Inputs | None, key: PRNGKeyArray, runs: int, steps: int
-) -> tuple[Mesh, Float[Array, "groups+1 nodes 3 n n"], Array, Array]:
+    model: Model, mesh: Mesh, paths: Float[Array, "runs nodes n"]
+) -> tuple[Float[Array, "groups+1 nodes 3 n n"], Array, Array]:
     """The terms averaged over all the paths, and then over each group of them."""
-    mesh = make_mesh(model, t, inputs, steps)
-    path = lambda key: simulate(model, mesh.t, key=key, inputs=inputs).x
-    paths = jax.vmap(path, out_axes=1)(jax.random.split(key, runs))
-    members = jax.nn.one_hot(jnp.arange(runs) % _GROUPS, _GROUPS, dtype=t.dtype, axis=0)
+    members = jax.nn.one_hot(jnp.arange(len(paths)) % _GROUPS, _GROUPS, dtype=paths.dtype, axis=0)
     members = jnp.concatenate([jnp.ones_like(members[:1]), members])
     weights = members / members.sum(axis=1, keepdims=True)
 
@@ -144,8 +144,8 @@ def _tabulate(
         terms = jnp.stack(_Terms(slopes, from_drift, from_sensor), axis=1)
         return jnp.tensordot(weights, terms, 1), unreached, noiseless.any()
 
-    table, unreached, noiseless = jax.lax.map(at, (mesh.t, paths, mesh.u))
-    return mesh, jnp.swapaxes(table, 0, 1), unreached, noiseless
+    table, unreached, noiseless = jax.lax.map(at, (mesh.t, jnp.swapaxes(paths, 0, 1), mesh.u))
+    return jnp.swapaxes(table, 0, 1), unreached, noiseless
 
 
 def _drift_information(

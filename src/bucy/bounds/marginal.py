@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,8 +11,8 @@ from ..common.types import Input, Scalar, Time
 from ..data.records import Inputs, Samples
 from ..filters.grid.zakai import GridFilter
 from ..models.model import Model
-from ..simulation.run import simulate
 from .ode import Times
+from .paths import sample_paths
 from .times import make_mesh, start_of
 
 _STEPS = 256
@@ -36,7 +35,8 @@ def expectations(
     mesh = make_mesh(model, t, inputs, _STEPS)
     if over is None:
         times = jnp.linspace(start_of(model, t), t[-1], 65)
-        over = _range_of_paths(*jax.lax.stop_gradient((model, times, inputs)))
+        fixed = jax.lax.stop_gradient((model, times, inputs))
+        over = _range_of(sample_paths(*fixed, jax.random.key(0), _PATHS)[..., 0])
     grid = GridFilter(model, bounds=over, points=points, keep_density=True)
     density = grid(Samples(mesh.t, jnp.full_like(mesh.t, jnp.nan), inputs)).density
 
@@ -46,10 +46,8 @@ def expectations(
     return mesh.table(jnp.concatenate([mesh.u, jax.vmap(expect)(mesh.t, mesh.u, density)], axis=1))
 
 
-@eqx.filter_jit
-def _range_of_paths(model: Model, t: Times, inputs: Inputs | None) -> Float[Array, " 2"]:
-    keys = jax.random.split(jax.random.key(0), _PATHS)
-    x = jax.vmap(lambda key: simulate(model, t, key=key, inputs=inputs).x[:, 0])(keys)
+@jax.jit
+def _range_of(x: Float[Array, "runs times"]) -> Float[Array, " 2"]:
     margin = 2.5 * x.std(axis=0).max() + 0.05 * (x.max() - x.min())
     margin = jnp.where(margin > 0, margin, 1)
     return jnp.stack([x.min() - margin, x.max() + margin])

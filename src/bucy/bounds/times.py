@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,6 +42,7 @@ class Mesh(NamedTuple):
         return Inputs(self.t, columns, "linear")
 
 
+@eqx.filter_jit
 def make_mesh(model: Model, t: Times, inputs: Inputs | None, steps: int) -> Mesh:
     """The given times and the inputs' own, among `steps` more that crowd towards the start."""
     start = start_of(model, t)

@@ -1,0 +1,61 @@
+"""The bounds on stiff models and on ODEs, at default settings."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support.series import T, exact_variances, series
+
+import bucy
+from bucy import limits
+
+KEY = jax.random.key(0)
+
+
+def radau(rate, start):
+    return solve_ivp(rate, (T[0], T[-1]), start, "Radau", T, rtol=1e-9, atol=1e-20).y
+
+
+def quiet_sensor(noise):
+    """Its Riccati equations relax at the rate 2 / noise."""
+    diffusion = lambda t, x, u, p: 1 + jnp.sin(t) / 2
+    return bucy.catalog.low_noise(noise).replace(diffusion=diffusion)
+
+
+def test_a_stiff_riccati_equation():
+    model = quiet_sensor(1e-7)
+    start = float(model.initial_law().cov[0, 0])
+    expected = radau(lambda t, u: (1 + np.sin(t) / 2) ** 2 + 2 * u - 1e14 * u**2, [start])[0]
+    np.testing.assert_allclose(bucy.mse_bounds(model, T, (0.0, 1.0)).upper, expected, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_stiff_riccati_equation_has_its_gradient_under_jit():
+    upper = lambda noise: bucy.mse_bounds(quiet_sensor(noise), T, (0.0, 1.0)).upper[-1]
+    # As the noise falls, the bound tends to the product of the two noises.
+    assert jax.jit(jax.grad(upper))(1e-7) == pytest.approx(1 + np.sin(T[-1]) / 2, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noises", [(0.03, 0.01), (0.0, 0.01), (0.0, 0.0)])
+def test_cramer_rao_for_a_stiff_linear_model_is_the_kalman_variance(noises):
+    bound = bucy.cramer_rao_bound(series(*noises), T, key=KEY, runs=16, kind="samples", steps=8)
+    np.testing.assert_allclose(bound.lower, exact_variances(*noises), rtol=1e-5, atol=1e-24)
+
+
+def test_a_bound_that_overflows_says_when():
+    growing = lambda t, x, u, p: 60 * (1 + t / 100) * x
+    model = bucy.Model(growing, 1.0, lambda t, x, u, p: 0 * x, 1.0, bucy.Gaussian(0.0, 1.0))
+    with pytest.raises(bucy.FilterError, match="could not be solved as far as t = 6"):
+        bucy.mse_bounds(model, T)
+
+
+@pytest.mark.slow
+def test_fewer_runs_steps_or_times_bring_cramer_rao_within_its_limit(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_TIMES", 32 * 16)
+    model, usual = bucy.catalog.low_noise(), {"t": T, "runs": 32, "steps": 8, "key": KEY}
+    with pytest.raises(bucy.LimitError, match="fewer runs, steps or times"):
+        bucy.cramer_rao_bound(model, **usual)
+    for remedy in ({"runs": 16}, {"steps": 7}, {"t": T[:-1]}):
+        assert 0.01 < bucy.cramer_rao_bound(model, **usual | remedy).lower[-1, 0] < 1
