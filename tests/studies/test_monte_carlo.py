@@ -1,4 +1,6 @@
+import concurrent.futures
 import copy
+import multiprocessing
 import pickle
 import re
 
@@ -10,7 +12,7 @@ from support.studies import FILTERS, KEY, MODEL, RIGHT, STEPS, T, figures, study
 
 import bucy
 from bucy import limits
-from bucy.studies import chunks, metrics
+from bucy.studies import chunks, metrics, montecarlo
 from bucy.studies.running_moments import Sums, joined, merged
 from bucy.studies.track_loss import TrackLoss
 
@@ -75,6 +77,10 @@ def test_diverged_runs_are_counted_and_announced():
     assert result.lost["bold"] >= result.diverged["bold"]
     assert_summarises(result.bias["bold"], result.bias_stderr["bold"], error[fine])
     np.testing.assert_array_equal(result.mse["right"], study().mse["right"])
+    # As the warning advises.
+    key = jax.random.fold_in(KEY, result.first_diverged["bold"])
+    with pytest.raises(bucy.FilterError, match="failed between"):
+        wild(bucy.simulate(MODEL, T, key=key, **STEPS).data)
 
 
 def test_a_failed_simulation_is_not_blamed_on_a_filter():
@@ -196,3 +202,24 @@ def test_a_study_survives_a_copy(copied):
     twin = copied(original)
     np.testing.assert_array_equal(figures(twin), figures(original))
     assert str(twin) == str(original)
+
+
+@pytest.mark.slow
+def test_a_study_goes_to_a_spawned_process_and_back():
+    original, spawn = study(), multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, spawn) as pool:
+        twin, text = (pool.submit(job, original).result() for job in (copy.copy, str))
+    np.testing.assert_array_equal(figures(twin), figures(original))
+    assert text == str(original)
+
+
+def test_a_smaller_chunk_or_fewer_times_bring_a_study_within_its_memory(monkeypatch):
+    run_bytes = []
+    real = montecarlo.batching
+    monkeypatch.setattr(montecarlo, "batching", lambda *a: run_bytes.append(a[2]) or real(*a))
+    whole = figures(study())
+    monkeypatch.setattr(chunks, "MAX_CHUNK_BYTES", 63 * run_bytes[0])
+    with pytest.raises(bucy.LimitError, match="smaller chunk, or fewer times"):
+        study()
+    np.testing.assert_allclose(figures(study(chunk=7)), whole, rtol=1e-11)
+    assert study(t=T[:7]).mse["right"].shape == (7, 1)

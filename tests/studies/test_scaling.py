@@ -76,6 +76,9 @@ def test_another_study_s_checkpoint_is_refused_and_kept(path, change):
     with pytest.raises(bucy.DataError, match="another study"):
         study(checkpoint=path, **change)
     assert path.read_bytes() == before
+    assert study(checkpoint=path.with_name("another.npz"), **change).runs == 150
+    path.unlink()
+    assert study(checkpoint=path, **change).runs == 150
 
 
 def test_a_damaged_or_newer_checkpoint_is_refused_and_kept(path):

@@ -4,7 +4,6 @@ import hashlib
 import numbers
 import pathlib
 import zipfile
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,32 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ..common.arrays import float_dtype
 from ..common.sharding import is_first_process
 from ..data.files.writing import FilePath, atomic_path, check_writable
 from ..errors import DataError
 from .chunks import Job
 from .metrics import Metrics
+from .probe import reproduces
 
 FORMAT_VERSION = 1
-PROBE_RUNS = 4
 _SUMS = "tally"
 """The name that format 1 gives the sums."""
 
 
 class Checkpoint:
-    """A file that belongs to one study.
-
-    Numbers can be compared, but a model's functions cannot. So the file also holds the sums of the
-    first few runs, the probe, and a study must reproduce those to go on from it.
-    """
+    """A file that belongs to one study: a digest of its numbers, its probe, and its sums."""
 
     def __init__(self, path: FilePath, job: Job, mesh: Mesh | None):
         check_writable(path)
         self.shared = mesh is not None and mesh.is_multi_process
         # Wait for the others, for the first may still be writing what an earlier call made.
         self._gathered(0)
-        self.path, self.digest = pathlib.Path(path).expanduser(), _digest(job)
+        self.path, self.job, self.digest = pathlib.Path(path).expanduser(), job, _digest(job)
         self.stored = self._read() if self.path.exists() else None
         self.probe: list[np.ndarray] = []
         if self.stored is not None and str(self.stored["digest"]) != self.digest:
@@ -50,12 +44,11 @@ class Checkpoint:
         if stored is not None:
             count = len(self.probe)
             labels = [f"{part}_{i}" for part in ("probe", _SUMS) for i in range(count)]
-            if set(labels) != set(stored) - {"format_version", "digest", "done"} or not all(
-                _agree(stored[f"probe_{i}"], leaf) for i, leaf in enumerate(self.probe)
-            ):
+            sums_in = lambda labels: jax.tree.unflatten(structure, [stored[n] for n in labels])
+            is_alike = set(labels) == set(stored) - {"format_version", "digest", "done"}
+            if not (is_alike and reproduces(self.job, probe, sums_in(labels[:count]))):
                 raise self._foreign("the same runs now give other results, so a function changed")
-            done = int(stored["done"])
-            sums = jax.tree.unflatten(structure, [stored[label] for label in labels[count:]])
+            done, sums = int(stored["done"]), sums_in(labels[count:])
         if done > runs:
             raise DataError(
                 f"{self.path} holds {done:,} runs, and only {runs:,} are asked for. A study can be "
@@ -68,10 +61,11 @@ class Checkpoint:
     def save(self, done: int, sums: Metrics) -> None:
         if self.shared and not is_first_process():
             return
-        arrays: dict[str, Any] = {f"probe_{i}": leaf for i, leaf in enumerate(self.probe)}
+        arrays = {f"probe_{i}": leaf for i, leaf in enumerate(self.probe)}
         arrays |= {f"{_SUMS}_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(sums))}
+        header = {"format_version": FORMAT_VERSION, "digest": self.digest, "done": done}
         with atomic_path(self.path) as draft, draft.open("wb") as file:
-            np.savez(file, format_version=FORMAT_VERSION, digest=self.digest, done=done, **arrays)
+            np.savez(file, **header, **arrays)  # type: ignore
 
     def _read(self) -> dict[str, np.ndarray]:
         try:
@@ -115,10 +109,3 @@ def _digest(job: Job) -> str:
             array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)  # type: ignore
             digest.update(repr((array.dtype, array.shape)).encode() + array.tobytes())
     return digest.hexdigest()
-
-
-def _agree(stored: np.ndarray, fresh: np.ndarray) -> bool:
-    """To within what another device, back end or chunk size can change."""
-    slack = 1e-6 if float_dtype() == np.float64 else 1e-2
-    size = np.abs(fresh[np.isfinite(fresh)]).max(initial=0)
-    return stored.shape == fresh.shape and np.allclose(stored, fresh, slack, slack * size, True)

@@ -27,11 +27,12 @@ from ..limits import MAX_RUNS
 from ..models.base import AbstractModel, names_or_default
 from ..simulation.run import simulate_scenario
 from ..simulation.scenario import checked_scenario
-from .checkpoint import PROBE_RUNS, Checkpoint
+from .checkpoint import Checkpoint
 from .chunks import Job, Measure, batching, footprint
 from .metrics import Metrics
+from .probe import PROBE_RUNS
 from .result import DivergenceWarning, Study, study_of
-from .runner import Runner, Shape
+from .runner import Runner, first_job
 from .running_moments import running_sums
 from .track_loss import checked_track_loss
 
@@ -58,11 +59,14 @@ def monte_carlo(
     mesh: Mesh | None = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
+    max_dt: float | None = None,
+    max_steps: int = 100_000,
 ) -> Study:
     """Simulate a model many times, and give every record to every filter.
 
     Run `i` is `simulate(model, t, key=jax.random.fold_in(key, i))`. Only sums are kept, so memory
-    does not grow with `runs`. The chunk size and the mesh change the result only by rounding.
+    does not grow with `runs`. The chunk size and the mesh change the result only by rounding, or
+    within the solvers' tolerance if a filter turns to its stiff solver in only some runs.
 
     Args:
         filters: Name to filter. A filter's model may differ from the true one.
@@ -86,9 +90,24 @@ def monte_carlo(
         checkpoint: A file in which to keep the sums. If it exists, the study goes on from it.
         progress: Whether to show a bar. By default one appears on a terminal or in a notebook, once
             the study has taken two seconds.
+        max_dt: The simulation's longest error-controlled step.
+        max_steps: The simulation's most steps between two consecutive times.
     """
     scenario = checked_scenario(
-        model, t, inputs, kind, x0, None, schedule, solver, dt, None, 0.0, 100_000, backend
+        model,
+        t,
+        inputs,
+        kind,
+        x0,
+        None,
+        schedule,
+        solver,
+        dt,
+        None,
+        0.0,
+        max_steps,
+        backend,
+        max_dt,
     )
     runs = integer_option("runs", runs, limit=MAX_RUNS)
     chunk = None if chunk is None else integer_option("chunk", chunk, limit=MAX_RUNS)
@@ -105,14 +124,16 @@ def monte_carlo(
     for flt in members:
         check_schedule(flt.model, scenario.t, inputs)
     store = None if checkpoint is None else Checkpoint(checkpoint, job, mesh)
-    backends, run_bytes = footprint(job)
+    backends, run_bytes = footprint(first_job(job))
     devices = device_count(mesh)
     shape = (
         devices,
         *batching(chunk, math.ceil(runs / devices), run_bytes, len(scenario.t), backends),
     )
 
-    sums = _gather(job, runs, shape, mesh, store, progress)
+    runner = Runner(job, shape, mesh)
+    sums = _gather(runner, runs, store, progress)
+    backends, _ = footprint(runner.latest_job)
     if sums.failed.runs == runs:
         simulate_scenario(scenario, job.key_of(0), throw=True)
     states = names_or_default(model.states, "x", scenario.equation.n)
@@ -121,22 +142,15 @@ def monte_carlo(
     return study
 
 
-def _gather(
-    job: Job,
-    runs: int,
-    shape: Shape,
-    mesh: Mesh | None,
-    store: Checkpoint | None,
-    progress: bool | None,
-) -> Metrics:
-    done, sums, size = 0, None, math.prod(shape)
+def _gather(runner: Runner, runs: int, store: Checkpoint | None, progress: bool | None) -> Metrics:
+    done, sums, size = 0, None, math.prod(runner.shape)
     if store is not None:
-        *_, (_, probe) = running_sums(Runner(job, shape, mesh), PROBE_RUNS, size)
+        *_, (_, probe) = running_sums(runner, PROBE_RUNS, size)
         done, sums = store.resume(probe, runs)
     latest, saved, saved_at = (done, sums), done, -math.inf
     try:
         with progress_bar("Monte Carlo", progress, " runs", total=runs, initial=done) as bar:
-            for latest in running_sums(Runner(job, shape, mesh), runs, size, done, sums):
+            for latest in running_sums(runner, runs, size, done, sums):
                 if store is not None and time.monotonic() > saved_at + _SECONDS_BETWEEN_SAVES:
                     store.save(*latest)
                     saved, saved_at = latest[0], time.monotonic()

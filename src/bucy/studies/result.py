@@ -37,7 +37,8 @@ class Study:
         mse_stderr: Its standard error.
         bias: The mean of the estimate less the truth, with the shape (times, states).
         bias_stderr: Its standard error.
-        variance: The mean of the variance that the filter claims. An honest one matches `mse`.
+        variance: The mean of the variance that the filter claims. For a consistent filter it
+            matches `mse`.
         nees: The mean normalised estimation error squared, with the shape (times,). For a
             consistent filter it is the number of uncertain states.
         nees_stderr: Its standard error.
