@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -33,6 +33,9 @@ class PointMass(eqx.Module):
         return gaussian_like(self.mean, self.cov)
 
 
+_Law = TypeVar("_Law", Gaussian, PointMass)
+
+
 class _Triangle(NamedTuple):
     mean: Float[Array, "*batch n"]
     upper: Float[Array, "*batch entries"]
@@ -59,6 +62,15 @@ def unpack(packed: PyTree) -> Belief:
         return gaussian_like(triangle.mean, _take(triangle.upper, np.maximum(index, index.T)))
 
     return _map_nodes(_Triangle, whole, lambda leaf: leaf, packed)
+
+
+def resized(belief: _Law, n: int) -> _Law:
+    """The law of the first `n` states. Any that are added are known to be zero."""
+    added = max(n - belief.mean.size, 0)
+    mean = jnp.pad(belief.mean[:n], (0, added))
+    if isinstance(belief, PointMass):
+        return PointMass(mean)
+    return gaussian_like(mean, jnp.pad(belief.cov[:n, :n], (0, added)))
 
 
 def natural_magnitude(belief: Belief) -> Belief:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Int, PyTree
 
 from ..common.arrays import is_known_zero, is_traced, replace_fields
 from ..common.status import Status
+from ..data.records import Increments, Record, count_inputs
 from ..engine.tracing.primitives import any_lane, is_differentiated, is_staged
 from ..errors import LimitError
 from ..models.gaussian import Gaussian
@@ -107,6 +108,13 @@ def by_kind_of_model(
         ~any_lane(noisy), lambda: leaves(run_ode()), lambda: leaves(run(flt, belief))
     )
     return jax.tree.unflatten(structures[0], found)
+
+
+def integrating_filter(flt: _Filter, data: Record) -> _Filter | None:
+    """The filter that carries the sensor's integral in `flt`'s place, if this record gets one."""
+    if isinstance(data, Increments) and flt.scheme == "split":
+        return flt.with_integral(count_inputs(data.inputs))  # type: ignore
+    return None
 
 
 def _noise_constants(model: Model, belief: Belief) -> list[Array]:

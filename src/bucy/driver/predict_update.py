@@ -142,7 +142,7 @@ class FilterLoop:
         return State(state.log_likelihood, pack(after)), control, accept
 
     def due(self, control: Control, stop: Stop) -> Flag:
-        return (control.status == 0) & stop.at.seen.any()
+        return (control.status == 0) & stop.at.is_due
 
     def update(self, state: State, control: Control, stop: Stop) -> Move:
         t, before = stop.interval.end, unpack(state.packed)

@@ -15,9 +15,10 @@ from ..data.timeline import Timeline, check_schedule
 from ..engine.loop.run import final_score, traverse
 from ..engine.tracing.primitives import is_differentiated
 from ..errors import DataError
+from ..models.gaussian import Gaussian
 from ..solvers.automatic import method_name
-from .beliefs import Belief, PointMass, unpack
-from .choice import by_kind_of_model, first_that_serves, with_known_noise
+from .beliefs import Belief, PointMass, resized, unpack
+from .choice import by_kind_of_model, first_that_serves, integrating_filter, with_known_noise
 from .estimate import Estimate, Steps
 from .predict_update import Control, FilterLoop, State
 from .protocol import Filter
@@ -96,6 +97,9 @@ def estimate_unchecked(
         steps=Steps(accepted, tried - accepted, method_name(flt.solver)),
     )
     last = unpack(outcome.state.packed)
+    if moves.flt is not flt and isinstance(last, Gaussian | PointMass):
+        own = jax.eval_shape(lambda: flt.initial(timeline.start, timeline.start_input))
+        last = resized(last, own.mean.size)
     return estimate, last.as_gaussian() if isinstance(last, PointMass) else last
 
 
@@ -115,9 +119,14 @@ def _score(flt: Filter, data: Record) -> tuple[Array, Array, Array]:
 def _set_out(
     flt: Filter, data: Record, belief: Belief, counts: bool
 ) -> tuple[FilterLoop, State, Control, Timeline]:
-    timeline = events_of(data, flt.model.t0, flt.scheme)
+    integrating = integrating_filter(flt, data)
+    timeline = events_of(data, flt.model.t0, flt.scheme, integrating is not None)
+    flt = integrating or flt
+    initial = lambda: flt.initial(timeline.start, timeline.start_input)
     if belief is None:
-        belief = flt.initial(timeline.start, timeline.start_input)
+        belief = initial()
+    elif integrating is not None:
+        belief = resized(belief, jax.eval_shape(initial).mean.size)
     belief = cast_floats(jax.tree.map(jnp.asarray, belief))
     # Where two times coincide, a step of no length changes no value, but it carries a part of the
     # derivative in them. It is too costly to take otherwise.

@@ -1,4 +1,4 @@
-"""A record as the events of a walk, for each scheme."""
+"""A record as the stops of a run, for each scheme."""
 
 from typing import NamedTuple
 
@@ -21,6 +21,11 @@ class Reading(NamedTuple):
     def seen(self) -> Array:
         return ~jnp.isnan(self.values)
 
+    @property
+    def is_due(self) -> Array:
+        """Whether the filter's update is called."""
+        return self.seen.any()
+
     def observation(self) -> Observation:
         y = jnp.where(self.seen, self.values, 0)
         if self.span is None:
@@ -34,19 +39,34 @@ class Reading(NamedTuple):
         return -self.seen.sum(dtype=self.span.dtype) * jnp.log(self.span)
 
 
-def events_of(data: Record, t0: Float[Array, ""] | None, scheme: str) -> Timeline:
-    """The stops of a run. Their `at` and `during` are readings; `position` finds `data.t`."""
+class Total(Reading):
+    """An increment that is read at its end. The update clears the integral, even if it is missing."""
+
+    @property
+    def is_due(self) -> Array:
+        return ~jnp.isnan(self.span)  # type: ignore
+
+
+def events_of(
+    data: Record, t0: Float[Array, ""] | None, scheme: str, integrated: bool = False
+) -> Timeline:
+    """The stops of a run. Their `at` and `during` are readings; `position` finds `data.t`.
+
+    `integrated` says that the filter carries the sensor's integral.
+    """
     if isinstance(data, Samples):
         return lay_out(data.t, t0, data.inputs, Reading(data.y, None))
     gaps = jnp.diff(data.t)
     # A record is padded with empty increments of no length, which must not be divided by.
     spans = jnp.where((gaps == 0) & jnp.isnan(data.dy).all(axis=1), 1, gaps)
     blank, one = jnp.full_like(data.dy[:1], jnp.nan), jnp.ones_like(spans[:1])
+    behind = jnp.concatenate([blank, data.dy]), jnp.concatenate([one, spans])
+    if integrated:
+        return lay_out(data.t, t0, data.inputs, Total(*behind))
     if scheme == "sde":
         # Each increment is scored at its start, and then drives the belief to its end.
         ahead = Reading(jnp.concatenate([data.dy, blank]), jnp.concatenate([spans, one]))
-        behind = Reading(jnp.concatenate([blank, data.dy]), jnp.concatenate([one, spans]))
-        return lay_out(data.t, t0, data.inputs, ahead, behind)
+        return lay_out(data.t, t0, data.inputs, ahead, Reading(*behind))
     # An update in the middle of each increment makes the splitting symmetric, so second order.
     times = _interleave(data.t[:1], data.t[:-1] + gaps / 2, data.t[1:])
     readings = Reading(

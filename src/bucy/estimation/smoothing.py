@@ -12,7 +12,7 @@ from ..common.status import Status
 from ..common.types import Input, Time
 from ..data.records import Experiment, Record, Samples, count_inputs
 from ..data.timeline import input_at
-from ..driver.choice import by_kind_of_model, first_that_serves
+from ..driver.choice import by_kind_of_model, first_that_serves, integrating_filter
 from ..driver.estimate import Estimate
 from ..driver.observation import Observation
 from ..driver.run import check_channels, checked_call, estimate_unchecked, unless_failed
@@ -27,6 +27,7 @@ from ..filters.gaussian.augmented import (
     is_plain_gaussian,
     linear_reading,
 )
+from ..filters.gaussian.integral import IntegralFilter
 from ..filters.gaussian.kalman import GaussianFilter
 from ..filters.gaussian.ode import ODEFilter
 from ..models.gaussian import Gaussian, gaussian_like
@@ -76,7 +77,10 @@ def _smooth(flt: GaussianFilter, data: Record) -> Estimate:
 
 
 def _both_passes(flt: GaussianFilter, data: Record) -> Estimate:
-    timeline = events_of(replace_fields(data, inputs=None), flt.model.t0, "split")
+    flt = replace_fields(flt, scheme="split") if flt.scheme == "sde" else flt
+    integrating, t0 = integrating_filter(flt, data), flt.model.t0
+    timeline = events_of(replace_fields(data, inputs=None), t0, "split", integrating is not None)
+    flt = integrating or flt
     t, readings = timeline.stops.interval.end, timeline.stops.at
     # Each time comes twice, to report the belief before and after. A last column, the span, is
     # always seen in the second row, so that a new link begins there even if nothing was measured.
@@ -88,6 +92,9 @@ def _both_passes(flt: GaussianFilter, data: Record) -> Estimate:
     failed = run.status != 0
     reports = (gaussian_like(run.mean, run.cov), run.transition, run.state_noise)
     laws, transitions, noises = jax.tree.map(lambda x: jnp.where(failed, 0, x), reports)
+    if isinstance(flt, IntegralFilter):
+        # An update clears the integral, so nothing later depends on it.
+        transitions = transitions.at[..., flt.n :].set(0)
     predicted, filtered = (jax.tree.map(lambda x, i=i: x[i::2], laws) for i in (0, 1))
 
     def link(t: Time, u: Input, reading: Reading, law: Gaussian, *motion: Array) -> Link:

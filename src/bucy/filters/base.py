@@ -80,8 +80,10 @@ class AbstractFilter(eqx.Module):
             of units.
         max_steps: The most steps between two consecutive times.
         throw: Whether a failed run raises `FilterError`, or only sets `status`.
-        scheme: How `Increments` are used. `"split"` predicts and updates, and is stable at any
-            step. `"sde"` integrates the filter's own Itô equation along the observed path.
+        scheme: How `Increments` are used. `"split"` predicts and updates. A Gaussian filter then
+            carries the sensor's integral, and any other takes `"midpoint"`, which reads a short
+            increment at its middle. `"sde"` integrates the filter's own Itô equation along the
+            observed path.
     """
 
     model: Any
@@ -93,7 +95,7 @@ class AbstractFilter(eqx.Module):
     atol: Scalar = eqx.field(default=0.0, converter=setting("atol", may_be_zero=True))
     max_steps: int = eqx.field(static=True, default=100_000)
     throw: bool = eqx.field(static=True, default=True)
-    scheme: Literal["split", "sde"] = eqx.field(static=True, default="split")
+    scheme: Literal["split", "midpoint", "sde"] = eqx.field(static=True, default="split")
     max_dt: Scalar | None = eqx.field(default=None, converter=setting("max_dt"))
     constants_are_zero: bool | None = eqx.field(static=True, default=None, init=False, repr=False)
     """The driver's note of whether the model's constant diffusion and prior variance are zero."""
@@ -113,8 +115,8 @@ class AbstractFilter(eqx.Module):
         integer_option("max_steps", self.max_steps, limit=MAX_STEPS)
         if self.dt is not None and self.max_dt is not None:
             raise OptionError("max_dt limits error-controlled steps, and dt fixes them. Give one.")
-        if self.scheme not in ("split", "sde"):
-            raise OptionError(f'scheme must be "split" or "sde", not {self.scheme!r}.')
+        if self.scheme not in ("split", "midpoint", "sde"):
+            raise OptionError(f'scheme must be "split", "midpoint" or "sde", not {self.scheme!r}.')
         if self.scheme == "sde" and type(self).observed_field is AbstractFilter.observed_field:
             raise OptionError(f'{name} has no Itô equation of its own. Use scheme="split".')
 
@@ -167,6 +169,10 @@ class AbstractFilter(eqx.Module):
 
     def as_ode_filter(self, n_inputs: int) -> "AbstractFilter | None":
         """A filter of the mean alone that gives the same results, if `constants_are_zero`."""
+        return None
+
+    def with_integral(self, n_inputs: int) -> "AbstractFilter | None":
+        """A filter that also carries the sensor's integral, and reads an increment at its end."""
         return None
 
     def validate(self, data: Record) -> None:  # noqa: B027

@@ -41,6 +41,16 @@ def condition(
     return _condition_in_turn(belief, sensor, noise_cov, y, seen)
 
 
+def score_known(
+    value: Channels, noise_cov: NoiseCov, y: Channels, seen: Seen
+) -> tuple[Float[Array, ""], Channels]:
+    """The log density and the innovations of `condition`, where the sensor's value is certain."""
+    # One state that is known and not read serves as well as all of them.
+    known = gaussian_like(jnp.zeros(1, value.dtype), jnp.zeros((1, 1), value.dtype))
+    sensor = Linearization(value, jnp.zeros((value.size, 1), value.dtype))
+    return condition(known, sensor, noise_cov, y, seen)[1:]
+
+
 def residual_log_density(residual: Channels, noise_cov: NoiseCov, seen: Seen) -> Float[Array, ""]:
     """The log density of the seen channels of `residual` under N(0, noise_cov)."""
     variances, (residual,) = _decorrelate(noise_cov, seen, residual)

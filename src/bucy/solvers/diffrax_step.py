@@ -50,8 +50,12 @@ def error_order(solver: diffrax.AbstractSolver) -> float:
     return float(solver.error_order(diffrax.ODETerm(lambda t, y, args: y)) or 2)
 
 
+def order(solver: diffrax.AbstractSolver) -> int:
+    return solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 0
+
+
 def is_first_order(solver: diffrax.AbstractSolver) -> bool:
-    return solver.order(diffrax.ODETerm(lambda t, y, args: y)) == 1
+    return order(solver) == 1
 
 
 def take_step(

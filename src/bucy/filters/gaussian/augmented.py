@@ -15,11 +15,13 @@ from ...driver.beliefs import Belief, pack, unpack
 from ...driver.choice import known_ode_filter
 from ...driver.observation import Observation
 from ...driver.run import checked_call, unless_failed  # noqa: F401
+from ...driver.step import Step
 from ...errors import OptionError
 from ...models.gaussian import Gaussian
 from ...models.model import as_matrix
 from ...moments.rule import Linearization
 from ..base import AbstractFilter
+from .integral import IntegralFilter
 from .kalman import GaussianFilter
 from .ode import ODEFilter
 
@@ -30,13 +32,25 @@ class AugmentedFilter(AbstractFilter):
     """A filter with the settings of its `host`. Its belief is a tuple, led by the host's."""
 
     host: GaussianFilter
+    _takes_empty_steps = True
 
     @classmethod
     def on(cls, host: GaussianFilter, **fields: Any) -> Self:
         settings = {f.name: getattr(host, f.name) for f in dataclasses.fields(AbstractFilter)}  # type: ignore
+        scheme = "split" if host.scheme == "sde" else host.scheme
         return replace_fields(
-            object.__new__(cls), **(settings | {"host": host, "scheme": "split"} | fields)
+            object.__new__(cls), **(settings | {"host": host, "scheme": scheme} | fields)
         )
+
+    def with_integral(self, n_inputs: int) -> Self | None:
+        host = self.host.with_integral(n_inputs)
+        return None if host is None else replace_fields(self, host=host)
+
+    def propagate(self, belief: Belief, step: Step) -> tuple[Belief, Scalar]:
+        moved, ratio = step.solve(self.vector_field, belief)
+        if step.adaptive and isinstance(self.host, IntegralFilter):
+            ratio *= self.host.error_growth(moved[0])
+        return moved, ratio
 
     def check(self, belief: Belief) -> Array:
         return self.host.check(belief[0])

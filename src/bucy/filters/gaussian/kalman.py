@@ -21,6 +21,7 @@ from ...moments.polynomial import PolynomialRule
 from ...moments.rule import Linearization, Rule, TangentRule
 from ...moments.sigma_points import CubatureRule, UnscentedRule
 from ..base import AbstractFilter
+from .integral import IntegralFilter
 from .ode import ODEFilter
 
 
@@ -61,6 +62,13 @@ class GaussianFilter(AbstractFilter):
         arguments = (lambda x: self.model.sensor_at(t, x, u), belief.mean, belief.cov)
         return self.rule.linearize(*arguments), self.rule.residual(*arguments)
 
+    def sensor_rate(self, t: Time, belief: Gaussian, u: Input) -> Linearization:
+        """The sensor's affine fit, for integration in time."""
+        if not self.inherits("linear_sensor"):
+            return self.linear_sensor(t, belief, u)[0]
+        sensor = lambda x: self.model.sensor_at(t, x, u)
+        return self.rule.linearize_rate(sensor, belief.mean, belief.cov)
+
     def sensor_noise(self, t: Time, belief: Gaussian, u: Input) -> NoiseCov:
         noise = lambda x: self.model.noise_at(t, x, u)
         return self.rule.expect_square(noise, belief.mean, belief.cov)
@@ -80,6 +88,11 @@ class GaussianFilter(AbstractFilter):
         is_plain = type(self.rule) in (TangentRule, PolynomialRule, CubatureRule, UnscentedRule)
         is_plain &= self.inherits("linear_drift", "linear_sensor", "sensor_noise")
         return ODEFilter.of(self, n_inputs, is_plain)
+
+    def with_integral(self, n_inputs: int) -> IntegralFilter | None:
+        is_plain = self.inherits("vector_field", "propagate", "update", "absorb", "linear_reading")
+        serves = is_plain and IntegralFilter.can_follow(self)
+        return IntegralFilter.of(self, n_inputs) if serves else None
 
     def inherits(self, *methods: str) -> bool:
         """Whether no subclass has changed these methods."""

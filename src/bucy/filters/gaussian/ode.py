@@ -13,13 +13,14 @@ from ...common.types import Input, Scalar, Time
 from ...driver.beliefs import PointMass
 from ...driver.observation import Observation
 from ...engine.tracing.zeros import is_always_zero
-from ...models.gaussian import Gaussian, gaussian_like
+from ...models.gaussian import Gaussian
 from ...models.model import Model
-from ...moments.conditioning import NoiseCov, condition
+from ...moments.conditioning import NoiseCov, score_known
 from ...moments.rule import Linearization, TangentRule
 from ...solvers.automatic import Automatic
 from ...solvers.rosenbrock import MOST_UNKNOWNS, Rosenbrock
 from ..base import AbstractFilter
+from .integral import ODEIntegralFilter
 
 
 class Linearizing(Protocol):
@@ -65,6 +66,9 @@ class ODEFilter(AbstractFilter):
     def _source(self) -> Linearizing:
         return replace_fields(self.source, model=self.model)
 
+    def with_integral(self, n_inputs: int) -> ODEIntegralFilter:
+        return ODEIntegralFilter.of(self, n_inputs)
+
     def initial(self, t: Time, u: Input) -> PointMass:
         return PointMass(self._source.initial(t, u).mean)
 
@@ -93,11 +97,8 @@ class ODEFilter(AbstractFilter):
     def absorb(
         self, t: Time, belief: PointMass, u: Input, observation: Observation
     ) -> tuple[PointMass, Scalar, Float[Array, " m"]]:
-        (value, slope), noise = self.linear_reading(t, belief, u, observation.exposure)
-        # One state that is known and not read serves as well as all of them.
-        known = gaussian_like(jnp.zeros(1, value.dtype), jnp.zeros((1, 1), value.dtype))
-        sensor = Linearization(value, slope[:, :1])
-        return belief, *condition(known, sensor, noise, observation.y, observation.seen)[1:]
+        (value, _), noise = self.linear_reading(t, belief, u, observation.exposure)
+        return belief, *score_known(value, noise, observation.y, observation.seen)
 
     def update(
         self, t: Time, belief: PointMass, u: Input, observation: Observation
