@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...common.arrays import float_dtype, is_traced, replace_fields, stack_trees
+from ...common.arrays import float_dtype, is_traced, stack_trees
 from ...common.status import Status
 from ...common.types import Input, State, Time
 from ...data.records import Record
@@ -187,14 +187,14 @@ def _tangents(model: SwitchingModel, role: Role, t: Time, x: State, u: Input) ->
 @eqx.filter_jit
 def _slopes_agree(model: SwitchingModel, n_inputs: int) -> dict[str, Bool[Array, ""]]:
     # Two parameters that happen to be equal now would part in a fit, so part them here.
-    leaves, structure = jax.tree.flatten(model._parameters)
+    leaves, structure = jax.tree.flatten(model.params)
     parted = [
         leaf + (0.01 + 0.01 * abs(leaf)) * jnp.cos(i + jnp.arange(leaf.size).reshape(leaf.shape))
         if eqx.is_inexact_array(leaf)
         else leaf
         for i, leaf in enumerate(leaves)
     ]
-    model = replace_fields(model, _parameters=jax.tree.unflatten(structure, parted))
+    model = model.with_params(jax.tree.unflatten(structure, parted))
     t, u = jnp.asarray(0.7, float_dtype()), jnp.linspace(0.3, 0.9, n_inputs, dtype=float_dtype())
     x = jnp.zeros_like(model.mode(0).initial_law().mean)
     return {
