@@ -160,5 +160,5 @@ def test_nan_passes_through_extremes():
 
 
 def test_an_unknown_primitive_is_named():
-    with pytest.raises(BackendError, match="digamma"):
-        on_kernel(jax.scipy.special.digamma, ROWS)
+    with pytest.raises(BackendError, match="bessel_i0e"):
+        on_kernel(jax.scipy.special.i0e, ROWS)

@@ -36,7 +36,7 @@ class Common:
         self._alike = {node for node, place in graph.places.items() if place in shared}
         if not self._alike:
             return
-        self._alike.update(graph.values)
+        self._alike.update(graph.values, filter(graph.invariant.__getitem__, graph.tables))
         for node, args in enumerate(graph.args):
             if args and graph.invariant[node] and self._alike.issuperset(args):
                 self._alike.add(node)

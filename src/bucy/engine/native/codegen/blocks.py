@@ -37,6 +37,7 @@ class Blocks:
         gradients: Where each wanted gradient is left.
         kept: For the reverse of each move, the nodes that the move leaves in its row.
         hoisted: The slot of "fixed" in which "prologue" leaves each invariant node that others use.
+        table_slots: The first slot of "fixed" of each table that is not constant.
     """
 
     def __init__(self, program: Program, unrolled: Unrolled, wanted: Sequence[int], masked: bool):
@@ -56,8 +57,10 @@ class Blocks:
         self.kept = {f"undo_{name}": self._keep(name) for name in MOVES if wanted}
         self.row_size += max(map(len, self.kept.values()), default=0)
         self._first_private = {"fixed": self.fixed_size, "before": len(unrolled.row), "common": 0}
-        self.hoisted = {node: self._new_slot() for node in self._invariants()}
+        used = self._invariants_and_tables()
+        self.hoisted = {node: self._new_slot() for node in used if self.graph.args[node]}
         self.blocks["prologue"] |= {("fixed", slot): node for node, slot in self.hoisted.items()}
+        self.table_slots = {n: self._place_table(n) for n in used if not self.graph.invariant[n]}
 
     def is_private(self, place: Place) -> bool:
         """Whether only the blocks use this place, and never the runtime."""
@@ -107,19 +110,26 @@ class Blocks:
         zero = lambda node: graph.constant(0, graph.kinds[node])
         accepted = graph.input("flags", ACCEPTED, BOOL) if self.masked else graph.constant(1, BOOL)
         bar = {slot: graph.input("bar", slot, graph.kinds[node]) for slot, node in state.items()}
-        is_end = lambda node: graph.invariant[node] or node in graph.places
+        is_lookup = lambda node: graph.ops[node] == "lookup"
+        is_end = lambda node: graph.invariant[node] or node in graph.places or is_lookup(node)
         sums: dict[int, int] = {}
+        """The input that holds the sum of the adjoints of an invariant node, or of a table."""
         blocks: dict[str, Block] = {}
         for name, move in zip(MOVES, unrolled.moves, strict=True):
             ends = backward(graph, [(move.row[slot], bar[slot]) for slot in state], active, is_end)
             block = {("new_bar", slot): ends.pop(node, zero(node)) for slot, node in state.items()}
             for node, adjoint in ends.items():
+                term = graph.apply("select", accepted, adjoint, zero(node))
+                if is_lookup(node):
+                    # The slot receives nothing of use. Its number keeps equal terms apart.
+                    (index, table), slot = graph.args[node], self._new_slot()
+                    operands = (graph.constant(slot, "i4"), index, term, self._sum_for(table, sums))
+                    block["fixed", slot] = graph.apply("accumulate", *operands)
+                    continue
                 if graph.invariant[node]:
-                    sums[node] = sums[node] if node in sums else self._new_slot()
-                    place = ("sums", sums[node])
+                    place = graph.places[self._sum_for(node, sums)]
                 else:
                     place = ("event", self.event_size + graph.places[node][1])
-                term = graph.apply("select", accepted, adjoint, zero(node))
                 block[place] = graph.apply("add", graph.input(*place, graph.kinds[node]), term)
             blocks[f"undo_{name}"] = block
         moved = lambda slot: graph.input("new_bar", slot, graph.kinds[state[slot]])
@@ -130,10 +140,9 @@ class Blocks:
         blocks["seed"] = {
             ("bar", s): graph.constant(s == 0, graph.kinds[n]) for s, n in bar.items()
         }
-        blocks["seed"] |= {("sums", slot): zero(node) for node, slot in sums.items()}
-        seeds = [
-            (node, graph.input("sums", slot, graph.kinds[node])) for node, slot in sums.items()
-        ]
+        entries = lambda node: graph.tables.get(node, [node])
+        seeds = [pair for both in sums.items() for pair in zip(*map(entries, both), strict=True)]
+        blocks["seed"] |= {graph.places[total]: zero(node) for node, total in seeds}
         totals = backward(graph, seeds, active, graph.places.__contains__)
         blocks["epilogue"] = {}
         for leaf in wanted:
@@ -147,6 +156,23 @@ class Blocks:
                 self.gradients.append(leaf._replace(area="bar"))
         return blocks
 
+    def _sum_for(self, node: int, sums: dict[int, int]) -> int:
+        graph = self.graph
+        new = lambda: graph.input("sums", self._new_slot(), graph.kinds[node])
+        if node not in sums:
+            entries = graph.tables.get(node)
+            sums[node] = new() if entries is None else graph.table([new() for _ in entries])
+        return sums[node]
+
+    def _place_table(self, table: int) -> int:
+        """Inputs that lie side by side serve as they are. The prologue stores any other entries."""
+        entries = self.unrolled.plain(self.graph.tables[table])
+        area, first = self.graph.places.get(entries[0], ("", 0))
+        if any(self.graph.places.get(n) != (area, slot) for slot, n in enumerate(entries, first)):
+            first = self.fixed_size
+            self.blocks["prologue"] |= {("fixed", self._new_slot()): node for node in entries}
+        return first
+
     def _keep(self, move: str) -> dict[int, Place]:
         forward = self.blocks[move]
         nodes = worth_keeping(self.graph, forward.values(), self.blocks[f"undo_{move}"].values())
@@ -158,13 +184,13 @@ class Blocks:
         self.fixed_size += 1
         return self.fixed_size - 1
 
-    def _invariants(self) -> list[int]:
-        """The computed invariant nodes that the blocks of the loop use."""
+    def _invariants_and_tables(self) -> list[int]:
+        """Those that the blocks of the loop use."""
         graph = self.graph
         roots = [node for block in self.blocks.values() for node in block.values()]
         varying = [node for node in graph.ancestors(roots) if not graph.invariant[node]]
         used = {*roots, *(arg for node in varying for arg in graph.args[node])}
-        return sorted(node for node in used if graph.invariant[node] and graph.args[node])
+        return sorted(node for node in used if graph.invariant[node] or node in graph.tables)
 
 
 def _count(leaves: Sequence[Leaf]) -> int:

@@ -1,4 +1,4 @@
-"""Elementary functions as plain arithmetic, so that they fill vector lanes and make no calls.
+"""Elementary functions as plain arithmetic, so that they fill vector lanes.
 
 Each takes a float64, reduces it to a short range, and sums a series there. The error is a few
 units in the last place.
@@ -18,8 +18,8 @@ _MANTISSA = 2**52 - 1
 _LOG_2 = (float.fromhex("0x1.62e42fee00000p-1"), 1.9082149292705877e-10)
 """The first part ends in zeros, so that its whole multiples are exact."""
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
-_LARGEST_ANGLE = 2.0**50
-"""Past this, neighbouring floats are a good part of a turn apart, and the result is NaN."""
+_LARGEST_ANGLE = 2.0**40
+"""Past this, the three parts above are too few digits, and the C library is called."""
 
 
 def _economised(taylor: Sequence[float], low: float, high: float, count: int) -> list[float]:
@@ -130,7 +130,7 @@ def _sine(x: Scalar, quarter_turns: int) -> Scalar:
         r = _fma(k, -part, r)
     value = _fma(r * r * r, _series(r * r, _SINE), r)
     signed = (value.bitcast("u8") ^ (shifted.bitcast("u8") << 63)).bitcast("f8")
-    return where(abs(x) < _LARGEST_ANGLE, signed, math.nan)
+    return (abs(x) >= _LARGEST_ANGLE).apply("cos_if" if quarter_turns else "sin_if", x, signed)
 
 
 def expansions(has_fma: bool) -> dict[str, Callable[[Scalar], Scalar]]:

@@ -128,11 +128,17 @@ class _Function:
     def _compute(self, node: int, task: Task) -> None:
         kinds, operation, storage = self.graph.kinds, self.writer.operation, self.storage
         (op, args, negated), kind = task, kinds[node]
-        operands = [self._operand(arg, op) for arg in args]
+        operands = [self._operand(arg, op) for arg in args if arg not in self.graph.tables]
         for place, is_negated in zip((0, 2), negated, strict=True):
             if is_negated:
                 operands[place] = operation("neg", kind, [operands[place]], kind)
-        self.names[node] = operation(op, kind, operands, kinds[args[0]])
+        if op == "lookup":
+            self.names[node] = self.writer.gather(self._entries(args[-1], operands[0]), kind)
+        elif op == "accumulate":
+            addresses = self._entries(args[-1], operands[1])
+            self.names[node] = self.writer.accumulate(addresses, kind, operands[2])
+        else:
+            self.names[node] = operation(op, kind, operands, kinds[args[0]])
         for place in storage.stores.get(node, ()):
             self._store(place, node)
             storage.homes[node] = place
@@ -143,6 +149,14 @@ class _Function:
                 self.names.pop(value, None)
                 if value in storage.spills:
                     storage.release(value)
+
+    def _entries(self, table: int, index: str) -> list[str]:
+        """The address of each lane's entry."""
+        graph, writer, kind = self.graph, self.writer, self.graph.kinds[table]
+        if table in self.blocks.table_slots:
+            return writer.slot_entries(self.blocks.table_slots[table], index, kind)
+        values = map(graph.values.__getitem__, graph.tables[table])
+        return writer.constant_entries(f"@table{table}", values, index, kind)
 
     def _evict(self, room: int) -> None:
         uses, homes = self.storage.uses, self.storage.homes

@@ -1,9 +1,11 @@
 """One node of a graph as LLVM's textual IR, for a given number of lanes."""
 
 import struct
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from ..graph.folding import Number
 from ..graph.nodes import BOOL
 
 _FLOAT_BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -31,6 +33,7 @@ class Writer:
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self._count = 0
+        self._tables: set[str] = set()
 
     def type(self, kind: str) -> str:
         return scalar_type(kind) if self.lanes == 1 else f"<{self.lanes} x {scalar_type(kind)}>"
@@ -40,11 +43,11 @@ class Writer:
         self.lines.append(f"%v{self._count} = {instruction}")
         return f"%v{self._count}"
 
-    def constant(self, value: Any, kind: str) -> str:
+    def constant(self, value: Number, kind: str) -> str:
         text = "0x" + struct.pack(">d", value).hex() if kind[0] == "f" else str(int(value))
         return text if self.lanes == 1 else f"splat ({scalar_type(kind)} {text})"
 
-    def constant_in_memory(self, value: Any, kind: str) -> str:
+    def constant_in_memory(self, value: Number, kind: str) -> str:
         """An operand that costs no instruction, where a broadcast would cost one."""
         name, vector = f"@{kind}.{value.tobytes().hex()}", self.type(kind)
         self.declarations.add(f"{name} = private constant {vector} {self.constant(value, kind)}")
@@ -72,6 +75,39 @@ class Writer:
             value = self.emit(f"{cast} {self.type(BOOL)} {value} to {self.type(kind)}")
         self.lines.append(f"store {self.type(kind)} {value}, ptr {self._address(area, slot)}")
 
+    def slot_entries(self, first: int, index: str, kind: str) -> list[str]:
+        """For each lane, the address of its own part of the slot `first + index` of "fixed"."""
+        start, slot = self._address("fixed", first), f"[{self.slot_bytes} x i8]"
+        return [
+            self.emit(f"getelementptr {slot}, ptr {start}, i64 {row}, i64 {lane * int(kind[1])}")
+            for lane, row in enumerate(self._each_lane(index, "i8"))
+        ]
+
+    def constant_entries(
+        self, name: str, values: Iterable[Number], index: str, kind: str
+    ) -> list[str]:
+        """For each lane, the address of an entry of a constant table."""
+        if name not in self._tables:
+            self._tables.add(name)
+            data = np.fromiter(values, kind).tobytes()
+            text = "\\" + data.hex("\\")
+            self.declarations.add(
+                f'{name} = private constant [{len(data)} x i8] c"{text}", align 8'
+            )
+        entry = f"getelementptr {scalar_type(kind)}, ptr {name}"
+        return [self.emit(f"{entry}, i64 {row}") for row in self._each_lane(index, "i8")]
+
+    def gather(self, addresses: Sequence[str], kind: str) -> str:
+        return self._joined(
+            [self.emit(f"load {scalar_type(kind)}, ptr {a}") for a in addresses], kind
+        )
+
+    def accumulate(self, addresses: Sequence[str], kind: str, term: str) -> str:
+        total = self.emit(f"fadd {self.type(kind)} {self.gather(addresses, kind)}, {term}")
+        for address, value in zip(addresses, self._each_lane(total, kind), strict=True):
+            self.lines.append(f"store {scalar_type(kind)} {value}, ptr {address}")
+        return total
+
     def operation(self, op: str, kind: str, args: Sequence[str], source: str) -> str:
         """`kind` is the type of the result, and `source` that of the first argument."""
         vector = self.type(kind)
@@ -81,6 +117,8 @@ class Writer:
             return self._test(op, source, *args)
         if op == "select":
             return self._select(kind, *args)
+        if op in ("sin_if", "cos_if"):
+            return self._seldom(op[:3], kind, *args)
         if op == "convert":
             return self._convert(args[0], source, kind)
         if op == "bitcast":
@@ -110,15 +148,36 @@ class Writer:
 
     def _library(self, name: str, kind: str, args: Sequence[str]) -> str:
         """A function of the C library, lane by lane."""
-        name, scalar, vector = name + "f" * (kind == "f4"), scalar_type(kind), self.type(kind)
+        name, scalar = name + "f" * (kind == "f4"), scalar_type(kind)
+        lanes = zip(*(self._each_lane(arg, kind) for arg in args), strict=True)
+        return self._joined([self._call(name, scalar, scalar, parts) for parts in lanes], kind)
+
+    def _each_lane(self, value: str, kind: str) -> list[str]:
         if self.lanes == 1:
-            return self._call(name, scalar, scalar, args)
-        result = "poison"
-        for lane in range(self.lanes):
-            parts = [self.emit(f"extractelement {vector} {arg}, i32 {lane}") for arg in args]
-            value = self._call(name, scalar, scalar, parts)
+            return [value]
+        whole = f"{self.type(kind)} {value}"
+        return [self.emit(f"extractelement {whole}, i32 {lane}") for lane in range(self.lanes)]
+
+    def _joined(self, values: Sequence[str], kind: str) -> str:
+        if self.lanes == 1:
+            return values[0]
+        result, scalar, vector = "poison", scalar_type(kind), self.type(kind)
+        for lane, value in enumerate(values):
             result = self.emit(f"insertelement {vector} {result}, {scalar} {value}, i32 {lane}")
         return result
+
+    def _seldom(self, name: str, kind: str, condition: str, x: str, usual: str) -> str:
+        """`name(x)` where the condition holds, else `usual`. The call is skipped if it can be."""
+        some, label = condition, f"seldom{self._count}"
+        if self.lanes > 1:
+            bits = self.emit(f"bitcast {self.type(BOOL)} {condition} to i{self.lanes}")
+            some = self.emit(f"icmp ne i{self.lanes} {bits}, 0")
+        weights = '!prof !{!"branch_weights", i32 1, i32 100000}'
+        self.lines += [f"br label %{label}.test", f"{label}.test:"]
+        self.lines += [f"br i1 {some}, label %{label}, label %{label}.end, {weights}", f"{label}:"]
+        value = self._select(kind, condition, self._library(name, kind, [x]), usual)
+        self.lines += [f"br label %{label}.end", f"{label}.end:"]
+        return self.emit(f"phi {self.type(kind)} [{usual}, %{label}.test], [{value}, %{label}]")
 
     def _test(self, op: str, kind: str, a: str, b: str) -> str:
         if kind[0] == "f":

@@ -4,16 +4,21 @@ from collections.abc import Sequence
 
 from ..graph.adjoint import MARKS
 from ..graph.nodes import Graph
-from ..graph.scalar import Scalar
+from ..graph.scalar import Scalar, where
+from ..graph.strict import StrictGraph
 from .elementary import expansions, sum_of_logs
+from .gamma import polygamma
 from .host import host
 
 _MOST_LOGS = 256
+_ODD = ("sin", "tanh", "expm1")
+"""The functions that keep the sign of a zero, where their series do not."""
 
 
 class Plain:
     def __init__(self, graph: Graph):
         self.graph, self.expansions = graph, expansions(host().has_fma)
+        self.strict = StrictGraph(graph)
         self.done: dict[int, int] = {}
         self.logs: dict[int, tuple[int, ...]] = {}
         """For each node that is a sum of logarithms, their arguments."""
@@ -28,7 +33,13 @@ class Plain:
         op, old, kind = graph.ops[node], graph.args[node], graph.kinds[node]
         if op in MARKS:
             return done[old[-1]]
-        args = tuple([done[arg] for arg in old])
+        if op == "polygamma":
+            value = polygamma(Scalar(graph, old[0]).convert("f8"), int(graph.values[old[1]]))
+            return self([value.convert(kind).node])[0]
+        args = tuple(map(done.__getitem__, old))
+        if args == old and op not in self.expansions:
+            return node
+        is_signed = node in graph.signed
         widened = lambda arg: Scalar(graph, arg).convert("f8")
         if op == "add" and old[0] in logs and old[1] in logs:
             if len(terms := logs[old[0]] + logs[old[1]]) <= _MOST_LOGS:
@@ -37,12 +48,11 @@ class Plain:
         if op in self.expansions and args[0] not in graph.values:
             if op == "log":
                 logs[node] = args
-            return self.expansions[op](widened(args[0])).convert(kind).node
-        if args == old:
-            return node
+            value, x = self.expansions[op](widened(args[0])).convert(kind), Scalar(graph, args[0])
+            return (where(x.equals(0), x, value) if is_signed and op in _ODD else value).node
         if op in ("convert", "bitcast"):
             return graph.cast(op, args[0], kind)
-        return graph.apply(op, *args)
+        return (self.strict if is_signed else graph).apply(op, *args)
 
     def _unvisited(self, roots: Sequence[int]) -> list[int]:
         found, pending = set(), list(roots)

@@ -55,15 +55,17 @@ def _fuse(graph: Graph, tasks: dict[int, Task], roots: list[int]) -> None:
         elif a in fusable:
             tasks[node], other = ("fma", (*tasks[a][1], b), (False, minus)), b
         else:
+            if node in graph.signed:
+                continue
             if b in chains and uses[b] == 1:
                 _start_chain_with(tasks, chains.pop(b), node, a, (minus, False))
             elif a in chains and uses[a] == 1:
                 _start_chain_with(tasks, chains.pop(a), node, b, (False, minus))
             continue
-        if uses[other] == 1 and (other in chains or other in fusable):
+        if uses[other] == 1 and (other in chains or other in fusable) and node not in graph.signed:
             chains[node] = chain = chains.pop(other, None) or [other]
             chain.append(node)
-    for node in [node for node in tasks if ops[node] == "neg"]:
+    for node in [node for node in tasks if ops[node] == "neg" and node not in graph.signed]:
         (arg,) = tasks[node][1]
         if uses[arg] == 1 and arg in tasks and tasks[arg][0] == "fma":
             _, operands, (product, addend) = tasks[arg]

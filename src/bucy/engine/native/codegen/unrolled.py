@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...tracing.loop_program import Parts, Piece, Program, Shared
-from ..graph.interpreter import Interpreter, TooLarge
-from ..graph.nodes import Graph, kind_of
+from ..graph.interpreter import Interpreter
+from ..graph.nodes import Graph, TooLarge, kind_of
 from ..graph.tensors import Nodes
 from .lowering import Plain
 
@@ -39,13 +39,11 @@ class Unrolled:
     """Raises `Unsupported` if a piece cannot be unrolled, or a step has too many operations."""
 
     def __init__(self, program: Program, most_operations: int, follow_rules: bool = False):
-        self.graph = graph = Graph()
+        self.graph = graph = Graph(6 * most_operations)
         types = program.types
-        if (
-            8 * sum(t.size for t in types.state) + sum(t.size for t in types.flat())
-            > most_operations
-        ):
-            raise TooLarge("the step is too large for it")
+        consts, state, control, event = (sum(t.size for t in group) for group in types)
+        if consts // 40 + 9 * state + control + event > most_operations:
+            raise TooLarge
         rows = lay_out("before", 0, [*types.state, *types.control])
         self.leaves = Parts(
             lay_out("fixed", FLAGS, types.consts),
@@ -57,7 +55,7 @@ class Unrolled:
         inputs = program.split(
             [np.array(self.read(a), np.int64).reshape(t.shape) for a, t in pairs]
         )
-        interpreter = Interpreter(graph, 6 * most_operations, follow_rules)
+        interpreter = Interpreter(graph, follow_rules)
 
         def run(piece: Piece, control: Sequence[Nodes] = inputs.control) -> list[Nodes]:
             consts = [
@@ -80,7 +78,7 @@ class Unrolled:
         roots = [*self.report, *(node for m in self.moves for node in (*m.row, m.accept))]
         self.operations = len(graph.ancestors(self.plain(roots)))
         if self.operations > most_operations:
-            raise TooLarge(f"a step of {self.operations:,} operations is too large for it")
+            raise TooLarge
 
     def read(self, leaf: Leaf) -> list[int]:
         return [self.graph.input(leaf.area, slot, leaf.kind) for slot in leaf.slots]

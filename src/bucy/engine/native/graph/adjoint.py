@@ -24,7 +24,7 @@ def active_nodes(graph: Graph, sources: Iterable[int]) -> set[int]:
     active = {node for node in sources if graph.kinds[node][0] == "f"}
     for node, (op, args, kind) in enumerate(zip(graph.ops, graph.args, graph.kinds, strict=True)):
         if kind[0] == "f" and op not in _FLAT:
-            if not active.isdisjoint(args[:1] if op == "custom" else args):
+            if not active.isdisjoint(args[:1] if op == "custom" else graph.tables.get(node, args)):
                 active.add(node)
     return active
 
@@ -87,6 +87,8 @@ def _slope(op: str, place: int, x: Sequence[Scalar], y: Scalar) -> Scalar:
         return where(x[1].equals(0), 0, x[1] * x[0].apply("pow", x[1] - 1))
     if op == "pow":
         return where(x[0].equals(0), 1, x[0]).apply("log") * y
+    if op == "polygamma":
+        return x[0].apply(op, x[1] + 1)
     if op == "atan2":
         return (-x[0] if place else x[1]) / (x[0] * x[0] + x[1] * x[1])
     if op == "rem":
@@ -114,6 +116,7 @@ _UNARY: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
     "asinh": lambda x, y: 1 / (x * x + 1).apply("sqrt"),
     "acosh": lambda x, y: 1 / (x * x - 1).apply("sqrt"),
     "atanh": lambda x, y: 1 / (1 - x * x),
+    "lgamma": lambda x, y: x.apply("polygamma", 0),
     "erf": lambda x, y: 2 / math.sqrt(math.pi) * (-x * x).apply("exp"),
     "erfc": lambda x, y: -2 / math.sqrt(math.pi) * (-x * x).apply("exp"),
 }

@@ -15,7 +15,9 @@ from .nodes import BOOL, Graph, Unsupported, kind_of
 from .scalar import Scalar, where
 from .tensors import Nodes, along, applied, combine, each, formula
 
-Rule = Callable[..., Any]
+Rule = Callable[..., Nodes | list[Nodes]]
+
+_HIGHEST_ORDER = 20
 
 
 def result_kind(equation: Any) -> str:
@@ -45,12 +47,12 @@ def _written(function: Callable[..., Scalar]) -> Rule:
     return lambda graph, equation, *operands: formula(graph, function, *operands)
 
 
-def _whole_power(x: Scalar, exponent: int) -> Scalar:
+def whole_power(x: Scalar, exponent: int) -> Scalar:
     if exponent < 0:
-        return 1 / _whole_power(x, -exponent)
+        return 1 / whole_power(x, -exponent)
     if exponent < 2:
         return x if exponent else x.like(1)
-    half = _whole_power(x, exponent // 2)
+    half = whole_power(x, exponent // 2)
     return half * half * x if exponent % 2 else half * half
 
 
@@ -59,8 +61,26 @@ def _power(x: Scalar, y: Scalar) -> Scalar:
         raise Unsupported("it has no rule for a power of an integer")
     exponent = x.graph.values.get(y.node)
     if exponent is not None and abs(exponent) <= 16 and exponent == int(exponent):
-        return _whole_power(x, int(exponent))
-    return x.apply("sqrt") if exponent == 0.5 else x.apply("pow", y.convert(x.kind))
+        # The reciprocal comes first, so that nothing leaves the range before the result does.
+        return whole_power(1 / x if exponent < 0 else x, abs(int(exponent)))
+    if exponent == 0.5:
+        return where(x.equals(-math.inf), math.inf, abs(x.apply("sqrt")))
+    return x.apply("pow", y.convert(x.kind))
+
+
+def _clamp(low: Scalar, x: Scalar, high: Scalar) -> Scalar:
+    value = x.apply("max", low).apply("min", high)
+    if x.kind[0] != "f":
+        return value
+    # At a bound the derivative is the bound's alone, where `max` would share it.
+    chosen = where(high <= x, high, where(x <= low, low.apply("min", high), x))
+    return chosen.apply("custom", value.apply("stop"))
+
+
+def _polygamma(order: Scalar, x: Scalar) -> Scalar:
+    if order.graph.values.get(order.node) not in range(_HIGHEST_ORDER + 1):
+        raise Unsupported(f"its polygamma needs a constant order of at most {_HIGHEST_ORDER}")
+    return x.apply("polygamma", order)
 
 
 def _sign(x: Scalar) -> Scalar:
@@ -203,9 +223,9 @@ _FORMULAS: dict[str, Callable[..., Scalar]] = FUSED | {
     "exp2": lambda x: (x * math.log(2)).apply("exp"),
     "log2": lambda x: x.apply("log") * (1 / math.log(2)),
     "is_finite": lambda x: abs(x) < math.inf,
-    "clamp": lambda low, x, high: where(
-        high <= x, high, where(x <= low, low.apply("min", high), x)
-    ),
+    "clamp": _clamp,
+    "digamma": lambda x: x.apply("polygamma", 0),
+    "polygamma": _polygamma,
     "pow": _power,
     "sign": _sign,
     "logistic": _logistic,
@@ -228,7 +248,7 @@ RULES: dict[str, Rule] = {
     "cumprod": _cumulative("mul"),
     "argmax": _position(largest=True),
     "argmin": _position(largest=False),
-    "integer_pow": lambda g, e, nodes: formula(g, lambda x: _whole_power(x, e.params["y"]), nodes),
+    "integer_pow": lambda g, e, nodes: formula(g, lambda x: whole_power(x, e.params["y"]), nodes),
     "select_n": lambda graph, equation, index, *cases: choose(graph, index, *cases),
     "convert_element_type": converted,
     "bitcast_convert_type": _bitcast,

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+Number: TypeAlias = Any
+"""A NumPy scalar of any type. NumPy's own union of them has no arithmetic."""
 
-def convert(value: Any, kind: str) -> Any:
+
+def convert(value: Number, kind: str) -> Number:
     """A float that does not fit an integer type saturates, and NaN becomes zero."""
     if value.dtype.kind == "f" and kind[0] in "iu":
         info = np.iinfo(kind)
@@ -16,21 +19,21 @@ def convert(value: Any, kind: str) -> Any:
         return value.astype(kind)
 
 
-def _div(a: Any, b: Any) -> Any:
+def _div(a: Number, b: Number) -> Number:
     if a.dtype.kind == "f":
         return a / b
     return (a - np.fmod(a, b)) // b if b else ~a.dtype.type(0)
 
 
-def _shift(shift: Callable[..., Any], signedness: str) -> Callable[..., Any]:
-    def fold(a: Any, b: Any) -> Any:
+def _shift(shift: Callable[..., Number], signedness: str) -> Callable[..., Number]:
+    def fold(a: Number, b: Number) -> Number:
         kind = f"{signedness}{a.itemsize}"
         return shift(a.view(kind), b.view(kind)).view(a.dtype)
 
     return fold
 
 
-FOLDS: dict[str, Callable[..., Any]] = {
+FOLDS: dict[str, Callable[..., Number]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,

@@ -1,19 +1,22 @@
-"""JAX's primitives that move data, on arrays of nodes. A computed index becomes a choice."""
+"""JAX's primitives that move data. A computed index becomes a choice, or a load from a table."""
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from jax.lax import GatherScatterMode
 
+from ...tracing.step_length import STEP_LENGTH
 from .arithmetic import Rule, result_kind
 from .nodes import BOOL, Graph, Unsupported
 from .scalar import Scalar
-from .tensors import Nodes, applied, constants
+from .tensors import Nodes, applied, constants, each
 
-_MOST_CHOICES = 256
+_MOST_CHOICES = 32
+"""Among more entries, a load from a table is cheaper than a chain of choices."""
 
 
 def _shape(equation: Any) -> tuple[int, ...]:
@@ -66,14 +69,14 @@ def _windows(
         if start is not None:
             start = min(max(int(start), 0), last) if clamp else int(start)
             options = [(always, start)] if 0 <= start <= last else []
-        elif last >= _MOST_CHOICES:
-            raise Unsupported(f"a computed index ranges over more than {_MOST_CHOICES} entries")
         else:
             index = Scalar(graph, starts[axis])
+            index = index if last <= np.iinfo(index.kind).max else index.convert("i8")
             index = index.apply("max", 0).apply("min", last) if clamp else index
             options = [(index.equals(k).node, k) for k in range(last + 1)]
         choices.append([(test, slice(k, k + size)) for test, k in options])
     for choice in itertools.product(*choices):
+        graph.check_size()
         tests = (test for test, _ in choice)
         both = functools.partial(graph.apply, "and")
         yield functools.reduce(both, tests, always), tuple(part for _, part in choice)
@@ -83,11 +86,31 @@ def _read(
     graph: Graph, nodes: Nodes, sizes: Sequence[int], starts: dict[int, int], fill: int | None
 ) -> Nodes:
     """A window. One that is out of bounds is filled, or if there is no `fill`, moved inside."""
+    computed = [axis for axis, start in starts.items() if start not in graph.values]
+    if math.prod(nodes.shape[axis] - sizes[axis] + 1 for axis in computed) > _MOST_CHOICES:
+        if nodes.size and graph.table_of(nodes) is not None:
+            return _look_up(graph, nodes, sizes, starts, fill)
     result = None if fill is None else np.full(sizes, fill)
     for test, window in _windows(graph, nodes.shape, sizes, starts, clamp=fill is None):
         certain = result is None or test in graph.values
         result = nodes[window] if certain else applied(graph, "select", test, nodes[window], result)
     return np.asarray(result)
+
+
+def _look_up(
+    graph: Graph, nodes: Nodes, sizes: Sequence[int], starts: dict[int, int], fill: int | None
+) -> Nodes:
+    corner, inside = Scalar(graph, graph.constant(0, "i8")), graph.constant(True, BOOL)
+    for axis, start in starts.items():
+        index = Scalar(graph, start).convert("i8")
+        clamped = index.apply("max", 0).apply("min", nodes.shape[axis] - sizes[axis])
+        corner = corner + clamped * math.prod(nodes.shape[axis + 1 :])
+        inside = graph.apply("and", inside, clamped.equals(index).node)
+    offsets = np.ravel_multi_index(tuple(np.indices(sizes)), nodes.shape)
+    table, kind = graph.table_of(nodes), graph.kinds[nodes.flat[0]]
+    entry = lambda offset: graph.apply("lookup", (corner + offset).node, table)
+    window = each(lambda offset: graph.cast("convert", entry(offset), kind), offsets)
+    return window if fill is None else applied(graph, "select", inside, window, fill)
 
 
 def _write(
@@ -163,20 +186,30 @@ def _unchanged(graph: Graph, equation: Any, *operands: Nodes) -> Any:
     return list(operands) if equation.primitive.multiple_results else operands[0]
 
 
+def _named(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+    if equation.params["name"] == STEP_LENGTH:
+        graph.step_lengths.update(nodes.ravel().tolist())
+    return nodes
+
+
 def _blank(graph: Graph, equation: Any) -> Nodes:
     return np.full(_shape(equation), graph.constant(0, result_kind(equation)))
 
 
 # Each lane is its own run, so equinox's questions about a whole batch are about that run.
 _UNCHANGED = (
-    "copy copy_p name device_put optimization_barrier sharding_constraint reshard stage pvary "
+    "copy copy_p device_put optimization_barrier sharding_constraint reshard stage pvary "
     "nonbatchable nondifferentiable_backward"
 )
+
+VIEWS = frozenset((*_UNCHANGED.split(), "slice", "squeeze", "transpose", "rev", "name"))
+"""The primitives that take no longer for a large array."""
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(_UNCHANGED.split(), _unchanged),
     **dict.fromkeys(("empty", "empty2"), _blank),
     **{f"scatter-{op}": _scatter(op) for op in ("add", "sub", "mul", "min", "max")},
+    "name": _named,
     "scatter": _scatter(None),
     "gather": _gather,
     "dynamic_slice": _dynamic_slice,

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jax.core import Tracer
 from jax.extend.core import Literal
+from jax.typing import ArrayLike
 
 from ...tracing.jaxprs import CALLS, apply, body_of, eagerly, scan_counts
 from . import arithmetic, indexing, linalg, sparse
-from .nodes import Graph, Unsupported, kind_of
+from .nodes import Graph, TooLarge, Unsupported, kind_of
+from .strict import Origins
 from .tensors import Nodes, applied, combine, constants, each, formula, numbers
 
 _RULES = arithmetic.RULES | linalg.RULES | indexing.RULES | sparse.RULES
@@ -22,24 +24,21 @@ Value = Nodes | Unsupported
 """A failure is a value, so that it only counts if it reaches a result."""
 
 
-class TooLarge(Unsupported):
-    pass
-
-
 class Interpreter:
     """Unrolls jaxprs into one graph.
 
     Args:
-        most_nodes: The size of graph at which to give up.
         follow_rules: Whether to unroll users' JVP rules too, as a gradient needs.
 
     Attributes:
         met_rules: Whether there was any such rule.
     """
 
-    def __init__(self, graph: Graph, most_nodes: int, follow_rules: bool):
-        self.graph, self.most_nodes, self.follow_rules = graph, most_nodes, follow_rules
+    def __init__(self, graph: Graph, follow_rules: bool):
+        self.graph, self.follow_rules = graph, follow_rules
         self.met_rules, self._work = False, 0
+        self._origins = Origins(graph)
+        self._arrays: dict[tuple[int, np.dtype], tuple[ArrayLike, Nodes]] = {}
         self._traced: dict[Any, tuple[Any, Any]] = {}
 
     def results(self, jaxpr: Any, consts: Sequence[Any], operands: Sequence[Nodes]) -> list[Nodes]:
@@ -71,23 +70,35 @@ class Interpreter:
     def _literal(self, value: Any, aval: Any) -> Value:
         if isinstance(value, Tracer):
             return Unsupported("a nested function closes over a traced value")
-        self._spend(aval.size)
+        if (key := (id(value), aval.dtype)) in self._arrays:
+            return self._arrays[key][1]
+        self._spend(4 * aval.size)
         try:
             kind = kind_of(aval.dtype)
         except Unsupported as failure:
             return failure
         if aval.shape == ():
-            return np.array(self.graph.constant(np.asarray(value).astype(kind), kind))
-        return constants(self.graph, value, aval.dtype)
+            nodes = np.array(self.graph.constant(np.asarray(value).astype(kind), kind))
+        else:
+            nodes = constants(self.graph, value, aval.dtype)
+            self._arrays[key] = value, nodes
+        if nodes.ndim < 2:
+            self._origins.note_written(nodes)
+        return nodes
 
     def _spend(self, work: int) -> None:
         self._work += work
-        if self._work > 30 * self.most_nodes or len(self.graph.ops) > self.most_nodes:
-            raise TooLarge("the step is too large for it")
+        self.graph.check_size()
+        if self._work > 30 * self.graph.most_nodes:
+            raise TooLarge
 
     def _step(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
         name = equation.primitive.name
-        self._spend(sum(getattr(variable.aval, "size", 1) for variable in equation.outvars))
+        if name == "convert_element_type":
+            if equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype:
+                return operands
+        sizes = (getattr(variable.aval, "size", 1) for variable in equation.outvars)
+        self._spend(1 if name in indexing.VIEWS else sum(sizes))
         if name in ("custom_jvp_call", "custom_vjp_call"):
             return self._custom(equation, self._call(body_of(equation), operands), operands)
         if name == "custom_linear_solve":
@@ -104,8 +115,7 @@ class Interpreter:
         known = _known(operands)
         if name in _RULES:
             self._spend(linalg.work_of(self.graph, equation, known))
-            results = _RULES[name](self.graph, equation, *known)
-            return list(map(np.asarray, results if isinstance(results, list) else [results]))
+            return self._origins.apply(name, functools.partial(_by_rule, equation), known)
         if name in _ACROSS_BATCH:
             nodes = known[0].ravel().tolist()
             return [np.array(combine(self.graph, _ACROSS_BATCH[name], nodes, nodes[0]))]
@@ -119,7 +129,7 @@ class Interpreter:
         return self._on_constants(equation, known)
 
     def _on_constants(self, equation: Any, operands: list[Nodes]) -> list[Nodes]:
-        pairs = zip(operands, equation.invars, strict=True)
+        pairs = zip(map(self._origins.signed, operands), equation.invars, strict=True)
         values = [numbers(self.graph, nodes, atom.aval.dtype) for nodes, atom in pairs]
         dtypes = [np.dtype(kind_of(variable.aval.dtype)) for variable in equation.outvars]
         name = equation.primitive.name
@@ -140,17 +150,23 @@ class Interpreter:
         if length > _MOST_TRIPS:
             raise Unsupported(f"a loop of {length} trips is too long to unroll")
         carry, rows = operands[fixed : fixed + carried], _known(operands[fixed + carried :])
-        outputs: list[Any] = [np.empty(v.aval.shape, np.int64) for v in equation.outvars[carried:]]
-        for k in range(length)[:: -1 if equation.params["reverse"] else 1]:
-            items = [table[k, ...] for table in rows]
+        outputs: list[list[Value]] = []
+        order = -1 if equation.params["reverse"] else 1
+        for k in range(length)[::order]:
+            row = lambda _, table, k=k: [table[k, ...]]
+            items = [self._origins.apply("slice", row, [table])[0] for table in rows]
             results = self._call(equation.params["jaxpr"], [*operands[:fixed], *carry, *items])
             carry = results[:carried]
-            for i, result in enumerate(results[carried:]):
-                if isinstance(result, Unsupported):
-                    outputs[i] = result
-                elif not isinstance(outputs[i], Unsupported):
-                    outputs[i][k] = result
-        return [*carry, *outputs]
+            outputs.append(results[carried:])
+        if not outputs:
+            return [*carry, *(np.empty(v.aval.shape, np.int64) for v in equation.outvars[carried:])]
+        return [*carry, *map(self._stacked, zip(*outputs[::order], strict=True))]
+
+    def _stacked(self, rows: Sequence[Value]) -> Value:
+        try:
+            return self._origins.apply("stack", lambda _, *rows: [np.stack(rows)], _known(rows))[0]
+        except Unsupported as failure:
+            return failure
 
     def _while(self, equation: Any, operands: list[Value]) -> list[Value]:
         params = equation.params
@@ -172,9 +188,17 @@ class Interpreter:
         cases = []
         for k, branch in enumerate(branches):
             taken = formula(graph, lambda i, k=k: i.equals(k), index)
-            gated = [applied(graph, "gate", taken, nodes) for nodes in _known(operands[1:])]
+            gated = [self._marked("gate", taken, nodes) for nodes in _known(operands[1:])]
             cases.append(_known(self._call(branch, gated)))
-        return [arithmetic.choose(graph, index, *results) for results in zip(*cases, strict=True)]
+        choose = lambda graph, *arrays: [arithmetic.choose(graph, *arrays)]
+        return [
+            self._origins.apply("select_n", choose, [index, *results])[0]
+            for results in zip(*cases, strict=True)
+        ]
+
+    def _marked(self, op: str, first: Nodes, nodes: Nodes) -> Nodes:
+        mark = lambda graph, nodes: [applied(graph, op, first, nodes)]
+        return self._origins.apply("copy", mark, [nodes])[0]
 
     def _custom(self, equation: Any, values: list[Value], operands: list[Value]) -> list[Value]:
         """The values of a call, marked with the call's own rule for its derivative."""
@@ -195,7 +219,7 @@ class Interpreter:
             mark = lambda node: graph.apply("opaque", source, node) if is_live(node) else node
             return [each(mark, nodes) for nodes in results]
         return [
-            applied(graph, "custom", tangents[i], nodes) if i in tangents else nodes
+            self._marked("custom", tangents[i], nodes) if i in tangents else nodes
             for i, nodes in enumerate(results)
         ]
 
@@ -228,6 +252,11 @@ class Interpreter:
             return dict(zip(smooth, _known(self._call(rule, arguments)), strict=True))
         finally:
             self.follow_rules = True
+
+
+def _by_rule(equation: Any, graph: Graph, *operands: Nodes) -> list[Nodes]:
+    results = _RULES[equation.primitive.name](graph, equation, *operands)
+    return list(map(np.asarray, results if isinstance(results, list) else [results]))
 
 
 def _types(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:

@@ -2,18 +2,22 @@
 
 Nodes are numbered in an order of evaluation. Constants are folded, equal nodes are shared, and
 products with a constant zero are dropped: that is how a model's sparsity appears.
+
+A few rewrites can change the sign of a zero, or lose the NaN of zero times infinity. `strict.py`
+lists them, and builds without them wherever that could be seen.
 """
 
 import itertools
-from collections.abc import Container, Iterable
-from typing import Any
+import sys
+from collections.abc import Container, Hashable, Iterable
 
 import numpy as np
+from jax.typing import DTypeLike
 
-from .folding import FOLDS, convert
+from .folding import FOLDS, Number, convert
 
 BOOL = "b1"
-_KINDS = frozenset("b1 i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split())
+_TYPES = {kind: np.dtype(kind).type for kind in "b1 i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}
 _COMMUTATIVE = frozenset("add mul max min eq ne and or xor".split())
 COMPARISONS = frozenset("lt le eq ne".split())
 
@@ -22,10 +26,17 @@ class Unsupported(Exception):
     """The kernel cannot run this program. The message says why."""
 
 
-def kind_of(dtype: Any) -> str:
+class TooLarge(Unsupported):
+    """Unlike other failures, this one ends the unrolling at once."""
+
+    def __str__(self) -> str:
+        return "the step is too large for it"
+
+
+def kind_of(dtype: DTypeLike) -> str:
     """A type's short name, such as "f8"."""
     kind = dtype.str[1:] if isinstance(dtype, np.dtype) else None
-    if kind not in _KINDS:
+    if kind not in _TYPES:
         raise Unsupported(f"it has no values of the type {dtype}")
     return kind
 
@@ -37,20 +48,30 @@ class Graph:
         values: The value of each constant.
         places: Where each input is read from: an area's name and a slot.
         invariant: Whether each node depends on nothing but constants and the area "fixed".
+        signed: The nodes whose zero has a sign that matters, and which must stay as they are.
+        step_lengths: The nodes that a solver has marked as the length of its step.
+        tables: The entries of each node that stands for an array in memory. The operation
+            `lookup(index, table)` reads one, and `accumulate(tag, index, term, table)` adds to one.
     """
 
-    def __init__(self) -> None:
+    drops_zeros = True
+
+    def __init__(self, most_nodes: int = sys.maxsize):
+        self.most_nodes = most_nodes
         self.ops: list[str] = []
         self.args: list[tuple[int, ...]] = []
         self.kinds: list[str] = []
         self.invariant: list[bool] = []
-        self.values: dict[int, Any] = {}
+        self.values: dict[int, Number] = {}
         self.places: dict[int, tuple[str, int]] = {}
-        self._known: dict[Any, int] = {}
-        self._products: list[int] = []
+        self.signed: set[int] = set()
+        self.step_lengths: set[int] = set()
+        self.tables: dict[int, list[int]] = {}
+        self._known: dict[Hashable, int] = {}
+        self._arrays: dict[int, tuple[np.ndarray, int | None]] = {}
 
-    def constant(self, value: Any, kind: str) -> int:
-        number = np.dtype(kind).type(value)
+    def constant(self, value: Number | float, kind: str) -> int:
+        number = _TYPES[kind](value)
         key = (kind, number.tobytes())
         if key not in self._known:
             self._known[key] = node = self._append("constant", (), kind, True)
@@ -63,6 +84,30 @@ class Graph:
             self._known[key] = node = self._append("input", (), kind, area == "fixed")
             self.places[node] = (area, slot)
         return self._known[key]
+
+    def table(self, entries: list[int]) -> int:
+        """Only a table of constants is invariant, since the prologue fills the others."""
+        key = ("table", tuple(entries))
+        if key not in self._known:
+            is_constant = all(map(self.values.__contains__, entries))
+            self._known[key] = node = self._append("table", (), self.kinds[entries[0]], is_constant)
+            self.tables[node] = entries
+        return self._known[key]
+
+    def table_of(self, array: np.ndarray) -> int | None:
+        """The table of an array of nodes, if they are all invariant. Flags are kept as bytes."""
+        if id(array) not in self._arrays:
+            entries, table = array.ravel().tolist(), None
+            if all(map(self.invariant.__getitem__, entries)):
+                if self.kinds[entries[0]] == BOOL:
+                    entries = [self.cast("convert", node, "u1") for node in entries]
+                table = self.table(entries)
+            self._arrays[id(array)] = array, table
+        return self._arrays[id(array)][1]
+
+    def check_size(self) -> None:
+        if len(self.ops) - len(self.values) - len(self.places) > self.most_nodes:
+            raise TooLarge
 
     def apply(self, op: str, *args: int) -> int:
         key = (op, args)
@@ -90,7 +135,7 @@ class Graph:
     def negation(self, node: int) -> int:
         """The logical or bitwise complement."""
         kind = self.kinds[node]
-        return self.apply("xor", node, self.constant(~np.dtype(kind).type(0), kind))
+        return self.apply("xor", node, self.constant(~_TYPES[kind](0), kind))
 
     def ancestors(self, roots: Iterable[int], given: Container[int] = ()) -> list[int]:
         """The roots and all that they depend on, in order, without passing the `given` nodes."""
@@ -107,25 +152,28 @@ class Graph:
         self.args.append(args)
         self.kinds.append(kind)
         self.invariant.append(invariant)
-        self._products.append(0)
         return len(self.ops) - 1
 
     def _simplified(self, op: str, args: tuple[int, ...]) -> int:
         values, first, last = self.values, args[0], args[-1]
         kind = BOOL if op in COMPARISONS else self.kinds[last]
-        if first in values and last in values and op in FOLDS:
-            with np.errstate(all="ignore"):
-                return self.constant(FOLDS[op](*(values[arg] for arg in args)), kind)
-        if op in _COMMUTATIVE and last not in values and (first > last or first in values):
+        if last in values:
+            if first in values and op in FOLDS:
+                return self._folded(op, args, kind)
+        elif op in _COMMUTATIVE and (first > last or first in values):
             return self.apply(op, last, first)
-        rule = _RULES.get(op)
-        node = None if rule is None else rule(self, *args)
-        if node is not None:
+        if op in _RULES and (node := _RULES[op](self, *args)) is not None:
             return node
         invariant = self.invariant
-        return self._append(
-            op, args, kind, invariant[first] and invariant[last] and invariant[args[len(args) // 2]]
-        )
+        is_invariant = invariant[last] and invariant[first] and invariant[args[len(args) // 2]]
+        return self._append(op, args, kind, is_invariant)
+
+    def _folded(self, op: str, args: tuple[int, ...], kind: str) -> int:
+        numbers = [self.values[arg] for arg in args]
+        if self.drops_zeros and op in ("mul", "neg") and not all(numbers):
+            return self.constant(0, kind)
+        with np.errstate(all="ignore"):
+            return self.constant(FOLDS[op](*numbers), kind)
 
     # In the rules for commutative operations, a constant operand is the second.
 
@@ -157,16 +205,14 @@ class Graph:
                 return self.apply("neg", self.apply("mul", a, positive))
             if self.ops[a] == "mul" and self.args[a][1] not in self.values:
                 # A solver's weight times the step length is one product for a whole vector.
-                own, shared = sorted(self.args[a], key=self._products.__getitem__)
-                if self._products[shared] > 4 * self._products[own]:
-                    return self.apply("mul", own, self.apply("mul", shared, b))
+                for own, length in (self.args[a], self.args[a][::-1]):
+                    if length in self.step_lengths:
+                        return self.apply("mul", own, self.apply("mul", length, b))
         # Signs move outwards, where a sum absorbs them.
         if self.ops[a] == "neg":
             return self.apply("neg", self.apply("mul", self.args[a][0], b))
         if self.ops[b] == "neg":
             return self.apply("neg", self.apply("mul", a, self.args[b][0]))
-        self._products[a] += 1
-        self._products[b] += 1
         return None
 
     def _div(self, a: int, b: int) -> int | None:

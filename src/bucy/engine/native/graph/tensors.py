@@ -12,7 +12,7 @@ from .scalar import Scalar
 Nodes = np.ndarray
 
 _LARGE = 48
-_KEEP_ZEROS = dict.fromkeys(("add", "sub", "mul", "stop"), 0) | {"select": 1, "gate": 1}
+_KEEP_ZEROS = dict.fromkeys(("add", "sub", "mul", "neg", "stop"), 0) | {"select": 1, "gate": 1}
 """The operations that give zero if their arguments from this one on are zero."""
 
 
@@ -25,7 +25,7 @@ def applied(graph: Graph, op: str, *arrays: Any) -> Nodes:
     """Apply an operation of the graph. The zeros of a large array cost no call each."""
     shaped = np.broadcast_arrays(*arrays)
     step = functools.partial(graph.apply, op)
-    if shaped[0].size < _LARGE or op not in _KEEP_ZEROS:
+    if shaped[0].size < _LARGE or op not in _KEEP_ZEROS or not graph.drops_zeros:
         return _mapped(step, shaped)
     zero = graph.constant(0, graph.kinds[shaped[-1].flat[0]])
     present = [array != zero for array in shaped[_KEEP_ZEROS[op] :]]
@@ -71,7 +71,8 @@ def along(nodes: Nodes, axes: Sequence[int], function: Callable[[list[int]], int
 
 def combine(graph: Graph, op: str, nodes: Sequence[int], identity: int) -> int:
     """Reduce by an associative operation, in a few chains that the processor can overlap."""
-    nodes = [node for node in nodes if node != identity]
+    if graph.drops_zeros:
+        nodes = [node for node in nodes if node != identity]
     step = functools.partial(graph.apply, op)
     if len(nodes) >= 12:
         nodes = [functools.reduce(step, nodes[i::4]) for i in range(4)]
