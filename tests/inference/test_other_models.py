@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support.decay import T, curve
+from support.decay import T, curve, record
 from support.processes import run_on_devices, run_on_processes
 
 import bucy
@@ -68,3 +68,16 @@ def test_results_do_not_depend_on_the_devices(capsys):
     alone, code = numbers(capsys.readouterr().out), ON_A_MESH.format(mesh="mesh")
     for printed in (run_on_devices(code, 3), *run_on_processes(code, 2)):
         np.testing.assert_allclose(numbers(printed), alone, rtol=1e-7)
+
+
+def test_a_particle_filter_on_several_experiments():
+    params = {"k": bucy.positive(0.7)}
+    prior, t = bucy.Gaussian(2.0, 0.01), np.arange(1, 11) / 5
+    model = bucy.Model(lambda t, x, u, p: -p["k"] * x, 0.1, None, 0.2, prior, t0=0.0, params=params)
+    runs = [record(0, t, sd=0.2), record(1, t[:7], sd=0.2)]
+    flt = bucy.ParticleFilter(model, 500, key=jax.random.key(0), dt=0.05)
+    result, exact = bucy.fit(flt, runs), bucy.fit(bucy.KalmanFilter(model), runs)
+    assert result.params["k"] == pytest.approx(exact.params["k"], abs=0.3 * exact.stderr["k"])
+    assert result.converged
+    in_a_loop = sum(result.filter.log_likelihood(run) for run in runs)
+    assert result.log_likelihood == pytest.approx(float(in_a_loop))

@@ -7,6 +7,7 @@ import numpy as np
 from ..common.arrays import float_dtype, listing, replace_fields
 from ..common.status import Status
 from .optimize.convergence import Optimum
+from .optimize.coroutines import Point, visit
 from .optimize.evaluation import Evaluator
 from .optimize.search import Optimization
 
@@ -19,10 +20,11 @@ def closing_message(search: Optimization, optimum: Optimum) -> str:
         return f"The fit converged in {steps} step{'' if steps == 1 else 's'}."
     if steps >= search.max_steps:
         cause = f"it reached max_steps={search.max_steps}. Raise that, or go on from result.filter"
-    elif math.isnan(optimum.expected_gain) or _fails_downhill(search, optimum):
+    elif (failure := _failure_beside(search, optimum)) or math.isnan(optimum.expected_gain):
+        reason = f", where {failure.status.cause}" if failure and failure.status else ""
         cause = (
-            "the filter fails right beside the best point. Keep the parameters where the model is "
-            "defined, with positive(...) or bounded(...)"
+            f"the filter fails right beside the best point{reason}. Keep the parameters where the "
+            "model is defined, with positive(...) or bounded(...)"
         )
     elif search.optimizer is not None:
         cause = "the optimizer stopped gaining. Try another learning rate, or the default optimizer"
@@ -67,14 +69,16 @@ def _remedy(search: Optimization, optimum: Optimum) -> str:
     )
 
 
-def _fails_downhill(search: Optimization, optimum: Optimum) -> bool:
+def _failure_beside(search: Optimization, optimum: Optimum) -> Point | None:
+    """The point a little way downhill, if the filter fails there."""
     point = optimum.point
     sizes = search.space.sizes(point.z)
     slopes = point.gradient * sizes
     if not slopes.any():
-        return False
+        return None
     z = point.z - 1e-3 * sizes * slopes / np.abs(slopes).max()
-    return search.evaluator.evaluate([z], search.bar)[0].failed
+    beside = search.evaluator.probe(visit(z), search.bar)
+    return beside if beside.failed else None
 
 
 def _better_tolerance(search: Optimization, optimum: Optimum) -> float | None:

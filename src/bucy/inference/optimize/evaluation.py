@@ -16,7 +16,7 @@ from ...common.sharding import checked_mesh, device_count, spread, to_host
 from ...common.status import Status
 from ...filters.base import AbstractFilter
 from ..problem.experiments import Stack
-from ..problem.information import cost_and_information, has_sensitivities
+from ..problem.information import cost_and_information, has_cheap_sensitivities, has_sensitivities
 from ..problem.methods import first_method, next_method
 from ..problem.objective import Objective
 from ..problem.parameter_vector import Vector
@@ -50,8 +50,17 @@ class Evaluator:
         self.count = 0
         self.best: Point | None = None
         self._overruns = 0
-        self._is_forward = has_sensitivities(replace_fields(objective, flt=self.method))
+        self._can_score = has_sensitivities(replace_fields(objective, flt=self.method))
+        self._is_forward = self._can_score and has_cheap_sensitivities(objective)
         self._bind()
+
+    def add_information(self) -> bool:
+        """Give every later point its Fisher information. False if that changes nothing."""
+        if self._is_forward or not self._can_score:
+            return False
+        self._is_forward = True
+        self._bind()
+        return True
 
     def on(self, stacks: tuple[Stack, ...]) -> "Evaluator":
         """An evaluator of single points, with the present method, on records of the same shapes."""
@@ -108,7 +117,7 @@ class Evaluator:
             # A function with a custom_vjp has no forward mode.
             if not self._is_forward or "custom_vjp" not in str(error):
                 raise
-            self._is_forward = False
+            self._is_forward = self._can_score = False
             self._bind()
             return self._results(batch)
         return results

@@ -109,16 +109,20 @@ def _observed(
 ) -> Search[Curvature | None]:
     """The Hessian in the span of `axes`, on which `values` are a first guess.
 
-    Differences along the coordinates lose a small eigenvalue among large ones. So they are taken
-    again along the eigenvectors, with a step to suit each, and the change estimates the error.
+    Differences along the coordinates may lose a small eigenvalue among large ones. Unless their
+    flaws are far below every eigenvalue, they are taken again along the eigenvectors, with a step
+    to suit each, and the change estimates the error.
     """
     error = values
     for attempt in range(3 if values.size else 0):
-        hessian = yield from _differences(point, axes, steps)
-        if hessian is None:
+        if (differences := (yield from _differences(point, axes, steps))) is None:
             return None
+        hessian, flaws = differences
         turn, found = _diagonalise(hessian, axes, sizes)
         error = np.abs(found - values @ turn**2)
+        bound = np.sum(np.abs(turn) * (flaws @ np.abs(turn)), axis=0)
+        if attempt == 0 and np.all(bound + _least() <= 0.01 * found):
+            error = np.minimum(error, bound)
         axes, values = axes @ turn, found
         if np.all(error <= 0.01 * np.abs(values)):
             break
@@ -134,13 +138,14 @@ def gain_along_gradient(point: Point, sizes: Vector) -> Search[float]:
         return 0.0
     axis = axis / np.max(np.abs(axis) / sizes)
     step = float(np.finfo(float_dtype()).eps) ** (1 / 3)
-    hessian = yield from _differences(point, axis[:, None], np.array([step]))
-    if hessian is None:
+    if (differences := (yield from _differences(point, axis[:, None], np.array([step])))) is None:
         return np.inf
+    hessian, _ = differences
     return float((point.gradient @ axis) ** 2 / max(hessian[0, 0], 1e-4) / 2)
 
 
-def _differences(point: Point, axes: Axes, steps: PerAxis) -> Search[np.ndarray | None]:
+def _differences(point: Point, axes: Axes, steps: PerAxis) -> Search[tuple[Matrix, Matrix] | None]:
+    """The Hessian on the axes, and its flaws: what is asymmetric, or differs between the sides."""
     shortest = 16 / np.max(np.abs(axes) / point.resolution[:, None], axis=0)
     for _ in range(3):
         steps = np.maximum(steps, shortest)
@@ -150,9 +155,11 @@ def _differences(point: Point, axes: Axes, steps: PerAxis) -> Search[np.ndarray 
         if not failed.any():
             ahead, behind = np.split(np.stack([each.gradient for each in points]), 2)
             hessian = (ahead - behind) @ axes / (2 * steps[:, None])
+            sides = (ahead + behind - 2 * point.gradient) @ axes / steps[:, None]
+            flaws = np.abs(sides) + np.abs(hessian - hessian.T)
             # Of each pair of entries, trust more the one from the longer step.
             weights = steps[:, None] ** 2 / (steps[:, None] ** 2 + steps**2)
-            return weights * hessian + (weights * hessian).T
+            return weights * hessian + (weights * hessian).T, flaws
         steps = np.where(failed, steps / 30, steps)
     return None
 

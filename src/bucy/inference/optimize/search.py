@@ -68,13 +68,29 @@ class Optimization:
     def run(self, points: list[Point]) -> Optimum:
         self._rescale(next(point for point in points if not point.failed))
         self.descents = self._descend(points)
-        optimum = self._judge(min(self.descents, key=lambda descent: descent.point.cost))
+        best = min(self.descents, key=lambda descent: descent.point.cost)
+        if len(best.costs) >= steps_per_round(self.max_steps):
+            best = self._with_scoring(best)
+        optimum = self._judge(best)
         curvature = optimum.curvature
         is_sound = optimum.converged and (curvature is None or curvature.is_positive.all())
+        if is_sound or len(optimum.costs) >= self.max_steps:
+            return optimum
         # A parameter may have had no effect at the start, and so have shown no scale there.
-        if not is_sound and len(optimum.costs) < self.max_steps and self._rescale(optimum.point):
-            optimum = self._judge(Descent(optimum.point, optimum.costs))
-        return optimum
+        is_rescaled, best = self._rescale(optimum.point), Descent(optimum.point, optimum.costs)
+        scored = self._with_scoring(best)
+        return self._judge(scored) if is_rescaled or scored is not best else optimum
+
+    def _with_scoring(self, descent: Descent) -> Descent:
+        """Go on by scoring, if that was put off for its cost. Otherwise, the same descent."""
+        steps = steps_per_round(self.max_steps - len(descent.costs))
+        if self.optimizer is not None or not steps or not self.evaluator.add_information():
+            return descent
+        (point,) = self.evaluator.evaluate([descent.point.z], self.bar)
+        if point.failed:
+            return descent
+        point, costs = self.evaluator.run(descend(point, self.space, steps), self.bar)
+        return Descent(point, descent.costs + costs)
 
     def _move(self, points: list[Point], failed: list[int], working: Point | None) -> None:
         searches = side_by_side(move_start(points[i], self.space, working) for i in failed)

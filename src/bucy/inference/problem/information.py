@@ -18,10 +18,11 @@ from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from ...common.arrays import cast_floats
+from ...common.arrays import cast_floats, replace_fields
 from ...common.types import Matrix, Scalar, Vector
 from ...data.records import Record, Samples, count_inputs, observed
 from ...data.timeline import input_at
+from ...driver.beliefs import PointMass
 from ...driver.run import drive
 from ...filters.base import AbstractFilter
 from ...filters.gaussian.ode import ODEFilter
@@ -32,7 +33,9 @@ from .objective import Objective
 
 _MOST_DIRECTIONS = 64
 """Forward mode costs a run per direction. Past this, reverse mode and L-BFGS are quicker."""
-_MOST_NUMBERS = 20_000_000
+_MOST_CHEAP = 4000
+"""Directions times rows, up to which the sensitivities take too little time to matter."""
+_MOST_NUMBERS = 5_000_000
 """The sensitivities that one evaluation may hold in memory."""
 
 
@@ -67,10 +70,15 @@ def has_sensitivities(objective: Objective) -> bool:
         return False
     if not all(isinstance(stack.data, Samples) for stack in objective.stacks):
         return False
-    directions = _directions(objective)[0].max() + 1
-    rows = sum(stack.data.t.size for stack in objective.stacks)
+    directions, rows = _shape(objective)
     width = max(flt.model.sizes(count_inputs(objective.stacks[0].data.inputs)))
-    return directions <= _MOST_DIRECTIONS and directions * rows * width**2 <= _MOST_NUMBERS
+    return directions <= _MOST_DIRECTIONS and directions * rows * width <= _MOST_NUMBERS
+
+
+def has_cheap_sensitivities(objective: Objective) -> bool:
+    """Whether scoring is worth its cost even if L-BFGS would need only some dozens of steps."""
+    directions, rows = _shape(objective)
+    return directions <= 3 or directions * rows <= _MOST_CHEAP
 
 
 def cost_and_information(
@@ -96,6 +104,12 @@ def cost_and_information(
     root = jnp.concatenate(roots)
     root = _triangular(root) if len(root) > z.size else root
     return cost, jnp.concatenate(statuses).max(), gradient, root
+
+
+def _shape(objective: Objective) -> tuple[int, int]:
+    """The count of directions, and of rows."""
+    rows = sum(stack.data.t.size for stack in objective.stacks)
+    return int(_directions(objective)[0].max()) + 1, rows
 
 
 def _directions(objective: Objective) -> tuple[Int[np.ndarray, " free"], Int[np.ndarray, " free"]]:
@@ -135,11 +149,18 @@ def _of_stack(
     return scores, status, slopes, _triangular(terms.reshape(len(terms), -1, still.size))
 
 
+class _MeanReporter(ODEFilter):
+    """It reports no covariance, whose zeros would be stored for every row and direction."""
+
+    def summarize(self, belief: PointMass) -> dict[str, Array]:
+        return {"mean": jnp.zeros(()), "cov": jnp.zeros(()), "state": belief.mean}
+
+
 def _predict(flt: AbstractFilter, data: Record) -> tuple[Array, Array, Array, Array]:
     """The log-likelihood, the status, and the mean and the covariance of each reading."""
-    run = drive(flt, data, throw=False, extras=False)[0]
+    run = drive(replace_fields(object.__new__(_MeanReporter), **vars(flt)), data, throw=False)[0]
     model, data = cast_floats((flt.model, data))
-    points = (data.t, run.mean, input_at(data.inputs, data.t))
+    points = (data.t, run.state, input_at(data.inputs, data.t))
     cov = jax.vmap(lambda *point: square(model.noise_at(*point)))(*points)
     return run.log_likelihood, run.status, jax.vmap(model.sensor_at)(*points), cov
 

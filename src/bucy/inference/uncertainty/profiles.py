@@ -66,6 +66,8 @@ class Profiler(NamedTuple):
             raise OptionError("A profile needs a fit that converged, and that has standard errors.")
         space, top = self.objective.space, self.optimum.point
         evaluator = Evaluator(self.objective, self.width, self.mesh, self.method)
+        if top.root is not None:
+            evaluator.add_information()
         branches = [
             _Branch(self.optimum, space, i, side, reach) for i in chosen for side in (-1, 1)
         ]
