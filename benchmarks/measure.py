@@ -1,12 +1,15 @@
 """Clocks, memory, and the form of a result."""
 
 import json
+import os
 import pathlib
 import resource
 import subprocess
 import sys
 import time
 from typing import NamedTuple
+
+ROOT = pathlib.Path(__file__).resolve().parents[1]
 
 
 class Figure(NamedTuple):
@@ -43,6 +46,10 @@ def speedup(label, ours, theirs, target=None):
     return Figure(label, f"{text} (target {target})", ratio >= target)
 
 
+def within(label, elapsed, target):
+    return Figure(label, f"{elapsed:9.2f} s (target {target})", elapsed <= target)
+
+
 def growth(label, small, large):
     """The cost of ten times the work."""
     text = f"{1e3 * small:9.1f} ms to {1e3 * large:9.1f} ms: {large / small:.1f} times (target 12)"
@@ -55,18 +62,22 @@ def memory(label, call):
     return Figure(label, text, megabytes < 1000)
 
 
-def in_new_process(call):
+def in_new_process(call, checkout=ROOT):
     """The seconds that a call such as "module.function(1)" takes in a new process, and its peak MB.
 
-    If the function returns a number, that is taken for the seconds.
+    If the function returns something, that stands in place of the seconds. The process imports
+    bucy from the `checkout`.
     """
     program = (
         f"import json, time, measure, {call.split('.')[0]}; start = time.perf_counter(); "
         f"own = {call}; "
         "print(json.dumps([own or time.perf_counter() - start, measure.peak_megabytes()]))"
     )
-    folder = pathlib.Path(__file__).parent
-    run = subprocess.run([sys.executable, "-c", program], cwd=folder, check=True, stdout=-1)
+    settings = {
+        "cwd": ROOT / "benchmarks",
+        "env": os.environ | {"PYTHONPATH": str(checkout / "src")},
+    }
+    run = subprocess.run([sys.executable, "-c", program], check=True, stdout=-1, **settings)
     return json.loads(run.stdout.splitlines()[-1])
 
 

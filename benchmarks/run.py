@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import pathlib
 import platform
 import sys
 
@@ -19,26 +20,45 @@ PARTS = {
     "demo": "costs.demo",
     "browne": "study.browne",
     "runs": "study.runs",
+    "stiff": "kinetics.against_cvodes",
+    "work-precision": "work_precision.draw",
 }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(PARTS)}")
-    chosen = parser.parse_args().parts or list(PARTS)
-    if set(chosen) - set(PARTS):
+    parser.add_argument(
+        "--against",
+        type=pathlib.Path,
+        metavar="CHECKOUT",
+        help="time the reactor at default settings here and in another checkout of bucy",
+    )
+    options = parser.parse_args()
+    if set(options.parts) - set(PARTS):
         parser.error(f"the parts are: {', '.join(PARTS)}")
+    if options.against and not (options.against / "src" / "bucy").is_dir():
+        parser.error(f"{options.against} has no src/bucy")
     print(
         f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}"
     )
     missed = False
-    for part in chosen:
-        print(part, flush=True)
-        module, function = PARTS[part].split(".")
-        for label, text, met in getattr(importlib.import_module(module), function)():
-            print(f"  {label:32} {text}{'  MISSED' * (met is False)}", flush=True)
-            missed |= met is False
+    if options.against:
+        missed |= report(f"against {options.against}", "checkouts.compare", options.against)
+    for part in options.parts or ([] if options.against else PARTS):
+        missed |= report(part, PARTS[part])
     return int(missed)
+
+
+def report(title, path, *arguments):
+    """Print the figures of one part, and return whether it missed a target."""
+    print(title, flush=True)
+    module, function = path.split(".")
+    missed = False
+    for label, text, met in getattr(importlib.import_module(module), function)(*arguments):
+        print(f"  {label:32} {text}{'  MISSED' * (met is False)}", flush=True)
+        missed |= met is False
+    return missed
 
 
 if __name__ == "__main__":

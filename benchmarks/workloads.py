@@ -1,7 +1,7 @@
 """The models, the records and the four jobs that the benchmarks time."""
 
 import pathlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import jax
@@ -15,8 +15,8 @@ jax.config.update("jax_enable_x64", True)
 
 class Problem(NamedTuple):
     model: bucy.Model
-    t: Any
-    y: Any
+    t: np.ndarray
+    y: np.ndarray
     dt: float
 
 

@@ -74,13 +74,12 @@ def test_the_stiff_solver_keeps_the_law_of_a_nonlinear_model():
 
 @pytest.mark.slow
 def test_langevin_noise_in_a_fast_equilibrium():
-    # Each of the 1,000 molecules is independent, so every count is binomial.
-    model = bucy.reaction_network(
-        ["A <-> B, on, off", "B -> C, k"], {"on": 1e6, "off": 3e6, "k": 4.0}, {"A": 1000}, size=1
-    )
-    x = many(model, [0.0, 1.0], 2000, solver=bucy.Rosenbrock()).x[:, 1]
-    share = np.array([0.75 / np.e, 0.25 / np.e, 1 - 1 / np.e])
-    assert_moments(x, 1000 * share, 1000 * (np.diag(share) - np.outer(share, share)))
+    params = {"on": 1e5, "off": 3e5, "k": 4.0}
+    model = bucy.reaction_network(["A <-> B, on, off", "B -> C, k"], params, {"A": 1e6}, size=1)
+    x = many(model, [0.0, 1.0], 1000, solver=bucy.Rosenbrock()).x[:, 1]
+    # The molecules are independent, so the counts are multinomial.
+    share = linalg.expm(np.array([[-1e5, 3e5, 0], [1e5, -3e5 - 4, 0], [0, 4, 0]]))[:, 0]
+    assert_moments(x, 1e6 * share, 1e6 * (np.diag(share) - np.outer(share, share)))
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..common.random import generator
-from ..common.types import Input, State, Time
+from ..common.types import Input, Params, State, Time
 from ..data.records import Inputs
 from ..models.gaussian import Gaussian
 from ..models.model import Model
@@ -61,9 +61,9 @@ def fast_terpolymer_experiment(key: PRNGKeyArray) -> Trial:
     return Trial(model.with_params(dict.fromkeys(PROPAGATION, 5e3)), truth, run.data, run.x)  # type: ignore
 
 
-def _plant_sensors(t: Time, x: State, u: Input, p: object) -> Float[Array, " 6"]:
+def _plant_sensors(t: Time, x: State, u: Input, p: Params) -> Float[Array, " 6"]:
     return jnp.stack([x[STATES.index(name)] for name in MEASURED])
 
 
-def _proportional_noise(t: Time, x: State, u: Input, p: object) -> State:
+def _proportional_noise(t: Time, x: State, u: Input, p: Params) -> State:
     return 0.02 * x

@@ -1,5 +1,6 @@
 """Simulated runs of a model: the true state, and what its sensor would record."""
 
+import functools
 from typing import TYPE_CHECKING, Literal
 
 import diffrax
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..common.arrays import cast_floats, is_traced, replace_fields
 from ..common.random import checked_key, key_words
-from ..common.status import FailureTimes, Status, raise_if
+from ..common.status import FailureTimes, Status, raise_on_status
 from ..data.records import Increments, Inputs, Record, Samples
 from ..data.schedule import Schedule
 from ..data.timeline import Timeline, lay_out
@@ -228,22 +229,15 @@ def _run(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
 
 def _raise_if_failed(run: Simulation, scenario: Scenario) -> Simulation:
     """The run, or a `FilterError` that says when it failed, why, and what to try."""
-    if not is_traced(run.status) and int(run.status) == Status.OK:
-        return run
-    advice = _advice(scenario)
-
-    def describe(code: np.ndarray, times: np.ndarray) -> str:
-        failure, (start, end) = Status(int(code)), times
-        when = f"at t = {end:.9g}" if start == end else f"between t = {start:.9g} and t = {end:.9g}"
-        return f"The simulation failed {when}: {failure.cause}. {advice[failure]}"
-
-    one = raise_if(run.status != 0, describe, run.status, vars(run)["failed_between"])
     name = "y" if isinstance(run.data, Samples) else "dy"
-    data = replace_fields(run.data, **{name: getattr(run.data, name) * one})
-    return replace_fields(run, x=run.x * one, data=data)
+    advice, between = functools.partial(_advice, scenario), vars(run)["failed_between"]
+    x, y = raise_on_status(
+        "The simulation", advice, run.status, between, (run.x, getattr(run.data, name))
+    )
+    return replace_fields(run, x=x, data=replace_fields(run.data, **{name: y}))
 
 
-def _advice(scenario: Scenario) -> dict[Status, str]:
+def _advice(scenario: Scenario, status: Status) -> str:
     settings = scenario.settings
     sane = "Check that the model does not blow up, and is defined wherever noise can take it."
     if settings.dt is not None:
@@ -264,7 +258,7 @@ def _advice(scenario: Scenario) -> dict[Status, str]:
         Status.STEP_TOO_SMALL: sane,
         Status.BAD_RECORD: "Sort the times, and check t0 and the first time of the inputs.",
         Status.BAD_PRIOR: "Check the values of the parameters that the prior reads.",
-    }
+    }.get(status, "")
 
 
 def _events(

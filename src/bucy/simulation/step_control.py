@@ -17,6 +17,7 @@ from jaxtyping import Array, Int, UInt32
 from ..common.status import Status, first_failure, status_if
 from ..common.types import Flag, Scalar, Time
 from ..engine.tracing.dependence import depends_on
+from ..solvers.controllers import least_length, next_length
 from ..solvers.diffrax_step import Solved, error_order
 from ..solvers.rosenbrock import Rosenbrock
 from .noise_step_control import (
@@ -177,8 +178,7 @@ class Controller:
         suits_state = (ratio <= 1) & ~(judged & (excess > 1 + SLACK))
         accept = suits_state & (both <= 1)
 
-        info = jnp.finfo(span.dtype)
-        least = 4 * info.eps * progress.now + info.eps**3 * span
+        least = least_length(progress.now, span)
         stalled = (step < least) | (in_parts & (substep < least)) | (~suits_state & (cell < least))
         status = first_failure(
             status_if(stalled & ~finite, Status.NOT_FINITE),
@@ -207,9 +207,7 @@ class Controller:
         return rtol * size + (self.settings.atol + info.tiny / info.eps)
 
     def _next_length(self, ratio: Scalar, length: Time, planned: Time) -> Time:
-        """A step that was cut short to meet a stop says nothing against the `planned` length."""
-        growth = jnp.clip(0.9 / _root(ratio, error_order(self.settings.solver)), 0.1, 10)
-        return jnp.where(growth >= 1, jnp.maximum(growth * length, planned), growth * length)
+        return next_length(length, _root(ratio, error_order(self.settings.solver)), planned)
 
     def _short_excess(
         self,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...common.arrays import real_array, to_device
 from ...common.random import generator
-from ...common.types import Input, State, Time
+from ...common.types import Input, Params, State, Time
 from ...data.records import Inputs, Samples
 from ...errors import ModelError, OptionError
 from ...limits import MAX_TIMES
@@ -115,7 +115,7 @@ def terpolymer_experiment(
 class _Balances(eqx.Module):
     feeds: Float[Array, " 4"] | None
 
-    def __call__(self, t: Time, x: State, u: Input, p: Mapping[str, Array]) -> State:
+    def __call__(self, t: Time, x: State, u: Input, p: Params) -> State:
         feeds = u if self.feeds is None else self.feeds
         m1, m2, m3, catalyst, live_p, live_q, live_r = (x[i] for i in range(7))
         start_1, start_2 = p["K_L1"] * (m1 * catalyst), p["K_L2"] * (m2 * catalyst)

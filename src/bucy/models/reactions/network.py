@@ -11,14 +11,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ...common.arrays import listing, to_device
-from ...common.types import Input, State, Time
+from ...common.types import Input, Params, State, Time
 from ...errors import ModelError
 from ..base import checked_names
 from ..gaussian import Gaussian
 from ..model import Model
 from ..parameters import Parameter, declare, finite_array
 from .parser import Reaction, parse
-from .rates import Amount, Kinetics, LangevinNoise, Params, RateLaw, value_of
+from .rates import Amount, Kinetics, LangevinNoise, RateLaw, value_of
 
 Noise = ArrayLike | Sequence[float] | Callable[..., ArrayLike] | str
 

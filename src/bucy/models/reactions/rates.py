@@ -1,7 +1,6 @@
 """The rates of a network's reactions, and the drift and the noise that follow from them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ...common.arrays import float_dtype, listing, real_array
-from ...common.types import Input, Scalar, State, Time
+from ...common.types import Input, Params, Scalar, State, Time
 from ...engine.tracing.polynomials.clipped_root import clipped_root
 from ...errors import BucyError, ModelError
 from ..model import Factor, as_matrix
@@ -19,7 +18,6 @@ from .parser import Reaction
 
 Amount = str | float
 """A number, or the name of a parameter, an input or a rate law."""
-Params = Mapping[str, Any]
 RateLaw = Callable[[Time, Mapping[str, Scalar], Mapping[str, Scalar], Params], ArrayLike]
 """A reaction's rate, from the time and from the amounts, the inputs and the parameters by name."""
 
