@@ -81,6 +81,7 @@ nav:
   - Reference:
       - theory.md
       - troubleshooting.md
+      - precision.md
       - limits.md
       - performance.md
       - architecture.md

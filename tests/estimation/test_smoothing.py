@@ -136,7 +136,7 @@ def test_the_default_tolerance_and_other_units():
 def test_increments_are_readings_at_the_midpoints():
     model, p, data = problem()
     t, dy = np.unique(T), np.asarray(data.y)[1:-1]
-    record, flt = bucy.Increments(t, dy, data.inputs), bucy.ExtendedFilter(model)
+    record, flt = bucy.Increments(t, dy, data.inputs), bucy.ExtendedFilter(model, scheme="midpoint")
     every, y, exposure = np.zeros(2 * t.size - 1), np.full((2 * t.size - 1, 2), np.nan), np.ones(13)
     every[::2], every[1::2] = t, (t[1:] + t[:-1]) / 2
     y[1::2], exposure[1::2] = dy / np.diff(t)[:, None], np.diff(t)

@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -102,6 +103,14 @@ def raise_if(
     return _raise_if.bind(*arrays, describe=describe)
 
 
+def warn_if(
+    doubtful: Bool[Array, ""], describe: Callable[..., str], *values: ArrayLike
+) -> Float[Array, ""]:
+    """Like `raise_if`, with a warning in place of the error."""
+    warn = lambda *values: warnings.warn(describe(*values), stacklevel=1)
+    return raise_if(doubtful, warn, *values)  # type: ignore
+
+
 def raise_on_status(
     subject: str, advice: Callable[[Status], str], status: Array, between: Array, results: _Results
 ) -> _Results:
@@ -115,7 +124,11 @@ def raise_on_status(
         when = f"at t = {end:.9g}" if start == end else f"between t = {start:.9g} and t = {end:.9g}"
         return f"{subject} failed {when}: {failure.cause}. {remedies[failure]}".strip()
 
-    one = raise_if(status != 0, describe, status, between)
+    return tied(results, raise_if(status != 0, describe, status, between))
+
+
+def tied(results: _Results, one: Float[Array, ""]) -> _Results:
+    """The results times a check's one, so that a compiled program keeps the check."""
     tie = lambda leaf: leaf * one if leaf.dtype == float_dtype() else leaf
     return jax.tree.map(tie, results)
 
@@ -126,6 +139,8 @@ def _check(failed: ArrayLike, *values: ArrayLike, describe: Callable[..., str]) 
         return np.ones((), float_dtype())
     run = tuple(int(i) for i in np.argwhere(failed)[0])
     message = describe(*(np.asarray(value)[run] for value in values))
+    if message is None:
+        return np.ones((), float_dtype())
     if run:
         message += (
             f" This is run {run[0] if len(run) == 1 else run} of a batch, in which "

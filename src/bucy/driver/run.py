@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..common.arrays import cast_floats, listing, replace_fields
-from ..common.status import raise_on_status
+from ..common.status import raise_on_status, tied
 from ..common.types import Scalar, Time
 from ..data.records import Experiment, Record, Samples, count_inputs, observed
 from ..data.timeline import Timeline, check_schedule
 from ..engine.loop.run import final_score, traverse
-from ..engine.tracing.primitives import is_differentiated
+from ..engine.tracing.primitives import is_differentiated, is_staged
 from ..errors import DataError
 from ..models.gaussian import Gaussian
 from ..solvers.automatic import method_name
 from .beliefs import Belief, PointMass, resized, unpack
 from .choice import by_kind_of_model, first_that_serves, integrating_filter, with_known_noise
 from .estimate import Estimate, Steps
+from .long_increments import warn_of_long_increments
 from .predict_update import Control, FilterLoop, State
 from .protocol import Filter
 from .stops import events_of
@@ -52,7 +53,9 @@ def drive(
         return results, results[0].status
 
     results, flt = first_that_serves(flt, attempt)
-    return unless_failed(flt, results[0], results) if throw else results
+    if not throw:
+        return results
+    return unless_failed(flt, results[0], _with_staged_warning(flt, record, results))
 
 
 def score(
@@ -62,7 +65,16 @@ def score(
     flt, record = checked_call(flt, data)
     attempt = lambda flt: (found := _score(flt, record), found[1])
     (value, status, between), flt = first_that_serves(flt, attempt)
-    return raise_on_failure(flt, status, between, (value, status)) if throw else (value, status)
+    if not throw:
+        return value, status
+    results = _with_staged_warning(flt, record, (value, status))
+    return raise_on_failure(flt, status, between, results)
+
+
+def _with_staged_warning(flt: Filter, data: Record, results: _Results) -> _Results:
+    """Under `jit` a warning needs a call to the host, so only a run that may raise has one."""
+    one = warn_of_long_increments(flt, data) if is_staged() else None
+    return results if one is None else tied(results, one)
 
 
 @eqx.filter_jit
@@ -157,6 +169,8 @@ def checked_call(flt: _Filter, data: Record | Experiment) -> tuple[_Filter, Reco
         )
     check_schedule(flt.model, data.t, data.inputs)
     flt.validate(data)
+    if not is_staged():
+        warn_of_long_increments(flt, data)
     return flt, data
 
 

@@ -40,7 +40,7 @@ class Reading(NamedTuple):
 
 
 class Total(Reading):
-    """An increment that is read at its end. The update clears the integral, even if it is missing."""
+    """An increment read at its end. The update clears the integral, even if nothing is seen."""
 
     @property
     def is_due(self) -> Array:

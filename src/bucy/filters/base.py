@@ -194,7 +194,8 @@ class AbstractFilter(eqx.Module):
             Status.IMPOSSIBLE: "Check the data there, or give the sensor some noise.",
             Status.BAD_PRIOR: "Keep its parameters in range with bucy.positive or bucy.bounded.",
             Status.IMPRECISE: 'Call jax.config.update("jax_enable_x64", True) before the model and '
-            "the data are made, or make the prior less vague.",
+            "the data are made, or make the prior less vague. On short Increments, "
+            'scheme="midpoint" loses fewer digits.',
             Status.BAD_RECORD: "Sort the record, and check t0 and the first time of the inputs.",
         }
         return advice.get(status, "").strip()

@@ -14,6 +14,7 @@ from ..common.arrays import float_dtype
 from ..common.checks import integer_option
 from ..common.progress import progress_bar
 from ..data.records import Experiment, Record
+from ..driver.long_increments import warn_of_long_increments
 from ..errors import FilterError, LimitError, OptionError
 from ..filters.base import AbstractFilter
 from ..limits import MAX_HESSIAN
@@ -131,6 +132,8 @@ def fit(
         _filters=filters,
         _profiler=Profiler(objective, evaluator.width, mesh, evaluator.method, optimum, entries),
     )
+    for own, experiment in zip(filters, problem.experiments, strict=True):
+        warn_of_long_increments(own, experiment.data)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result

@@ -8,6 +8,7 @@ from typing import Literal
 
 import diffrax
 import jax
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
@@ -18,9 +19,10 @@ from ..common.progress import progress_bar
 from ..common.random import checked_key
 from ..common.sharding import checked_mesh, device_count
 from ..data.files.writing import FilePath
-from ..data.records import Inputs
+from ..data.records import Increments, Inputs
 from ..data.schedule import Schedule
 from ..data.timeline import check_schedule
+from ..driver.long_increments import warn_of_long_increments
 from ..errors import OptionError
 from ..filters.base import AbstractFilter
 from ..limits import MAX_RUNS
@@ -123,6 +125,9 @@ def monte_carlo(
         )
     for flt in members:
         check_schedule(flt.model, scenario.t, inputs)
+        if kind == "increments":
+            rows = np.zeros((scenario.t.size - 1, scenario.equation.m))
+            warn_of_long_increments(flt, Increments(scenario.t, rows, inputs))
     store = None if checkpoint is None else Checkpoint(checkpoint, job, mesh)
     backends, run_bytes = footprint(first_job(job))
     devices = device_count(mesh)
