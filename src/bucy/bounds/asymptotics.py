@@ -16,7 +16,7 @@ from ..filters.scalar.nominal import as_nominal_slope
 from ..filters.scalar.sector_bounds import (
     Coefficients,
     SectorBounds,
-    make_cone,
+    make_sectors,
     number_at,
     slope_of,
 )
@@ -67,7 +67,7 @@ def low_noise_expansion(
 
     Equations (39) and (40) of Saydy and Blankenship; `mse_bounds` gives the reference.
     """
-    sectors = make_cone(drift_slope, sensor_slope, over)
+    sectors = make_sectors(drift_slope, sensor_slope, over)
     t, inputs, one = checked_problem(model, sectors, t, inputs, "low_noise_expansion")
     u, u_rate = jax.jvp(lambda t: input_at(inputs, t), (t,), (jnp.ones_like(t),))
     lower, upper, leading = _low_noise_terms(model, sectors, t, u, u_rate).T
@@ -125,7 +125,7 @@ def weak_expansion(
         inputs: The known inputs, if the model takes any.
         points: The nodes of the grid.
     """
-    sectors, slope = make_cone(drift_slope, None, over), as_nominal_slope(linear_slope)
+    sectors, slope = make_sectors(drift_slope, None, over), as_nominal_slope(linear_slope)
     if slope is None:
         raise OptionError("linear_slope must be a number or a function, not None.")
     if isinstance(model, Model) and not is_linear("sensor", model, count_inputs(inputs)):

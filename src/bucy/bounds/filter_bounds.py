@@ -11,8 +11,8 @@ from ..data.records import Inputs, count_inputs
 from ..errors import OptionError
 from ..filters.scalar.gains import GainFilter, LinearGainFilter, correction_rate
 from ..filters.scalar.nominal import NominalKalmanFilter
-from ..filters.scalar.sector_bounds import as_range, make_cone, number, scalar_function
-from ..filters.scalar.sector_checks import check_cone
+from ..filters.scalar.sector_bounds import as_range, make_sectors, number, scalar_function
+from ..filters.scalar.sector_checks import check_sectors
 from ..models.structure import require_scalar
 from .marginal import expectations
 from .ode import ODE, solve
@@ -73,13 +73,13 @@ def error_bound(
         return one * solve(equation, model.t0, t, table)[:, 1]
     if epsilon is not None:
         raise OptionError("epsilon belongs to the bound of a NominalKalmanFilter alone.")
-    flt.cone.require("sensor", model, n_inputs)
-    one = check_cone(model, flt.cone, t, inputs, "error_bound")
+    flt.sectors.require("sensor", model, n_inputs)
+    one = check_sectors(model, flt.sectors, t, inputs, "error_bound")
     if isinstance(flt, LinearGainFilter):
         equation = _LinearGainBound(flt)
         inputs = expectations(equation.ignored, model, t, inputs, over, points)
     else:
-        flt.cone.require("drift", model, n_inputs)
+        flt.sectors.require("drift", model, n_inputs)
         equation = _GainBound(flt)
     return one * solve(equation, model.t0, t, inputs)[:, 0]
 
@@ -91,7 +91,7 @@ class _GainBound(ODE):
         return self.flt.model.initial_law().cov[0]
 
     def rate(self, t: Time, value: Vector, u: Input) -> Vector:
-        c = self.flt.cone.at(self.flt.model, t, u)
+        c = self.flt.sectors.at(self.flt.model, t, u)
         correction = correction_rate(c, self.flt.gain(c, value[0]), value[0])
         return c.state_noise + 2 * c.drift_high * value + correction
 
@@ -127,7 +127,7 @@ class _NominalBound(ODE):
     def rate(self, t: Time, value: Array, u: Input) -> Array:
         (nominal, bound), model, moments = value, self.flt.model, u[-3:]
         x = model.initial_law().mean[0]
-        c = make_cone(None, None, None).at(model, t, u[:-3], near=x)
+        c = make_sectors(None, None, None).at(model, t, u[:-3], near=x)
         drift, sensor = (
             self.flt.linear_part(role, t, x, u[:-3])[1] for role in ("drift", "sensor")
         )

@@ -13,8 +13,8 @@ from ..common.status import refuse_if
 from ..common.types import Input, Scalar, Time
 from ..data.records import Inputs, count_inputs
 from ..filters.scalar.gains import correction_rate
-from ..filters.scalar.sector_bounds import Coefficients, SectorBounds, make_cone
-from ..filters.scalar.sector_checks import check_cone
+from ..filters.scalar.sector_bounds import Coefficients, SectorBounds, make_sectors
+from ..filters.scalar.sector_checks import check_sectors
 from ..models.model import Model
 from ..models.structure import is_steady, require_scalar
 from .ode import ODE, Times, solve
@@ -84,7 +84,7 @@ def mse_bounds(
     Raises:
         ModelError: If a hypothesis of the theory fails. The message says which.
     """
-    sectors = make_cone(drift_slope, sensor_slope, over)
+    sectors = make_sectors(drift_slope, sensor_slope, over)
     t, inputs, one = checked_problem(model, sectors, t, inputs, "mse_bounds")
     equation, n_inputs = _Riccatis(model, sectors), count_inputs(inputs)
     if is_steady(equation.coefficients, n_inputs):
@@ -118,7 +118,7 @@ def gilman_rhodes_bound(
     lower bound", IEEE Transactions on Automatic Control. The form is that of equations (46) to
     (50) of Saydy and Blankenship (see `mse_bounds`), with the corrections that the manual lists.
     """
-    sectors = make_cone(drift_slope, sensor_slope, over)
+    sectors = make_sectors(drift_slope, sensor_slope, over)
     t, inputs, one = checked_problem(model, sectors, t, inputs, "gilman_rhodes_bound")
     nominal, _, divergence = solve(_GilmanRhodes(model, sectors), model.t0, t, inputs).T
     return one * nominal * _share(divergence)
@@ -135,7 +135,7 @@ def checked_problem(
         sectors.require(role, model, n_inputs)
     ordered = jnp.all(jnp.diff(t, prepend=start_of(model, t)) >= 0)
     one = refuse_if(~ordered, lambda: f"{who}: times must be in order, and none before t0.")
-    return t, inputs, one * check_cone(model, sectors, t, inputs, who, lower=True)
+    return t, inputs, one * check_sectors(model, sectors, t, inputs, who, lower=True)
 
 
 def _per_state_noise(c: Coefficients, value: Scalar) -> Scalar:

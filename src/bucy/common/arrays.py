@@ -1,6 +1,6 @@
 """Small helpers on arrays and pytrees that every layer shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +11,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
 from ..errors import BucyError
+from .types import Values
 
 
 def float_dtype() -> np.dtype:
@@ -43,7 +44,7 @@ class Hint:
         return 0
 
 
-def real_array(value: Any, name: str, error: type[BucyError]) -> Any:
+def real_array(value: PyTree, name: str, error: type[BucyError]) -> Any:
     """`value` as a float64 NumPy array, which can be checked, or as a tracer, which cannot."""
     try:
         if is_traced(value):
@@ -61,7 +62,7 @@ def real_array(value: Any, name: str, error: type[BucyError]) -> Any:
         raise error(f"{name} must be a number or an array of real numbers: {cause}.") from None
 
 
-def to_device(array: Any) -> Float[Array, "..."]:
+def to_device(array: Values) -> Float[Array, "..."]:
     """An array of the type in force. It stays concrete inside a trace, if it was."""
     if isinstance(array, Tracer):
         return jnp.asarray(array, float_dtype())
@@ -113,8 +114,8 @@ class Boxed(eqx.Module):
     """
 
     arrays: tuple[Array, ...]
-    others: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    others: tuple[object, ...] = eqx.field(static=True)
+    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
 
     def __init__(self, tree: PyTree):
         leaves, self.structure = jax.tree.flatten(tree)
@@ -145,6 +146,6 @@ def replace_fields(module: Any, **fields: Any) -> Any:
     return copy
 
 
-def listing(names: Any) -> str:
+def listing(names: Iterable[object]) -> str:
     """Names for a message."""
     return ", ".join(map(str, names)) or "(none)"

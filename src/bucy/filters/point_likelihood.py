@@ -1,7 +1,5 @@
 """What the grid and particle filters share: both weigh many points by their likelihood."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -10,8 +8,9 @@ from ..common.types import Input, State, Time
 from ..driver.observation import Observation
 from ..errors import ModelError, OptionError
 from ..models.model import Model, square
-from ..solvers.diffrax_step import is_implicit
 from ..moments.conditioning import residual_log_density
+from ..solvers.diffrax_step import is_implicit
+from .base import AbstractFilter
 
 
 def log_weight(
@@ -21,7 +20,7 @@ def log_weight(
     return residual_log_density(observation.y - model.sensor_at(t, x, u), noise, observation.seen)
 
 
-def require_noise(model: Model, flt: Any) -> None:
+def require_noise(model: Model, flt: AbstractFilter) -> None:
     """Refuse a sensor that is known to be exact, which no point would match."""
     if callable(model.noise) or is_traced(model.noise):
         return
@@ -35,7 +34,7 @@ def require_noise(model: Model, flt: Any) -> None:
         )
 
 
-def require_explicit(flt: Any) -> None:
+def require_explicit(flt: AbstractFilter) -> None:
     if is_implicit(flt.solver):
         raise OptionError(
             f"{type(flt).__name__} needs an explicit solver. An implicit one would form a dense "

@@ -1,19 +1,20 @@
 """What every kind of model has: named parameters, names, and a starting time."""
 
 import abc
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..common.arrays import listing, replace_fields, to_device
-from ..common.types import Flag
+from ..common.types import Flag, Params, Values
 from ..errors import ModelError
 from .parameters import Parameter, check_names, declare, finite_array
 
 Names = tuple[str, ...] | None
+_Model = TypeVar("_Model", bound="AbstractModel")
 
 
 class AbstractModel(eqx.Module):
@@ -28,8 +29,8 @@ class AbstractModel(eqx.Module):
 
     def _describe(
         self,
-        t0: Any,
-        params: Mapping[str, Any] | None,
+        t0: Values | None,
+        params: Params | None,
         states: Sequence[str] | None,
         outputs: Sequence[str] | None,
         inputs: Sequence[str] | None,
@@ -53,11 +54,11 @@ class AbstractModel(eqx.Module):
         return dict(zip(self._parameter_names, self._parameters, strict=True))
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, PyTree]:
         """Each parameter's value, on its natural scale."""
         return {name: parameter.value for name, parameter in self.parameters.items()}
 
-    def with_params(self, params: Mapping[str, Any]) -> Self:
+    def with_params(self, params: Params) -> Self:
         """A copy with new values for some parameters. The values may be tracers."""
         if not isinstance(params, Mapping):
             raise ModelError(f"with_params takes a dict of names and values, but got {params!r}.")
@@ -75,6 +76,11 @@ class AbstractModel(eqx.Module):
     @abc.abstractmethod
     def sizes(self, n_inputs: int) -> tuple[int, int]:
         """The numbers of states and of outputs, having checked the shape of every function."""
+
+
+def holding(model: _Model, parameters: Iterable[Parameter]) -> _Model:
+    """The model with these parameters in the order of its own, or with none, to be stored."""
+    return replace_fields(model, _parameters=tuple(parameters))
 
 
 def names_or_default(names: Names, prefix: str, count: int) -> tuple[str, ...]:

@@ -1,7 +1,5 @@
 """The Gaussian law, used as a prior and as a filter's belief."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..common.arrays import float_dtype, is_traced, replace_fields, to_device
+from ..common.types import Values
 from ..errors import ModelError
 from .parameters import finite_array
 
@@ -24,7 +23,7 @@ class Gaussian(eqx.Module):
     mean: Float[Array, "*batch n"]
     cov: Float[Array, "*batch n n"]
 
-    def __init__(self, mean: Any, cov: Any):
+    def __init__(self, mean: Values, cov: Values):
         mean = finite_array(mean, "A Gaussian's mean")
         cov = finite_array(cov, "A Gaussian's cov")
         if mean.ndim > 1 or mean.size == 0:
@@ -45,7 +44,7 @@ class Gaussian(eqx.Module):
         self.cov = to_device(cov)
 
 
-def gaussian_like(mean: Any, cov: Any) -> Gaussian:
+def gaussian_like(mean: Array, cov: Array) -> Gaussian:
     """A `Gaussian` with no checks: for a stack of laws, or for the rate of change of one."""
     return replace_fields(object.__new__(Gaussian), mean=mean, cov=cov)
 

@@ -1,16 +1,25 @@
 """A stochastic differential equation with a noisy sensor."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..common.arrays import Boxed, Hint, float_dtype, is_known_zero, listing, real_array, to_device
-from ..common.types import Flag, Input, State, Time
+from ..common.arrays import (
+    Boxed,
+    Hint,
+    float_dtype,
+    is_known_zero,
+    listing,
+    real_array,
+    replace_fields,
+    to_device,
+)
+from ..common.types import Flag, Input, Params, State, Time, Values
 from ..engine.tracing.index_check import overruns
 from ..errors import BucyError, ModelError
 from .base import AbstractModel
@@ -20,6 +29,9 @@ from .parameters import finite_array
 
 Factor = Float[Array, " rows"] | Float[Array, "rows columns"]
 """A square root of a covariance: the diagonal of one, or a matrix."""
+ModelCallable = Callable[[Time, State, Input, Params], Values]
+Source = Values | ModelCallable
+"""A constant, or a function of `(t, x, u, p)`."""
 
 _MOST_UNNAMED_INPUTS = 32
 
@@ -53,14 +65,14 @@ class Model(AbstractModel):
 
     def __init__(
         self,
-        drift: Callable[..., Any],
-        diffusion: Any = 0.0,
-        sensor: Callable[..., Any] | None = None,
-        noise: Any = 0.0,
-        prior: Gaussian | Callable[..., Gaussian] | None = None,
+        drift: ModelCallable,
+        diffusion: Source = 0.0,
+        sensor: ModelCallable | None = None,
+        noise: Source = 0.0,
+        prior: Gaussian | Callable[[Params], Gaussian] | None = None,
         *,
-        t0: Any = None,
-        params: Mapping[str, Any] | None = None,
+        t0: Values | None = None,
+        params: Params | None = None,
         states: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
@@ -92,28 +104,28 @@ class Model(AbstractModel):
                 with contextlib.suppress(ModelError):
                     self.sizes(count)
                     break
-        if callable(self.prior):
+        if callable(prior := self.prior):
             # `Gaussian` checks the parameters that it is given as they are.
-            jax.eval_shape(lambda: self.prior(self.params))
+            jax.eval_shape(lambda: prior(self.params))
 
     @property
-    def drift(self) -> Callable[..., Any]:
+    def drift(self) -> ModelCallable:
         return self._drift.open()
 
     @property
-    def diffusion(self) -> Any:
+    def diffusion(self) -> Array | ModelCallable:
         return self._diffusion.open()
 
     @property
-    def sensor(self) -> Callable[..., Any]:
+    def sensor(self) -> ModelCallable:
         return self._sensor.open()
 
     @property
-    def noise(self) -> Any:
+    def noise(self) -> Array | ModelCallable:
         return self._noise.open()
 
     @property
-    def prior(self) -> Any:
+    def prior(self) -> Gaussian | Callable[[Params], Gaussian]:
         return self._prior.open()
 
     @property
@@ -126,7 +138,7 @@ class Model(AbstractModel):
         constants = [] if callable(self.diffusion) else [self.diffusion]
         return constants + ([self.prior.cov] if isinstance(self.prior, Gaussian) else [])
 
-    def replace(self, **arguments: Any) -> "Model":
+    def replace(self, **arguments: PyTree) -> "Model":
         """A copy with some of the constructor's arguments replaced."""
         names = ("drift", "diffusion", "sensor", "noise", "prior", "t0", "states", "inputs")
         current = {name: getattr(self, name) for name in names}
@@ -137,7 +149,7 @@ class Model(AbstractModel):
 
     def initial_law(self) -> Gaussian:
         """The prior, at the current parameters. If traced values make it no law, it is NaN."""
-        if not callable(self.prior):
+        if isinstance(self.prior, Gaussian):
             return self.prior
         try:
             prior = self._call("prior", self._prior)
@@ -254,9 +266,16 @@ class UnnamedInputs(ModelError):
     """A function reads inputs that the model does not name and the record does not hold."""
 
 
-def whole_state(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+def whole_state(t: Time, x: State, u: Input, p: Params) -> State:
     """The default sensor."""
     return x
+
+
+def with_known_start(model: Model, start: Values | None) -> Model:
+    """The model from a known start and with no state noise. None leaves both out, to be stored."""
+    if start is None:
+        return replace_fields(model, _prior=None, _diffusion=None)
+    return replace_fields(model, _prior=Boxed(Gaussian(start, 0.0)), _diffusion=Boxed(to_device(0)))
 
 
 def square(factor: Factor) -> Factor:
@@ -275,7 +294,7 @@ def _checked_prior(prior: Gaussian) -> Gaussian:
         raise ModelError(f"The prior is not valid. {cause}") from None
 
 
-def _constant_or_function(source: Any, role: str) -> Any:
+def _constant_or_function(source: Source, role: str) -> Array | ModelCallable:
     return source if callable(source) else to_device(finite_array(source, role))
 
 

@@ -1,17 +1,21 @@
 """Named parameters and their constraints."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from types import ModuleType
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from ..common.arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
+from ..common.types import Params
 from ..errors import ModelError
+
+_Array = TypeVar("_Array", jax.Array, np.ndarray)
 
 
 class Parameter(eqx.Module):
@@ -64,7 +68,7 @@ class Parameter(eqx.Module):
             )
         return new
 
-    def constrain(self, free: Any) -> Any:
+    def constrain(self, free: _Array) -> _Array:
         """Map the real line onto the range. NumPy values stay in NumPy."""
         xp = _namespace(free)
         if math.isinf(self.lower) and math.isinf(self.upper):
@@ -76,7 +80,7 @@ class Parameter(eqx.Module):
         share = jax.nn.sigmoid(free) if xp is jnp else np.exp(-np.logaddexp(0, -free))
         return xp.minimum(self.lower + (self.upper - self.lower) * share, self.upper)
 
-    def unconstrain(self, value: Any) -> Any:
+    def unconstrain(self, value: _Array) -> _Array:
         """The inverse of `constrain`."""
         xp = _namespace(value)
         free = xp.zeros_like(value)
@@ -86,7 +90,7 @@ class Parameter(eqx.Module):
             free = free - xp.log(self.upper - value)
         return value if math.isinf(self.lower) and math.isinf(self.upper) else free
 
-    def log_slope(self, free: Any) -> Any:
+    def log_slope(self, free: _Array) -> _Array:
         """The logarithm of the derivative of `constrain`."""
         xp = _namespace(free)
         if math.isinf(self.lower):
@@ -137,7 +141,7 @@ def fixed(value: PyTree) -> Parameter:
     return Parameter(value, is_fixed=True, name="A fixed parameter")
 
 
-def declare(params: Mapping[str, Any] | None) -> dict[str, Parameter]:
+def declare(params: Params | None) -> dict[str, Parameter]:
     if params is None:
         return {}
     if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
@@ -150,7 +154,7 @@ def declare(params: Mapping[str, Any] | None) -> dict[str, Parameter]:
     }
 
 
-def finite_array(value: Any, name: str) -> Any:
+def finite_array(value: object, name: str) -> Any:
     """As `real_array`, for a constant of a model, which must be finite in the type in force."""
     if isinstance(value, Parameter):
         raise ModelError(
@@ -163,7 +167,7 @@ def finite_array(value: Any, name: str) -> Any:
     return array
 
 
-def check_names(given: Any, valid: Any) -> None:
+def check_names(given: Iterable[str], valid: Collection[str]) -> None:
     unknown = [name for name in given if name not in valid]
     if unknown:
         raise ModelError(
@@ -172,7 +176,7 @@ def check_names(given: Any, valid: Any) -> None:
         )
 
 
-def _namespace(array: Any) -> Any:
+def _namespace(array: ArrayLike) -> ModuleType:
     return jnp if isinstance(array, jax.Array) else np
 
 
@@ -185,13 +189,13 @@ def _refuse_ends(parameter: Parameter, complaint: str) -> None:
             raise ModelError(f"{complaint}, but got {leaf}. To hold it there, use fixed(...).")
 
 
-def _is_numeric(value: Any) -> bool:
+def _is_numeric(value: PyTree) -> bool:
     if isinstance(value, list):
         return all(map(_is_numeric, value)) and len({_shape(item) for item in value}) == 1
     return eqx.is_array(value) or isinstance(value, int | float) or _is_table(value)
 
 
-def _is_table(value: Any) -> bool:
+def _is_table(value: PyTree) -> bool:
     """Whether it is an array of another library, such as a pandas column."""
     return hasattr(value, "__array__") and not isinstance(value, eqx.Module)
 
@@ -210,5 +214,5 @@ def _as_arrays(value: PyTree, name: str) -> PyTree:
     )
 
 
-def _shape(value: Any) -> tuple[int, ...]:
+def _shape(value: PyTree) -> tuple[int, ...]:
     return (len(value), *_shape(value[0])) if isinstance(value, list) else np.shape(value)

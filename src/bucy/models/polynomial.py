@@ -1,24 +1,25 @@
 """A polynomial given by its coefficient tensors, as the polynomial-filter papers write it."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..common.arrays import is_traced, to_device
-from ..common.types import Input, State, Time
+from ..common.types import Input, Params, State, Time, Values
 from ..errors import ModelError
 from .parameters import finite_array
+
+Coefficient = Values | Callable[[Time, Input, Params], Values] | None
 
 
 class TensorPolynomial(eqx.Module):
     """What `polynomial` returns. Entry k of `coefficients` has degree k, and None is zero."""
 
-    coefficients: tuple[Any, ...]
+    coefficients: tuple[Coefficient, ...]
 
-    def __call__(self, t: Time, x: State, u: Input, p: Mapping[str, Any]) -> Float[Array, " m"]:
+    def __call__(self, t: Time, x: State, u: Input, p: Params) -> Float[Array, " m"]:
         tensors = {
             degree: _shaped(source(t, u, p) if callable(source) else source, degree, x.size)
             for degree, source in enumerate(self.coefficients)
@@ -32,7 +33,7 @@ class TensorPolynomial(eqx.Module):
         return sum(_contract(tensor, x) for tensor in tensors.values())  # type: ignore
 
 
-def polynomial(*coefficients: Any) -> TensorPolynomial:
+def polynomial(*coefficients: Coefficient) -> TensorPolynomial:
     """The function `a0 + a1 x + a2 x x + ...`, for use as a model's drift or sensor.
 
     Entry k of its value is `a0[k] + sum_i a1[k, i] x[i] + sum_ij a2[k, i, j] x[i] x[j] + ...`.
@@ -48,7 +49,7 @@ def polynomial(*coefficients: Any) -> TensorPolynomial:
     return TensorPolynomial(tuple(_stored(a, degree) for degree, a in enumerate(coefficients)))
 
 
-def _stored(source: Any, degree: int) -> Any:
+def _stored(source: Coefficient, degree: int) -> Coefficient:
     if source is None or callable(source):
         return source
     tensor = finite_array(source, f"The coefficient a{degree}")
@@ -57,7 +58,7 @@ def _stored(source: Any, degree: int) -> Any:
     return to_device(tensor)
 
 
-def _shaped(tensor: Any, degree: int, n: int) -> Array:
+def _shaped(tensor: Values, degree: int, n: int) -> Array:
     tensor = jnp.asarray(tensor)
     if tensor.ndim == 0 and (n == 1 or degree == 0):
         return tensor.reshape((1,) * (degree + 1))

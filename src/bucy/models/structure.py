@@ -1,16 +1,16 @@
 """What the traced functions of a model show: linearity, additive noise, dependence on time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..common.arrays import float_dtype
 from ..common.types import Input, Time
 from ..engine.tracing.polynomials.degree import degree_at_most
 from ..errors import ModelError
+from .base import AbstractModel
 from .model import Model
 
 
@@ -24,7 +24,7 @@ def is_additive(role: str, model: Model, n_inputs: int) -> bool:
     return _has_degree(0, role, model, n_inputs)
 
 
-def is_steady(function: Callable[[Time, Input], Any], n_inputs: int) -> bool:
+def is_steady(function: Callable[[Time, Input], PyTree], n_inputs: int) -> bool:
     """Whether a function is free of the time and the inputs, as it is written."""
 
     def flat(point: Array) -> Array:
@@ -45,7 +45,7 @@ def _has_degree(bound: int, role: str, model: Model, n_inputs: int) -> bool:
     return verdict[0]
 
 
-def require_scalar(model: Any, n_inputs: int, who: str) -> None:
+def require_scalar(model: AbstractModel, n_inputs: int, who: str) -> None:
     """Raise unless the model has one state, one output and noise that is free of the state."""
     require_additive(model, n_inputs, who)
     n, m = model.sizes(n_inputs)
@@ -62,7 +62,7 @@ def require_scalar(model: Any, n_inputs: int, who: str) -> None:
 
 
 def require_additive(
-    model: Any, n_inputs: int, who: str, roles: tuple[str, ...] = ("diffusion", "noise")
+    model: AbstractModel, n_inputs: int, who: str, roles: tuple[str, ...] = ("diffusion", "noise")
 ) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"{who} needs a bucy.Model, not {type(model).__name__}.")

@@ -41,7 +41,7 @@ class Source(Protocol):
 
 
 class _Extending(AbstractFilter):
-    """A filter whose state is that of its `source`, followed by integrals that each update clears."""
+    """A filter of its `source`'s state, followed by integrals that each update clears."""
 
     source: AbstractFilter
     """The filter that it stands for, less the model."""
@@ -80,10 +80,10 @@ class IntegralFilter(_Extending):
     $$dx = f\,dt + G\,dW, \qquad dz = h\,dt + L\,dV.$$
 
     An increment is an exact reading of $z$, which then starts again from zero. That is exact for
-    a linear model, over an interval of any length. The driver puts this filter in its source's place.
+    a linear model, over an interval of any length. The driver runs it in its source's place.
 
     Reference: A. C. Harvey, *Forecasting, Structural Time Series Models and the Kalman Filter*,
-    Cambridge University Press, 1989, chapter 9, on flow variables.
+    Cambridge University Press, 1989, where such a total is a flow variable.
     """
 
     _takes_empty_steps = True

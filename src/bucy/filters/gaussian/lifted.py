@@ -1,7 +1,5 @@
 """The filter of Perez, Perez and Soto (2010) for polynomial sensors."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -18,11 +16,19 @@ from .kalman import PolynomialFilter
 
 
 class LiftedFilter(PolynomialFilter):
-    """Makes the reading `z = sensor(x)` a state of its own, so that the sensor becomes linear.
+    r"""Makes the reading $z = h(t, x)$ a state of its own, so that the sensor becomes linear.
 
-    Itô's formula gives the equation of z, and the pair (z, x) is then taken to be Gaussian.
-    Nothing ties z back to x, so `PolynomialFilter` is usually the more accurate. The estimate's
-    `mean` and `cov` are those of x; `lifted_mean` and `lifted_cov` are those of (z, x).
+    Itô's formula gives the equation of each channel,
+
+    $$dz = [\partial_t h + \nabla h^\top f + \tfrac12 \mathrm{tr}(G G^\top \nabla^2 h)]\,dt
+    + \nabla h^\top G\,dW,$$
+
+    and the pair $(z, x)$ is then taken to be Gaussian. Use it to reproduce the paper. Nothing ties
+    $z$ back to $x$, so `PolynomialFilter` is usually the more accurate. The estimate's `mean` and
+    `cov` are those of $x$; `lifted_mean` and `lifted_cov` are those of $(z, x)$.
+
+    Reference: J. Perez, J. P. Perez and R. Soto, "Optimal filtering for linear states over
+    polynomial observations", in *Stochastic Control*, edited by C. Myers, 2010.
 
     Args:
         model: Any that `PolynomialFilter` takes. The sensor may vary with time, but may not jump,
@@ -70,7 +76,7 @@ class LiftedFilter(PolynomialFilter):
         noise = lambda x: self.model.noise_at(t, x, u)
         return self.rule.expect_square(noise, *self._state(belief))
 
-    def summarize(self, belief: Gaussian) -> dict[str, Any]:
+    def summarize(self, belief: Gaussian) -> dict[str, Array]:
         mean, cov = self._state(belief)
         return {"mean": mean, "cov": cov, "lifted_mean": belief.mean, "lifted_cov": belief.cov}
 

@@ -1,12 +1,11 @@
 """The two filters with which Basin and Alcorta García (2003) compare their own."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...common.arrays import to_device
+from ...common.types import Values
 from ...errors import OptionError
 from ...models.model import Model
 from ...models.parameters import finite_array
@@ -37,12 +36,12 @@ class _MixedRule(_FixedTangentRule):
         return Linearization(value, tangent_at(function, self.point).slope)
 
 
-def _point(point: Any) -> Float[Array, "..."] | None:
+def _point(point: Values | None) -> Float[Array, "..."] | None:
     return None if point is None else to_device(finite_array(point, "point"))
 
 
 class _AboutPoint(GaussianFilter):
-    point: Any = eqx.field(default=None, converter=_point)
+    point: Float[Array, "..."] | None = eqx.field(default=None, converter=_point)
 
     def __check_init__(self) -> None:
         if isinstance(self.model, Model):
@@ -60,7 +59,17 @@ class _AboutPoint(GaussianFilter):
 
 
 class LinearizedFilter(_AboutPoint):
-    """The Kalman filter of the model's tangent at a fixed point: Basin's (12) and (13).
+    r"""The Kalman filter of the model's tangent at a fixed point $x_0$.
+
+    With the Jacobians $A$ and $H$ of the drift and the sensor at that point, it predicts by
+
+    $$\dot m = f(x_0) + A\,(m - x_0), \qquad \dot P = A P + P A^\top + Q,$$
+
+    and takes the sensor to be $h(x_0) + H\,(x - x_0)$. Use it for a system that stays near an
+    operating point, or as a baseline for the nonlinear filters.
+
+    Reference: M. V. Basin and M. A. Alcorta García, "Optimal filtering for bilinear system states
+    and its application to terpolymerization process identification", 2003, equations (12) and (13).
 
     Args:
         model: Any smooth model. Noise that depends on the state is taken at the point.
@@ -73,9 +82,15 @@ class LinearizedFilter(_AboutPoint):
 
 
 class MixedFilter(_AboutPoint, PolynomialFilter):
-    """The mean of `PolynomialFilter` with the covariance of `LinearizedFilter`: Basin's (8), (13).
+    r"""The mean of `PolynomialFilter` with the covariance of `LinearizedFilter`:
 
-    The covariance and the gain do not depend on the observed values.
+    $$\dot m = \mathbb{E}[f], \qquad \dot P = A P + P A^\top + Q,$$
+
+    where $A$ is the drift's Jacobian at a fixed point. The covariance and the gain do not depend on
+    the observed values. Use it to reproduce the paper's comparison.
+
+    Reference: M. V. Basin and M. A. Alcorta García, "Optimal filtering for bilinear system states
+    and its application to terpolymerization process identification", 2003, equations (8) and (13).
 
     Args:
         model: A model whose drift and sensor are polynomials in the state.

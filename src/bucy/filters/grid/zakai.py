@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar, Literal, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -14,10 +15,11 @@ from jaxtyping import Array, Float, Int
 from ... import limits
 from ...common.arrays import is_traced, real_array, to_device
 from ...common.status import Status
-from ...common.types import Input, Time
+from ...common.types import Input, Time, Values
 from ...driver.observation import Observation
 from ...driver.step import Step
 from ...errors import LimitError, ModelError, OptionError
+from ...models.gaussian import Gaussian
 from ...models.model import Model, square
 from ...models.switching.regimes import regimes_of
 from ..base import AbstractFilter
@@ -43,7 +45,7 @@ class Density(NamedTuple):
     """The last step, over the longest that is stable."""
 
 
-def _bounds(bounds: Any) -> Float[Array, "n 2"] | None:
+def _bounds(bounds: Values | None) -> Float[Array, "n 2"] | None:
     if bounds is None:
         return None
     bounds = real_array(bounds, "bounds", OptionError)
@@ -58,7 +60,7 @@ def _bounds(bounds: Any) -> Float[Array, "n 2"] | None:
     return to_device(bounds.reshape(-1, 2))
 
 
-def _points(points: Any) -> tuple[int, ...] | None:
+def _points(points: int | Sequence[int] | None) -> tuple[int, ...] | None:
     if points is None:
         return None
     counts = tuple(points) if np.ndim(points) == 1 else (points,)
@@ -71,11 +73,22 @@ def _points(points: Any) -> tuple[int, ...] | None:
 
 
 class GridFilter(AbstractFilter):
-    """The whole posterior density of one or two states, on a grid: a yardstick for other filters.
+    r"""The whole posterior density of one or two states, on a grid.
 
-    It converges to the true posterior with the fourth power of the spacing. A run fails if the
-    probability reaches the grid's edge, or if the data make it narrower than the spacing. The
-    estimate has `edge_mass` at each time, and `probabilities` for a switching model.
+    Between readings the density $\rho$ follows the Fokker-Planck equation, and a reading multiplies
+    it by the likelihood:
+
+    $$\partial_t \rho = -\sum_i \partial_i (f_i \rho)
+    + \tfrac12 \sum_{ij} \partial_i \partial_j (Q_{ij} \rho), \qquad
+    \rho(x) \propto \rho^-(x)\,N(y;\,h(x), R).$$
+
+    On `Increments` that is a splitting of Zakai's equation. Use it as a reference for other
+    filters, or where the posterior has several peaks. It converges with the fourth power of the
+    spacing. A run fails if the probability reaches the grid's edge, or if the data make it narrower
+    than the spacing. The estimate has `edge_mass`, and `probabilities` for a switching model.
+
+    Reference: M. Zakai, "On the optimal filtering of diffusion processes", *Zeitschrift für
+    Wahrscheinlichkeitstheorie und verwandte Gebiete* 11(3), 230-243, 1969.
 
     Args:
         model: A `Model` or a `SwitchingModel`, with noise on every channel.
@@ -87,13 +100,15 @@ class GridFilter(AbstractFilter):
         keep_density: Give the estimate a `density` too, of shape (times, *points), over `axes`.
     """
 
-    bounds: Any = eqx.field(default=None, converter=_bounds)
-    points: Any = eqx.field(default=None, converter=_points, static=True)
+    bounds: Float[Array, "n 2"] | None = eqx.field(default=None, converter=_bounds)
+    points: tuple[int, ...] | None = eqx.field(default=None, converter=_points, static=True)
     edge_tolerance: float = eqx.field(default=1e-3, static=True)
     keep_density: bool = eqx.field(default=False, static=True)
-    solver: Any = eqx.field(default_factory=diffrax.Bosh3, static=True, kw_only=True)
+    solver: diffrax.AbstractSolver = eqx.field(
+        default_factory=diffrax.Bosh3, static=True, kw_only=True
+    )
     # XLA does well on long arrays, and the kernel is slow to compile them.
-    backend: Any = eqx.field(default="xla", static=True, kw_only=True)
+    backend: Literal["auto", "native", "xla"] = eqx.field(default="xla", static=True, kw_only=True)
     _takes_empty_steps = True
 
     takes_implicit_steps: ClassVar[bool] = False
@@ -139,7 +154,7 @@ class GridFilter(AbstractFilter):
     def propagate(self, belief: Density, step: Step) -> tuple[Density, Array]:
         moved, error = step.solve(self.vector_field, belief)
         kept = moved.mass.sum()
-        mass = _without_dust(moved.mass)
+        mass = _without_tiny_masses(moved.mass)
         total = mass.sum()
         # Error control alone would let unstable ripples grow up to the tolerance, which is far
         # above the tails on which a surprising observation draws.
@@ -162,7 +177,7 @@ class GridFilter(AbstractFilter):
         peak = jax.lax.stop_gradient(jnp.where(belief.mass > 0, logs, -jnp.inf).max())
         mass = belief.mass * jnp.exp(jnp.where(logs > peak, 0, logs - peak))
         total = mass.sum()
-        mass = _without_dust(mass / total)
+        mass = _without_tiny_masses(mass / total)
         before, after = jax.lax.stop_gradient((belief.mass.sum(axis=0), mass.sum(axis=0)))
         sharpening = jnp.log(jnp.sum(after * after) / jnp.sum(before * before))
         strain = jnp.where(overlap(after) > _RESOLVED, 0, belief.strain + sharpening)
@@ -242,7 +257,7 @@ class GridFilter(AbstractFilter):
         return Lattice(low, (high - low) / (np.array(shape, low.dtype) - 1), shape)
 
 
-def _around(priors: list[Any]) -> Float[Array, "n 2"]:
+def _around(priors: list[Gaussian]) -> Float[Array, "n 2"]:
     means, variances = jax.lax.stop_gradient(
         (jnp.stack([p.mean for p in priors]), jnp.stack([jnp.diagonal(p.cov) for p in priors]))
     )
@@ -255,6 +270,6 @@ def _around(priors: list[Any]) -> Float[Array, "n 2"]:
     return jnp.stack([(means - reach).min(axis=0), (means + reach).max(axis=0)], axis=1)
 
 
-def _without_dust(mass: Array) -> Array:
+def _without_tiny_masses(mass: Array) -> Array:
     """Drop negative masses, and those so small that products would be slow subnormal numbers."""
     return jnp.where(mass < math.sqrt(jnp.finfo(mass.dtype).tiny), 0, mass)

@@ -3,23 +3,24 @@
 import dataclasses
 import math
 import numbers
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from ... import limits
+from ...common.checks import integer_option
 from ...common.random import Draws, checked_key, key_words
 from ...common.status import Status, status_if
 from ...common.types import Input, Time
 from ...driver.observation import Observation
 from ...driver.step import Step
 from ...engine.tracing.dependence import depends_on
-from ...errors import LimitError, ModelError, OptionError
+from ...errors import ModelError, OptionError
 from ...models.model import Model
 from ...moments.ldl import ldl
 from ...solvers.platen import kick
@@ -27,12 +28,12 @@ from ..base import AbstractFilter
 from ..point_likelihood import log_weight, require_explicit, require_noise, solver_slack
 from .resampling import effective_size, resample
 
-# The share of the cloud's variance by which one step may reshape its own noise. On a linear model
-# that keeps rate times step near 0.1, and the variance within 0.2%.
-_MOST_RESHAPED = 2e-3
+# The share of the ensemble's variance that the splitting may misplace in one step. On a linear
+# model that keeps rate times step near 0.1, and the variance within 0.2%.
+_MOST_SPLITTING_ERROR = 2e-3
 
 
-class Cloud(NamedTuple):
+class Ensemble(NamedTuple):
     x: Float[Array, "particles n"]
     log_weights: Float[Array, " particles"]
     """Their exponentials sum to one."""
@@ -43,11 +44,23 @@ class Cloud(NamedTuple):
 
 
 class ParticleFilter(AbstractFilter):
-    """A weighted sample of the posterior, in any dimension: a yardstick for other filters.
+    r"""The bootstrap particle filter: a weighted sample of the posterior, in any dimension.
 
-    Its error falls with the square root of the number of particles. The likelihood is unbiased,
-    and its gradient converges to the true one. It is not continuous in the parameters, as
-    resampling is not. The estimate has the effective sample size, `ess`, at each time.
+    Each particle follows the model's own equation, and a reading reweights it:
+
+    $$dx_i = f(x_i)\,dt + G(x_i)\,dW_i, \qquad w_i \propto w_i^-\,N(y;\,h(x_i), R).$$
+
+    The particles are resampled when the effective sample size $1 / \sum_i w_i^2$ is low. The
+    estimate has that size, `ess`, at each time.
+
+    Use it as a reference for other filters when there are too many states for `GridFilter`. Its
+    error falls with the square root of the number of particles. The likelihood is unbiased, and its
+    gradient converges to the true one. Resampling makes it jump as the parameters change.
+
+    References: N. J. Gordon, D. J. Salmond and A. F. M. Smith, "Novel approach to
+    nonlinear/non-Gaussian Bayesian state estimation", *IEE Proceedings F* 140(2), 107-113, 1993.
+    For the gradient, A. Ścibior and F. Wood, "Differentiable particle filtering without modifying
+    the forward pass", arXiv:2106.10314, 2021.
 
     Args:
         model: A `Model` with noise on every channel.
@@ -58,12 +71,14 @@ class ParticleFilter(AbstractFilter):
     """
 
     particles: int = eqx.field(default=1000, static=True)
-    key: Any = eqx.field(default=None, converter=checked_key, kw_only=True)
+    key: PRNGKeyArray = eqx.field(default=None, converter=checked_key, kw_only=True)
     resample_below: float = eqx.field(default=0.5, static=True, kw_only=True)
     min_ess: float = eqx.field(default=2.0, static=True, kw_only=True)
-    solver: Any = eqx.field(default_factory=diffrax.Bosh3, static=True, kw_only=True)
+    solver: diffrax.AbstractSolver = eqx.field(
+        default_factory=diffrax.Bosh3, static=True, kw_only=True
+    )
     # XLA does well on long arrays, and the kernel is slow to compile them.
-    backend: Any = eqx.field(default="xla", static=True, kw_only=True)
+    backend: Literal["auto", "native", "xla"] = eqx.field(default="xla", static=True, kw_only=True)
 
     takes_implicit_steps: ClassVar[bool] = False
 
@@ -72,12 +87,9 @@ class ParticleFilter(AbstractFilter):
             raise ModelError(
                 f"ParticleFilter takes a bucy.Model, not a {type(self.model).__name__}."
             )
-        if not isinstance(self.particles, numbers.Integral) or self.particles < 2:
-            raise OptionError(f"particles must be a whole number above 1, not {self.particles!r}.")
-        if self.particles > limits.MAX_PARTICLES:
-            raise LimitError(
-                f"particles is {self.particles:,}, but the limit is {limits.MAX_PARTICLES:,}."
-            )
+        if not isinstance(self.particles, numbers.Integral):
+            raise OptionError(f"particles must be a whole number, not {self.particles!r}.")
+        integer_option("particles", self.particles, 2, limits.MAX_PARTICLES)
         for name, most in (("resample_below", 1), ("min_ess", self.particles)):
             value = getattr(self, name)
             if not (isinstance(value, numbers.Real) and 0 <= float(value) <= most):
@@ -85,24 +97,24 @@ class ParticleFilter(AbstractFilter):
         require_noise(self.model, self)
         require_explicit(self)
 
-    def initial(self, t: Time, u: Input) -> Cloud:
+    def initial(self, t: Time, u: Input) -> Ensemble:
         law, count = self.model.initial_law(), self.particles
         lower, pivots = ldl(law.cov)
         roots = jnp.where(pivots > 0, jnp.sqrt(jnp.where(pivots > 0, pivots, 1)), 0)
         normals = self._draws(0).normals(count * roots.size).reshape(count, -1)
         even = jnp.full(count, -math.log(count), t.dtype)
         x = law.mean + normals @ (lower * roots).T
-        return Cloud(x, even, jnp.array(count, t.dtype), jnp.uint32(1))
+        return Ensemble(x, even, jnp.array(count, t.dtype), jnp.uint32(1))
 
-    def vector_field(self, t: Time, belief: Cloud, u: Input) -> Cloud:
+    def vector_field(self, t: Time, belief: Ensemble, u: Input) -> Ensemble:
         """The drift alone. `propagate` adds the noise."""
         return jax.tree.map(jnp.zeros_like, belief)._replace(x=self._drift(t, belief.x, u))
 
-    def magnitude(self, belief: Cloud) -> Cloud:
+    def magnitude(self, belief: Ensemble) -> Ensemble:
         size = jnp.abs(belief.x) + solver_slack(1000) * jnp.std(belief.x, axis=0)
         return jax.tree.map(jnp.ones_like, belief)._replace(x=size)
 
-    def propagate(self, belief: Cloud, step: Step) -> tuple[Cloud, Array]:
+    def propagate(self, belief: Ensemble, step: Step) -> tuple[Ensemble, Array]:
         draws = self._draws(belief.steps)
         # Resampling waits until now, so that an estimate comes from the weighted particles.
         is_uneven = -logsumexp(2 * belief.log_weights) < jnp.log(
@@ -110,23 +122,27 @@ class ParticleFilter(AbstractFilter):
         )
         drawn = lambda x, log_weights: resample(x, log_weights, draws.uniforms(1)[0])
         x, log_weights = jax.lax.cond(is_uneven, drawn, lambda *same: same, *belief[:2])
-        cloud = Cloud(x, log_weights, belief.ess, jnp.zeros_like(belief.ess))
+        ensemble = Ensemble(x, log_weights, belief.ess, jnp.zeros_like(belief.ess))
 
         # Strang's splitting: half of the drift, all of the noise, and the other half.
         half = dataclasses.replace(step, length=step.length / 2)
         middle = step.start + half.length
-        early, early_error = half.solve(self.vector_field, cloud)
-        kicked = early._replace(x=early.x + self._kicks(middle, early.x, step, draws.after(1)))
-        late, late_error = dataclasses.replace(half, start=middle).solve(self.vector_field, kicked)
+        early, early_error = half.solve(self.vector_field, ensemble)
+        diffused = early._replace(
+            x=early.x + self._noise_increments(middle, early.x, step, draws.after(1))
+        )
+        late, late_error = dataclasses.replace(half, start=middle).solve(
+            self.vector_field, diffused
+        )
         error = jnp.maximum(early_error, late_error)
         if step.adaptive:
-            path = jax.lax.stop_gradient((x, early.x, kicked.x, late.x))
-            error = jnp.maximum(error, self._reshaping(step, *path) / _MOST_RESHAPED)
-        return Cloud(late.x, log_weights, belief.ess, belief.steps + 1), error
+            path = jax.lax.stop_gradient((x, early.x, diffused.x, late.x))
+            error = jnp.maximum(error, self._splitting_error(step, *path) / _MOST_SPLITTING_ERROR)
+        return Ensemble(late.x, log_weights, belief.ess, belief.steps + 1), error
 
     def update(
-        self, t: Time, belief: Cloud, u: Input, observation: Observation
-    ) -> tuple[Cloud, Array]:
+        self, t: Time, belief: Ensemble, u: Input, observation: Observation
+    ) -> tuple[Ensemble, Array]:
         logs = jax.vmap(lambda x: log_weight(self.model, t, x, u, observation))(belief.x)
         # An outlier's huge logarithms would swallow the digits of the weights.
         peak = jax.lax.stop_gradient(jnp.maximum(logs.max(), jnp.finfo(logs.dtype).min))
@@ -137,13 +153,13 @@ class ParticleFilter(AbstractFilter):
         ess = jnp.where(is_certain, self.particles, effective_size(belief.x, log_weights))
         return belief._replace(log_weights=log_weights, ess=ess), peak + total
 
-    def summarize(self, belief: Cloud) -> dict[str, Array]:
+    def summarize(self, belief: Ensemble) -> dict[str, Array]:
         weights = jax.nn.softmax(belief.log_weights)
         mean = weights @ belief.x
         gaps = belief.x - mean
         return {"mean": mean, "cov": gaps.T @ (weights[:, None] * gaps), "ess": belief.ess}
 
-    def check(self, belief: Cloud) -> Int[Array, ""]:
+    def check(self, belief: Ensemble) -> Int[Array, ""]:
         return status_if(belief.ess < self.min_ess, Status.DEGENERATE)
 
     def advice(self, status: Status) -> str:
@@ -155,13 +171,13 @@ class ParticleFilter(AbstractFilter):
             Status.MAX_STEPS: "Raise max_steps, or fix the step with dt.",
         }.get(status) or super().advice(status)
 
-    def _draws(self, stream: Any) -> Draws:
+    def _draws(self, stream: ArrayLike) -> Draws:
         return Draws(key_words(self.key), stream, jnp.uint32(0))
 
     def _drift(self, t: Time, x: Array, u: Input) -> Array:
         return jax.vmap(lambda x: self.model.drift_at(t, x, u))(x)
 
-    def _kicks(self, t: Time, x: Array, step: Step, draws: Draws) -> Array:
+    def _noise_increments(self, t: Time, x: Array, step: Step, draws: Draws) -> Array:
         factor = lambda x: self.model.diffusion_at(t, x, step.input(t))
         count = len(x) * jax.eval_shape(factor, x[0]).shape[-1]
         normals, signs = draws.normals(count).reshape(len(x), -1), None
@@ -169,17 +185,17 @@ class ParticleFilter(AbstractFilter):
             signs = jnp.sign(draws.after(count).uniforms(count) - 0.5).reshape(normals.shape)
         return jax.vmap(lambda x, *noise: kick(factor, x, step.length, *noise))(x, normals, signs)
 
-    def _reshaping(
-        self, step: Step, start: Array, early: Array, kicked: Array, end: Array
+    def _splitting_error(
+        self, step: Step, start: Array, early: Array, diffused: Array, end: Array
     ) -> Array:
-        """The variance that lumping the step's noise misplaces, as a share of the cloud's.
+        """The variance that the splitting misplaces, as a share of the ensemble's.
 
         It is a mean over the particles, so rejecting a step hardly selects among the draws.
         """
         first, middle, last = (step.start + share * step.length for share in (0, 0.5, 1))
         drift = lambda x: self._drift(middle, x, step.input(middle))
         factor = lambda t, x: jax.vmap(lambda x: self.model.diffusion_at(t, x, step.input(t)))(x)
-        misplaced = jnp.mean((step.length * (drift(kicked) - drift(early))) ** 2, axis=0)
+        misplaced = jnp.mean((step.length * (drift(diffused) - drift(early))) ** 2, axis=0)
         if depends_on(factor, middle, early):
             used = factor(middle, early)
             changes = (factor(first, start) - used) ** 2 + (factor(last, end) - used) ** 2

@@ -1,13 +1,13 @@
 """The exact filter of Beneš (1981)."""
 
 import numbers
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ... import limits
 from ...common.arrays import float_dtype, is_traced, replace_fields, safe_root
@@ -39,12 +39,23 @@ class _Belief(NamedTuple):
 
 
 class BenesFilter(AbstractFilter):
-    """The exact filter for a drift f such that `σ² f' + f²` is a quadratic in the one state.
+    r"""The exact filter for one state whose drift $f$ meets Beneš's condition,
 
-    The mean, variance and likelihood are in closed form for `f = σ² k tanh(k (x - x₁))` from a
+    $$\sigma^2 f' + f^2 = a x^2 + b x + c.$$
+
+    From a known start the posterior density is proportional to
+
+    $$\exp\left(\frac{1}{\sigma^2} \int^x f - \frac{(x - \mu)^2}{2 \theta}\right),$$
+
+    where $\mu$ and $\theta$ follow from a Kalman filter. The estimate has them as `mu` and `theta`.
+    Use it to test other filters on a nonlinear model whose answer is known.
+
+    The moments and the likelihood are explicit for $f = \sigma^2 k \tanh k (x - x_1)$ from a
     known start. Any other such drift, or a prior of some width, adds a quadrature, and a run fails
-    if that is not resolved. From a known start the density is proportional to
-    `exp(∫f / σ² - (x - mu)² / (2 theta))`, and the estimate has `mu` and `theta`.
+    if that is not resolved.
+
+    Reference: V. E. Beneš, "Exact finite-dimensional filters for certain diffusions with nonlinear
+    drift", *Stochastics* 5(1-2), 65-92, 1981.
 
     Args:
         model: A model with one state, a linear sensor, additive noise, and a drift and a diffusion
@@ -68,7 +79,7 @@ class BenesFilter(AbstractFilter):
                 f"nodes² is {self.nodes**2:,}, and the limit is {limits.MAX_GRID_POINTS:,}."
             )
 
-    def replace(self, **settings: Any) -> Self:
+    def replace(self, **settings: PyTree) -> Self:
         """A copy with some of the constructor's arguments replaced."""
         copy = super().replace(**settings)
         if "model" not in settings:

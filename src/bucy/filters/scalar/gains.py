@@ -2,13 +2,13 @@
 
 import abc
 import contextlib
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from ...common.arrays import is_traced, reciprocal, safe_root
+from ...common.arrays import Boxed, is_traced, reciprocal, safe_root
 from ...common.types import Input, Scalar, Time
 from ...data.records import Record, Samples
 from ...driver.observation import Observation
@@ -19,15 +19,15 @@ from ...models.structure import require_scalar
 from ...moments.conditioning import residual_log_density
 from ..base import AbstractFilter
 from .sector_bounds import Coefficients, SectorBounds, as_range, as_slopes, slope_of
-from .sector_checks import check_cone, is_timeless
+from .sector_checks import check_sectors, is_timeless
 
 
 class GainFilter(AbstractFilter):
     """`dm = drift(m) dt + gain (dy - sensor(m) dt)`, with a bound on its error as the variance."""
 
-    drift_slope: Any = eqx.field(default=None, converter=as_slopes)
-    sensor_slope: Any = eqx.field(default=None, converter=as_slopes)
-    over: Any = eqx.field(default=None, converter=as_range)
+    drift_slope: Boxed | None = eqx.field(default=None, converter=as_slopes)
+    sensor_slope: Boxed | None = eqx.field(default=None, converter=as_slopes)
+    over: Float[Array, " 2"] | None = eqx.field(default=None, converter=as_range)
     _needs: ClassVar[tuple[str, ...]] = ()
     """The slopes for which the slope at the estimate cannot stand in."""
 
@@ -38,13 +38,13 @@ class GainFilter(AbstractFilter):
             n_inputs = len(model.inputs or ())
             require_scalar(model, n_inputs, who)
             for role in self._needs:
-                self.cone.require(role, model, n_inputs)
-            if n_inputs == 0 and not is_traced(self) and is_timeless(model, self.cone, 0):
+                self.sectors.require(role, model, n_inputs)
+            if n_inputs == 0 and not is_traced(self) and is_timeless(model, self.sectors, 0):
                 start = jnp.zeros(1) if model.t0 is None else model.t0[None]
-                check_cone(model, self.cone, start, None, who)
+                check_sectors(model, self.sectors, start, None, who)
 
     @property
-    def cone(self) -> SectorBounds:
+    def sectors(self) -> SectorBounds:
         return SectorBounds(self.drift_slope, self.sensor_slope, self.over)
 
     @abc.abstractmethod
@@ -56,17 +56,17 @@ class GainFilter(AbstractFilter):
         """The magnitude of the gain on one reading."""
 
     def coefficients(self, t: Time, belief: Gaussian, u: Input) -> Coefficients:
-        return self.cone.at(self.model, t, u, near=belief.mean[0])
+        return self.sectors.at(self.model, t, u, near=belief.mean[0])
 
     def validate(self, data: Record) -> None:
         # A fit may pass through parameters at which the slopes do not hold.
         if not is_traced((self, data.t, data.inputs)):
-            check_cone(self.model, self.cone, data.t, data.inputs, type(self).__name__)
+            check_sectors(self.model, self.sectors, data.t, data.inputs, type(self).__name__)
 
     def initial(self, t: Time, u: Input) -> Gaussian:
         require_scalar(self.model, u.size, type(self).__name__)
         for role in self._needs:
-            self.cone.require(role, self.model, u.size)
+            self.sectors.require(role, self.model, u.size)
         return self.model.initial_law()
 
     def vector_field(self, t: Time, belief: Gaussian, u: Input) -> Gaussian:
@@ -106,10 +106,19 @@ def correction_rate(c: Coefficients, gain: Scalar, bound: Array) -> Array:
 
 
 class BoundOptimalFilter(GainFilter):
-    """The filter whose gain gives the least upper bound on its error: Saydy and Blankenship's F1.
+    r"""The filter of one state whose gain gives the least upper bound on its error.
 
-    The estimate's `cov` is that bound, `mse_bounds(...).upper`. On `Samples` it is the same bound
-    for readings at instants. The likelihood treats it as a variance, and is an approximation.
+    If the drift's slope is at most $a$, and the sensor's is at least $c > 0$, it is
+
+    $$dm = f(m)\,dt + (c u / R)\,(dy - h(m)\,dt), \qquad \dot u = Q + 2 a u - c^2 u^2 / R.$$
+
+    Use it for a guarantee: the estimate's `cov` is $u$, the bound on the mean square error
+    that `mse_bounds(...).upper` gives. On `Samples` it is the same bound for readings at instants.
+    The likelihood treats the bound as a variance, and is an approximation.
+
+    Reference: L. Saydy and G. L. Blankenship, "A bound approach to asymptotic optimality in
+    nonlinear filtering of diffusion processes", Systems Research Center, University of Maryland.
+    This is their filter F1.
 
     Args:
         model: A model with one state, one output and additive noise.
@@ -133,10 +142,17 @@ class BoundOptimalFilter(GainFilter):
 
 
 class ConstantGainFilter(GainFilter):
-    """The gain `diffusion / noise`, to which the best one tends as the noise falls: their F2.
+    r"""The filter of one state with the gain to which the best one tends as the noise falls:
 
-    It takes `Increments`. With slopes, the estimate's `cov` is their bound (43) on its error.
-    Without, it is the error variance of the model's tangent at the estimate.
+    $$dm = f(m)\,dt \pm \sqrt{Q / R}\,(dy - h(m)\,dt),$$
+
+    with the sign of the sensor's slope. Use it on `Increments` from a precise sensor. With slopes,
+    the estimate's `cov` is a bound on its mean square error. Without them, it is the error variance
+    of the model's tangent at the estimate.
+
+    Reference: L. Saydy and G. L. Blankenship, "A bound approach to asymptotic optimality in
+    nonlinear filtering of diffusion processes", Systems Research Center, University of Maryland.
+    This is their filter F2, and the bound is their equation (43).
 
     Args:
         model: A model with one state, one output and additive noise.
@@ -166,10 +182,17 @@ class ConstantGainFilter(GainFilter):
 
 
 class LinearGainFilter(ConstantGainFilter):
-    """`ConstantGainFilter` without the drift, and so a plain low-pass filter: their F3.
+    r"""`ConstantGainFilter` without the drift, and so a plain low-pass filter:
 
-    It takes `Increments`. The estimate's `cov` is its error if there were no drift, which is the
-    leading term as the noise falls. `error_bound` gives the bound (44), which allows for the drift.
+    $$dm = \pm \sqrt{Q / R}\,(dy - h(m)\,dt).$$
+
+    Use it on `Increments` from a sensor so precise that the drift does not matter. The estimate's
+    `cov` is its error if there were no drift, which is the leading term as the noise falls.
+    `error_bound` gives a bound that allows for the drift.
+
+    Reference: L. Saydy and G. L. Blankenship, "A bound approach to asymptotic optimality in
+    nonlinear filtering of diffusion processes", Systems Research Center, University of Maryland.
+    This is their filter F3, and the bound is their equation (44).
 
     Args:
         model: A model with one state, one output and additive noise.

@@ -1,7 +1,5 @@
 """The "KF" of Saydy and Blankenship, which ignores a weak nonlinearity."""
 
-from typing import Any
-
 import equinox as eqx
 
 from ...common.arrays import Boxed
@@ -10,20 +8,28 @@ from ...models.gaussian import Gaussian
 from ...models.structure import require_scalar
 from ...moments.rule import Linearization, Rule, TangentRule
 from ..gaussian.kalman import GaussianFilter
-from .sector_bounds import number, number_at, scalar_function, slope_of
+from .sector_bounds import Slope, number, number_at, scalar_function, slope_of
 
 
-def as_nominal_slope(given: Any) -> Boxed | None:
+def as_nominal_slope(given: Slope | Boxed | None) -> Boxed | None:
     if given is None or isinstance(given, Boxed):
         return given
     return Boxed(given if callable(given) else number(given, "A nominal slope"))
 
 
 class NominalKalmanFilter(GaussianFilter):
-    """The Kalman filter of a weakly nonlinear model's linear part, run on the model's own data.
+    r"""The Kalman filter of a weakly nonlinear model's linear part, run on the model's own data.
 
-    The linear part of the drift is `drift(about) + drift_slope (x - about)`, and likewise for the
-    sensor. The estimate's `cov` is the nominal variance r(t), which is no bound on the error.
+    About the state $x_0$, with the slopes $a$ and $c$, it takes the drift and the sensor to be
+
+    $$f(x_0) + a\,(x - x_0), \qquad h(x_0) + c\,(x - x_0).$$
+
+    Use it to see what ignoring a weak nonlinearity costs. The estimate's `cov` is the variance of
+    that linear model, which is no bound on the error.
+
+    Reference: L. Saydy and G. L. Blankenship, "A bound approach to asymptotic optimality in
+    nonlinear filtering of diffusion processes", Systems Research Center, University of Maryland.
+    This is their filter KF.
 
     Args:
         model: A model with one state, one output and additive noise.
@@ -33,9 +39,9 @@ class NominalKalmanFilter(GaussianFilter):
         about: The state at which the linear part is exact.
     """
 
-    drift_slope: Any = eqx.field(default=None, converter=as_nominal_slope)
-    sensor_slope: Any = eqx.field(default=None, converter=as_nominal_slope)
-    about: Any = eqx.field(default=0.0, converter=lambda x: number(x, "about"))
+    drift_slope: Boxed | None = eqx.field(default=None, converter=as_nominal_slope)
+    sensor_slope: Boxed | None = eqx.field(default=None, converter=as_nominal_slope)
+    about: Scalar = eqx.field(default=0.0, converter=lambda x: number(x, "about"))
 
     @property
     def rule(self) -> Rule:

@@ -2,19 +2,24 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ...common.arrays import Boxed, is_traced, real_array, to_device
-from ...common.types import Input, Scalar, Time
+from ...common.types import Input, Scalar, Time, Values
 from ...errors import ModelError, OptionError
 from ...models.model import Model, square
 from ...models.structure import is_linear
+
+Slope = Values | Callable[..., Values]
+"""A number, or a function of `t` or of `(t, p)`."""
+Slopes = tuple[Slope, Slope] | Slope | Boxed | None
+"""The least and the greatest slope, or a function that returns both."""
 
 _SURVEY_POINTS = 129
 _ZOOMS = 3
@@ -84,11 +89,11 @@ class SectorBounds(eqx.Module):
             raise _unknown(role)
 
 
-def make_cone(drift_slope: Any, sensor_slope: Any, over: Any) -> SectorBounds:
+def make_sectors(drift_slope: Slopes, sensor_slope: Slopes, over: Values | None) -> SectorBounds:
     return SectorBounds(as_slopes(drift_slope), as_slopes(sensor_slope), as_range(over))
 
 
-def as_slopes(given: Any) -> Boxed | None:
+def as_slopes(given: Slopes) -> Boxed | None:
     """A pair of numbers or functions, or a function that returns a pair, with its arrays traced."""
     if given is None or isinstance(given, Boxed):
         return given
@@ -98,7 +103,7 @@ def as_slopes(given: Any) -> Boxed | None:
     return Boxed(tuple(end if callable(end) else number(end, "A slope") for end in pair))
 
 
-def as_range(over: Any) -> Float[Array, " 2"] | None:
+def as_range(over: Values | None) -> Float[Array, " 2"] | None:
     if over is None:
         return None
     ends = real_array(over, "over", OptionError)
@@ -109,7 +114,7 @@ def as_range(over: Any) -> Float[Array, " 2"] | None:
     return to_device(ends)
 
 
-def number(value: Any, name: str) -> Scalar:
+def number(value: Values, name: str) -> Scalar:
     array = real_array(value, name, OptionError)
     if array.size != 1:
         raise OptionError(
@@ -121,7 +126,7 @@ def number(value: Any, name: str) -> Scalar:
     return to_device(array.reshape(()))
 
 
-def number_at(given: Any, name: str, t: Time, model: Model) -> Scalar:
+def number_at(given: Slope, name: str, t: Time, model: Model) -> Scalar:
     """A number, or the value of a function of `t` or of `(t, p)`."""
     return number(_called(given, name, t, model), name)
 
@@ -158,7 +163,7 @@ def _unknown(role: str) -> OptionError:
     )
 
 
-def _pair(given: Any, name: str) -> tuple[Any, Any]:
+def _pair(given: PyTree, name: str) -> tuple[Slope, Slope]:
     try:
         low, high = given
     except (TypeError, ValueError):
@@ -166,12 +171,12 @@ def _pair(given: Any, name: str) -> tuple[Any, Any]:
     return low, high
 
 
-def _evaluated(given: Any, name: str, t: Time, model: Model) -> tuple[Scalar, Scalar]:
+def _evaluated(given: PyTree, name: str, t: Time, model: Model) -> tuple[Scalar, Scalar]:
     low, high = _pair(_called(given, name, t, model), name)
     return number_at(low, name, t, model), number_at(high, name, t, model)
 
 
-def _called(given: Any, name: str, t: Time, model: Model) -> Any:
+def _called(given: PyTree, name: str, t: Time, model: Model) -> PyTree:
     if not callable(given):
         return given
     for arguments in ((t,), (t, model.params)):

@@ -1,12 +1,12 @@
 """Whether a model is inside the theory of Saydy and Blankenship, and if not, why not."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ...common.arrays import cast_floats
 from ...common.status import refuse_if
@@ -53,28 +53,28 @@ class _Finding(NamedTuple):
     slope: Scalar
 
 
-def check_cone(
+def check_sectors(
     model: Model,
-    cone: SectorBounds,
+    sectors: SectorBounds,
     t: Float[Array, " times"],
     inputs: Inputs | None,
     who: str,
     lower: bool = False,
-) -> Any:
+) -> Array | float:
     """Try the hypotheses over the run and the states within reach, as `refuse_if` does.
 
     `lower` adds what the lower bounds need.
     """
-    failed, kind, values = _survey(model, cone, t, inputs, who, lower)
+    failed, kind, values = _survey(model, sectors, t, inputs, who, lower)
     return refuse_if(failed, _describe, kind, values)
 
 
-def is_timeless(model: Model, cone: SectorBounds, n_inputs: int) -> bool:
+def is_timeless(model: Model, sectors: SectorBounds, n_inputs: int) -> bool:
     """Whether neither the model nor the slopes depend on the time or the inputs."""
     x = model.initial_law().mean
 
-    def everything(t: Time, u: Input) -> Any:
-        return model.drift_at(t, x, u), model.sensor_at(t, x, u), cone.at(model, t, u, near=x[0])
+    def everything(t: Time, u: Input) -> PyTree:
+        return model.drift_at(t, x, u), model.sensor_at(t, x, u), sectors.at(model, t, u, near=x[0])
 
     return is_steady(everything, n_inputs)
 
@@ -92,20 +92,20 @@ _ORDER = (
 
 @eqx.filter_jit
 def _survey(
-    model: Model, cone: SectorBounds, t: Array, inputs: Inputs | None, who: str, lower: bool
+    model: Model, sectors: SectorBounds, t: Array, inputs: Inputs | None, who: str, lower: bool
 ) -> tuple[Array, Array, Array]:
     require_scalar(model, count_inputs(inputs), who)
-    model, cone, t, inputs = jax.lax.stop_gradient(cast_floats((model, cone, t, inputs)))
+    model, sectors, t, inputs = jax.lax.stop_gradient(cast_floats((model, sectors, t, inputs)))
     start = t[0] if model.t0 is None else model.t0
     times = jnp.linspace(
-        start, t[-1], 1 if is_timeless(model, cone, count_inputs(inputs)) else _TIMES
+        start, t[-1], 1 if is_timeless(model, sectors, count_inputs(inputs)) else _TIMES
     )
     if inputs is not None:
         knots = inputs.t[:: 1 + inputs.t.size // (8 * _TIMES)]
         times = jnp.concatenate([times, jnp.clip(knots, start, t[-1])])
 
     def at(time: Time, u: Input) -> Array:
-        findings = _findings(model, cone, time, u, t[-1] - start, lower)
+        findings = _findings(model, sectors, time, u, t[-1] - start, lower)
         return jnp.array([findings[kind] for kind in _ORDER], time.dtype)
 
     table = jax.vmap(at, out_axes=1)(times, input_at(inputs, times)).reshape(-1, 6)
@@ -114,30 +114,30 @@ def _survey(
 
 
 def _findings(
-    model: Model, cone: SectorBounds, t: Time, u: Input, span: Scalar, lower: bool
+    model: Model, sectors: SectorBounds, t: Time, u: Input, span: Scalar, lower: bool
 ) -> dict[str, _Finding]:
     centre = model.initial_law().mean[0]
-    c = cone.at(model, t, u, near=centre)
-    if cone.over is None:
+    c = sectors.at(model, t, u, near=centre)
+    if sectors.over is None:
         points = _within_reach(model, t, u, span, c.drift_high, c.state_noise)
     else:
-        points = jnp.linspace(cone.over[0], cone.over[1], _POINTS)
+        points = jnp.linspace(sectors.over[0], sectors.over[1], _POINTS)
     findings = {}
     for role in ("drift", "sensor"):
-        low, high = cone.slopes(role, model, t, u, near=centre)
+        low, high = sectors.slopes(role, model, t, u, near=centre)
         slopes = jax.vmap(slope_of(role, model, t, u))(points)
         slopes = jnp.where(jnp.isnan(slopes), (low + high) / 2, slopes)
-        if not cone.knows(role, model, u.size):
+        if not sectors.knows(role, model, u.size):
             low, high = slopes.min(), slopes.max()
         slack = _SLACK * jnp.maximum(abs(low), abs(high))
         excess = jnp.maximum(slopes - high, low - slopes)
         worst = jnp.argmax(excess)
         found = _Finding(excess[worst] > slack, t, low, high, points[worst], slopes[worst])
         unsound = ~(jnp.isfinite(high - low) & (low <= high + slack))
-        given = getattr(cone, f"{role}_slope") is not None
+        given = getattr(sectors, f"{role}_slope") is not None
         findings[role] = found
         findings[f"{role} order"] = found._replace(failed=unsound & given)
-        findings[f"{role} finite"] = found._replace(failed=unsound & (cone.over is not None))
+        findings[f"{role} finite"] = found._replace(failed=unsound & (sectors.over is not None))
         if role == "sensor":
             least, most = jnp.minimum(low, slopes.min()), jnp.maximum(high, slopes.max())
             both = jnp.minimum(-least, most) > 1e-6 * jnp.maximum(-least, most)

@@ -1,11 +1,11 @@
 """A Gaussian filter for each mode, and the mixture of their beliefs."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ...common.arrays import stack_trees
 from ...common.types import Input, Time
@@ -19,15 +19,15 @@ from ...models.switching.ctmc import safe_log
 from ...models.switching.model import SwitchingModel
 from ..base import AbstractFilter
 from ..gaussian.kalman import ExtendedFilter, GaussianFilter
-from . import mode_probabilities as odds
+from . import mode_probabilities
 
 
 class Mixture(NamedTuple):
-    logs: odds.Logs
+    logs: mode_probabilities.Logs
     """The logarithm of each mode's probability."""
     laws: Gaussian
     """The state's law given each mode, stacked."""
-    working: Any = None
+    working: PyTree = None
     """Whatever else a filter needs in order to take a step."""
 
 
@@ -48,21 +48,23 @@ class FilterBank(AbstractFilter):
     ) -> tuple[Mixture, Float[Array, ""]]:
         laws, densities = self._each(belief.laws, lambda f, law: f.update(t, law, u, observation))
         # Only an integrated equation lets the sum of the probabilities stray from one.
-        logs = odds.normalize(belief.logs).logs if self.scheme == "sde" else belief.logs
-        logs, density = odds.weigh(logs, densities)
+        logs = (
+            mode_probabilities.normalize(belief.logs).logs if self.scheme == "sde" else belief.logs
+        )
+        logs, density = mode_probabilities.weigh(logs, densities)
         # Plus infinity says that a mode's update has lost its precision.
         density = jnp.where((densities == jnp.inf).any(), jnp.inf, density)
         return belief._replace(logs=logs, laws=laws), density
 
     def summarize(self, belief: Mixture) -> dict[str, Array]:
-        summary = odds.summary(belief.logs)
+        summary = mode_probabilities.summary(belief.logs)
         merged = merge(summary["probabilities"], belief.laws)
         return {"mean": merged.mean, "cov": merged.cov, **summary}
 
     def magnitude(self, belief: Mixture) -> Mixture:
         return natural_magnitude(belief)._replace(logs=jnp.ones_like(belief.logs))
 
-    def _each(self, laws: Gaussian, call: Callable[[GaussianFilter, Gaussian], Any]) -> Any:
+    def _each(self, laws: Gaussian, call: Callable[[GaussianFilter, Gaussian], PyTree]) -> PyTree:
         """The stacked results of a call on each mode's filter and law."""
         filters = filters_by_mode(self, self.base)
         return stack_trees([call(flt, law_of(laws, j)) for j, flt in enumerate(filters)])
@@ -72,7 +74,9 @@ class FilterBank(AbstractFilter):
         return self._each(laws, lambda flt, law: flt.vector_field(t, law, u))
 
 
-def filters_by_mode(owner: AbstractFilter, base: Any) -> list[GaussianFilter]:
+def filters_by_mode(
+    owner: AbstractFilter, base: Callable[[Model], GaussianFilter]
+) -> list[GaussianFilter]:
     """`base` on each mode of the owner's model, having checked that both suit."""
     model, name = owner.model, type(owner).__name__
     if not isinstance(model, SwitchingModel):

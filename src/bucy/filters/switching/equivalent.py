@@ -42,13 +42,24 @@ class Joint(NamedTuple):
 
 
 class EquivalentKalmanFilter(AbstractFilter):
-    """Browne's A3: a Gaussian process with the chain's mean and autocovariance takes its place.
+    r"""The Kalman filter in which a Gaussian process takes the place of the Markov chain.
 
-    This is the best filter that is linear in the data, and its covariance is its true mean square
-    error. The modes must be linear, and may differ only in their offsets, noises and priors.
+    The vector $s$ of the modes' indicators is appended to the state. With the generator $\Lambda$
+    and the unconditional probabilities $\pi$, it follows
+
+    $$ds = \Lambda^\top s\,dt + dM, \qquad \mathrm{Cov}[dM] / dt
+    = \sum_{i \ne j} \pi_i \Lambda_{ij} (e_j - e_i)(e_j - e_i)^\top,$$
+
+    which has the chain's mean and autocovariance. Use it for the best filter that is linear in the
+    data. Its covariance is its true mean square error. The modes must be linear, and may differ
+    only in their offsets, noises and priors.
 
     The estimate's `probabilities` are the linear estimates of the modes' indicators, clipped at
     zero and scaled to sum to one.
+
+    Reference: P. J. Browne, "A comparison of algorithms to filter noisy observations of a linear
+    differential system driven by Brownian motion and a simple Markov switching process",
+    *Kybernetika* 30(3), 233-244, 1994. This is algorithm A3.
 
     Args:
         model: A `SwitchingModel`.
@@ -187,7 +198,7 @@ def _tangents(model: SwitchingModel, role: Role, t: Time, x: State, u: Input) ->
 @eqx.filter_jit
 def _slopes_agree(model: SwitchingModel, n_inputs: int) -> dict[str, Bool[Array, ""]]:
     # Two parameters that happen to be equal now would part in a fit, so part them here.
-    leaves, structure = jax.tree.flatten(model.params)
+    leaves, structure = jax.tree.flatten(model.parameters)
     parted = [
         leaf + (0.01 + 0.01 * abs(leaf)) * jnp.cos(i + jnp.arange(leaf.size).reshape(leaf.shape))
         if eqx.is_inexact_array(leaf)

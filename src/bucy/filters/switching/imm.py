@@ -7,19 +7,30 @@ from jaxtyping import Array, Float
 from ...common.types import Input, Time
 from ...driver.step import Step
 from ...models.gaussian import Gaussian, gaussian_like
-from . import mode_probabilities as odds
+from . import mode_probabilities
 from .bank import FilterBank, Mixture, mix
 
 
 class IMMFilter(FilterBank):
-    """Blom's interacting multiple model filter: Browne's A1.
+    r"""The interacting multiple model filter: a Gaussian for each mode, mixed once an interval.
 
-    It mixes the modes' laws, predicts each as if the mode held, and updates each. It mixes once
-    between two times of the record, or once per step if `dt` is given. That is stable at any
-    step, and accurate while a jump within one step is unlikely. For longer gaps, give a `dt` or
-    use `SwitchingMomentFilter`, which is its limit.
+    With the generator $\Lambda$, the transition matrix $T = e^{\Lambda \Delta t}$ and the modes'
+    probabilities $p$, the mixing is
 
-    The estimate has `probabilities` and `log_probabilities`, with the shape (times, modes).
+    $$p_j^- = \sum_i p_i T_{ij}, \quad w_{ij} = p_i T_{ij} / p_j^-, \quad
+    \bar m_j = \sum_i w_{ij} m_i, \quad
+    \bar P_j = \sum_i w_{ij} \left[P_i + (m_i - \bar m_j)(m_i - \bar m_j)^\top\right].$$
+
+    Each mode's filter then predicts as if the mode held, and updates. Each probability is
+    multiplied by its mode's likelihood.
+
+    Use it when a jump between two times of the record is unlikely. It is stable at any step. For
+    longer gaps, use `SwitchingMomentFilter`, which is its limit, or give a `dt`, so that it mixes
+    once a step. The estimate has `probabilities` and `log_probabilities`, of shape (times, modes).
+
+    Reference: H. A. P. Blom and Y. Bar-Shalom, "The interacting multiple model algorithm for
+    systems with Markovian switching coefficients", *IEEE Transactions on Automatic Control* 33(8),
+    780-783, 1988. It is algorithm A1 in Browne's comparison.
 
     Args:
         model: A `SwitchingModel`.
@@ -42,19 +53,27 @@ class IMMFilter(FilterBank):
         # Mixing at each error-controlled step would make the answer depend on the controller.
         until = step.stop if step.adaptive else step.start + step.length
         length = until - belief.working if step.adaptive else step.length
-        logs, origins = odds.jump(belief.logs, self.model.generator_matrix(), length)
+        logs, origins = mode_probabilities.jump(belief.logs, self.model.generator_matrix(), length)
         return step.solve(self.vector_field, Mixture(logs, self._mix(belief, origins), until))
 
-    def _mix(self, belief: Mixture, origins: odds.Matrix) -> Gaussian:
+    def _mix(self, belief: Mixture, origins: mode_probabilities.Matrix) -> Gaussian:
         return mix(origins, belief.laws)
 
 
 class SimplifiedIMMFilter(IMMFilter):
-    """A reconstruction of Browne's A1s, which the paper uses and does not define.
+    r"""`IMMFilter` with a cruder mixing. Use it only to reproduce Browne's comparison.
 
-    In place of mixing, each mode takes the mean of its most probable predecessor, and all take
-    one covariance. It understates its error, and loses tracks that `IMMFilter` keeps. Its
-    likelihood jumps where a predecessor changes, so it does not suit `fit`.
+    Each mode takes the mean of its most probable predecessor, and all take one covariance:
+
+    $$\bar m_j = m_{\arg\max_i w_{ij}}, \qquad \bar P_j = \sum_i p_i P_i.$$
+
+    It understates its error, and loses tracks that `IMMFilter` keeps. Its likelihood jumps where a
+    predecessor changes, so it does not suit `fit`.
+
+    Reference: P. J. Browne, "A comparison of algorithms to filter noisy observations of a linear
+    differential system driven by Brownian motion and a simple Markov switching process",
+    *Kybernetika* 30(3), 233-244, 1994. This is a reconstruction of algorithm A1s, which the
+    paper uses and does not define.
 
     Args:
         model: A `SwitchingModel`.
@@ -63,7 +82,7 @@ class SimplifiedIMMFilter(IMMFilter):
 
     _takes_empty_steps = False
 
-    def _mix(self, belief: Mixture, origins: odds.Matrix) -> Gaussian:
+    def _mix(self, belief: Mixture, origins: mode_probabilities.Matrix) -> Gaussian:
         laws, modes = belief.laws, jnp.arange(len(origins))
         chosen = (modes[:, None] == jnp.argmax(origins, axis=0)).astype(origins.dtype)
         shared = jnp.tensordot(jnp.exp(belief.logs), laws.cov, 1)

@@ -10,7 +10,7 @@ from ...driver.observation import Observation
 from ...driver.step import Step
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import as_matrix
-from . import mode_probabilities as odds
+from . import mode_probabilities
 from .bank import FilterBank, Mixture, mix, moments_about, outer
 
 # A variance this far below zero, as a share of the terms that cancel in it, is taken for error.
@@ -20,13 +20,26 @@ _NEWBORN = 1e-3
 
 
 class SwitchingMomentFilter(FilterBank):
-    """Browne's A2, for any number of modes and states: the modes mix continuously.
+    r"""A Gaussian for each mode, with the modes mixed continuously in time.
 
-    For linear modes its prediction has the exact probabilities, means and covariances, over a gap
-    of any length. `scheme="sde"` integrates the paper's own equations on `Increments`. Those go
-    unstable at a long step, which the default scheme does not.
+    With the generator $\Lambda$ and the inflows $r_{ij} = \Lambda_{ij} p_i / p_j$, it predicts by
+
+    $$\dot p_j = \sum_i p_i \Lambda_{ij}, \qquad
+    \dot m_j = \mathbb{E}_j[f_j] + \sum_i r_{ij} (m_i - m_j),$$
+
+    $$\dot P_j = A_j P_j + P_j A_j^\top + Q_j
+    + \sum_i r_{ij} \left[P_i - P_j + (m_i - m_j)(m_i - m_j)^\top\right],$$
+
+    and it updates as `IMMFilter` does. For linear modes the prediction has the exact probabilities,
+    means and covariances, over a gap of any length. So use it for sparse or uneven data, for
+    forecasts, and to fit the rates. On `Increments`, `scheme="sde"` integrates the paper's own
+    equations. Those go unstable at a long step, which the default scheme does not.
 
     The estimate has `probabilities` and `log_probabilities`, with the shape (times, modes).
+
+    Reference: P. J. Browne, "A comparison of algorithms to filter noisy observations of a linear
+    differential system driven by Brownian motion and a simple Markov switching process",
+    *Kybernetika* 30(3), 233-244, 1994. This is algorithm A2, for any number of modes and states.
 
     Args:
         model: A `SwitchingModel`.
@@ -50,7 +63,7 @@ class SwitchingMomentFilter(FilterBank):
         readings = self._each(laws, lambda flt, law: flt.linear_sensor(t, law, u)[0].value)
         noises = self._each(laws, lambda flt, law: as_matrix(flt.sensor_noise(t, law, u)))
         rates = self._with_jumps(belief, own)
-        evidence = odds.evidence(belief.logs, readings, list(noises), observation)
+        evidence = mode_probabilities.evidence(belief.logs, readings, list(noises), observation)
         return rates._replace(logs=rates.logs + evidence)
 
     def propagate(self, belief: Mixture, step: Step) -> tuple[Mixture, Float[Array, ""]]:
@@ -63,11 +76,11 @@ class SwitchingMomentFilter(FilterBank):
         step's end, which is known exactly, so nothing underflows.
         """
         generator = self.model.generator_matrix()
-        logs, origins = odds.jump(belief.logs, generator, step.length)
+        logs, origins = mode_probabilities.jump(belief.logs, generator, step.length)
         mixed = mix(origins, belief.laws)
         unit, anchors = jax.lax.stop_gradient((logs, mixed))
-        reached = odds.unfloored(unit) > -jnp.inf
-        coupling = odds.held_inflows(jnp.where(reached, generator, 0), unit)
+        reached = mode_probabilities.unfloored(unit) > -jnp.inf
+        coupling = mode_probabilities.held_inflows(jnp.where(reached, generator, 0), unit)
         held = jnp.exp(belief.logs - unit)
 
         def field(t: Time, moments: Mixture, u: Input) -> Mixture:
@@ -86,7 +99,7 @@ class SwitchingMomentFilter(FilterBank):
         start = Mixture(held, gaussian_like(anchors.mean, second), first)
         end, ratio = step.solve(field, start)
         # Each weight should end at one. Far from it, a fixed step has gone unstable.
-        drift = odds.normalize(unit).probabilities @ jnp.abs(end.logs - 1)
+        drift = mode_probabilities.normalize(unit).probabilities @ jnp.abs(end.logs - 1)
         logs = jnp.where(drift < 0.25, logs, jnp.nan)
         # A mode that is many jumps away fills as a high power of time, which has the same relative
         # error in a step of any length. One brief step by plain mixing is soon outweighed.
@@ -106,14 +119,14 @@ class SwitchingMomentFilter(FilterBank):
     def advice(self, status: Status) -> str:
         if status in (Status.NOT_FINITE, Status.NOT_POSITIVE, Status.STEP_TOO_SMALL):
             if self.scheme == "sde":
-                return f"{odds.UNSTABLE}, or IMMFilter, which is stable at any step."
+                return f"{mode_probabilities.UNSTABLE}, or IMMFilter, which is stable at any step."
             if self.dt is not None:
                 return f"{super().advice(status)} IMMFilter's mixing is stable at any step."
         return super().advice(status)
 
     def _with_jumps(self, belief: Mixture, own: Gaussian) -> Mixture:
         """The rates of change `own`, plus those that jumps between the modes cause."""
-        flows = odds.inflows(self.model.generator_matrix(), belief.logs, belief.logs)
+        flows = mode_probabilities.inflows(self.model.generator_matrix(), belief.logs, belief.logs)
         first, second = moments_about(belief.laws.mean, flows, belief.laws)
         growth = flows.sum(axis=0)
         cov = own.cov + second - growth[:, None, None] * belief.laws.cov

@@ -20,16 +20,27 @@ from ...models.switching.chain import MarkovChain
 from ...models.switching.ctmc import safe_log, transition
 from ..base import AbstractFilter
 from ..point_likelihood import log_weight
-from . import mode_probabilities as odds
+from . import mode_probabilities
 from .mode_probabilities import Logs
 
 
 class WonhamFilter(AbstractFilter):
-    """The exact filter for a `MarkovChain`. `smooth` takes it too.
+    r"""The exact filter for a `MarkovChain`, which has no continuous state. `smooth` takes it too.
 
-    The chain moves by its transition matrix, so the default scheme needs no solver. The estimate
-    has `probabilities` and `log_probabilities`, with the shape (times, modes). Its `mean` and
-    `cov` are those of the mode's indicator.
+    With the generator $\Lambda$, the row $p$ of probabilities is predicted and updated by
+
+    $$p^- = p\,e^{\Lambda \Delta t}, \qquad p_j \propto p_j^-\,N(y;\,h_j, R_j),$$
+
+    so the default scheme needs no solver. `scheme="sde"` integrates Wonham's equation, in which
+    $\bar h = \sum_j p_j h_j$:
+
+    $$dp_j = (p \Lambda)_j\,dt + p_j (h_j - \bar h)^\top R^{-1} (dy - \bar h\,dt).$$
+
+    The estimate has `probabilities` and `log_probabilities`, with the shape (times, modes). Its
+    `mean` and `cov` are those of the mode's indicator.
+
+    Reference: W. M. Wonham, "Some applications of stochastic differential equations to optimal
+    nonlinear filtering", *SIAM Journal on Control* 2(3), 347-369, 1964.
 
     Args:
         model: A `MarkovChain`.
@@ -48,23 +59,23 @@ class WonhamFilter(AbstractFilter):
         return safe_log(self.model.initial_probabilities())
 
     def vector_field(self, t: Time, belief: Logs, u: Input) -> Logs:
-        return odds.inflows(self.model.generator_matrix(), belief, belief).sum(axis=0)
+        return mode_probabilities.inflows(self.model.generator_matrix(), belief, belief).sum(axis=0)
 
     def propagate(self, belief: Logs, step: Step) -> tuple[Logs, Float[Array, ""]]:
-        logs, _ = odds.jump(belief, self.model.generator_matrix(), step.length)
+        logs, _ = mode_probabilities.jump(belief, self.model.generator_matrix(), step.length)
         return logs, jnp.zeros_like(step.length)
 
     def update(
         self, t: Time, belief: Logs, u: Input, observation: Observation
     ) -> tuple[Logs, Float[Array, ""]]:
         # Only an integrated equation lets the sum of the probabilities stray from one.
-        logs = odds.normalize(belief).logs if self.scheme == "sde" else belief
-        return odds.weigh(logs, self._log_densities(t, u, observation))
+        logs = mode_probabilities.normalize(belief).logs if self.scheme == "sde" else belief
+        return mode_probabilities.weigh(logs, self._log_densities(t, u, observation))
 
     def observed_field(self, t: Time, belief: Logs, u: Input, observation: Observation) -> Logs:
         readings = jnp.stack([model.sensor_at(t, x, u) for model, x in self._modes()])
         noises = [square(model.noise_at(t, x, u)) for model, x in self._modes()]
-        return self.vector_field(t, belief, u) + odds.evidence(
+        return self.vector_field(t, belief, u) + mode_probabilities.evidence(
             belief, readings, noises, observation
         )
 
@@ -72,7 +83,7 @@ class WonhamFilter(AbstractFilter):
         return jnp.ones_like(belief)
 
     def summarize(self, belief: Logs) -> dict[str, Array]:
-        summary = odds.summary(belief)
+        summary = mode_probabilities.summary(belief)
         p = summary["probabilities"]
         own = jnp.eye(p.size, dtype=bool)
         # The others' sum is accurate where 1 - p is not.
@@ -81,7 +92,7 @@ class WonhamFilter(AbstractFilter):
 
     def advice(self, status: Status) -> str:
         if self.scheme == "sde" and status in (Status.NOT_FINITE, Status.STEP_TOO_SMALL):
-            return odds.UNSTABLE + "."
+            return mode_probabilities.UNSTABLE + "."
         return super().advice(status)
 
     def smoothed(self, data: Record | Experiment, *, throw: bool | None = None) -> Estimate:
@@ -104,22 +115,24 @@ def _smoothed(flt: WonhamFilter, data: Record, filtered: Estimate) -> Estimate:
     flt, data = cast_floats((flt, data))
     timeline, generator = events_of(data, flt.model.t0, "split"), flt.model.generator_matrix()
 
-    def log_passage(stop: Stop) -> odds.Matrix:
+    def log_passage(stop: Stop) -> mode_probabilities.Matrix:
         """Row j, column i: from mode i at the stop before, to mode j and what is seen here."""
         reading, (start, end, *_) = stop.at, stop.interval
         if reading.span is not None:
             reading = reading._replace(span=jnp.where(reading.seen.any(), reading.span, 1))
-        seen = odds.floored(flt._log_densities(end, stop.u, reading.observation()))
+        seen = mode_probabilities.floored(flt._log_densities(end, stop.u, reading.observation()))
         moves = safe_log(transition(generator, end - start, squarings=64))
-        return moves.T + odds.normalize(seen).logs[:, None]
+        return moves.T + mode_probabilities.normalize(seen).logs[:, None]
 
-    def look_back(later: Logs, passage: odds.Matrix) -> tuple[Logs, Logs]:
-        earlier = odds.normalize(passage + later[:, None]).log_total
-        return odds.floored(earlier - earlier.max()), later
+    def look_back(later: Logs, passage: mode_probabilities.Matrix) -> tuple[Logs, Logs]:
+        earlier = mode_probabilities.normalize(passage + later[:, None]).log_total
+        return mode_probabilities.floored(earlier - earlier.max()), later
 
     passages = jax.vmap(log_passage)(timeline.stops)
     _, later = jax.lax.scan(look_back, jnp.zeros_like(generator[0]), passages, reverse=True)
     ok = filtered.status == 0
-    logs = jnp.where(ok, odds.floored(filtered.log_probabilities) + later[timeline.position], 0)
+    logs = jnp.where(
+        ok, mode_probabilities.floored(filtered.log_probabilities) + later[timeline.position], 0
+    )
     extras = jax.tree.map(lambda rows: jnp.where(ok, rows, jnp.nan), jax.vmap(flt.summarize)(logs))
     return replace_fields(filtered, mean=extras.pop("mean"), cov=extras.pop("cov"), extras=extras)

@@ -1,8 +1,8 @@
 """What every model with modes has: a Markov chain, and an ordinary model for each mode."""
 
 import abc
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -11,13 +11,17 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...common.arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
-from ...common.types import Flag, State
+from ...common.types import Flag, Params, State, Values
 from ...errors import ModelError
 from ..base import AbstractModel, checked_names
 from ..functions import ModelFunction, boxed_source
 from ..model import Model
 from ..parameters import Parameter, declare, finite_array
 from .ctmc import stationary
+
+ChainSource = Values | Callable[[Params], Values] | None
+"""A constant, or a function of `p`."""
+Rates = Mapping[tuple[str, str], Values | Parameter] | Mapping[tuple[int, int], Values | Parameter]
 
 
 class AbstractSwitchingModel(AbstractModel):
@@ -29,7 +33,11 @@ class AbstractSwitchingModel(AbstractModel):
     _rates: tuple[tuple[int, int, str], ...] = eqx.field(static=True)
 
     def _describe_chain(
-        self, modes: Sequence[str], generator: Any, rates: Any, initial: Any
+        self,
+        modes: Sequence[str],
+        generator: ChainSource,
+        rates: Rates | None,
+        initial: str | ChainSource,
     ) -> dict[str, Parameter]:
         """Set the chain's fields, and return the parameters that `rates` declares."""
         self.modes = checked_names(modes, "modes") or ()
@@ -64,7 +72,7 @@ class AbstractSwitchingModel(AbstractModel):
     def __check_init__(self) -> None:
         self._check_chain()
 
-    def with_params(self, params: Mapping[str, Any]) -> Self:
+    def with_params(self, params: Params) -> Self:
         """A copy with new values for some parameters. The values may be tracers."""
         copy = super().with_params(params)
         if not is_traced(copy):
@@ -85,7 +93,7 @@ class AbstractSwitchingModel(AbstractModel):
         """The state just after a jump to `mode`."""
         return x
 
-    def index_of(self, which: Any) -> int:
+    def index_of(self, which: int | str) -> int:
         """A mode's position, given its name or its position."""
         if isinstance(which, str) and which in self.modes:
             return self.modes.index(which)
@@ -175,7 +183,7 @@ class AbstractSwitchingModel(AbstractModel):
             )
 
 
-def merge_parameters(*groups: Mapping[str, Any] | None) -> dict[str, Parameter]:
+def merge_parameters(*groups: Params | None) -> dict[str, Parameter]:
     merged: dict[str, Parameter] = {}
     for group in groups:
         for name, parameter in declare(group).items():
@@ -185,7 +193,7 @@ def merge_parameters(*groups: Mapping[str, Any] | None) -> dict[str, Parameter]:
     return merged
 
 
-def _as_rate(rate: Any, name: str) -> Parameter:
+def _as_rate(rate: Values | Parameter, name: str) -> Parameter:
     if not isinstance(rate, Parameter):
         value = finite_array(rate, name)
         # Zero is no start for a fit on a logarithmic scale.
@@ -196,13 +204,13 @@ def _as_rate(rate: Any, name: str) -> Parameter:
     return rate
 
 
-def _constant_or_function(source: Any, role: str) -> Any:
+def _constant_or_function(source: ChainSource, role: str) -> ChainSource:
     return source if source is None or callable(source) else to_device(finite_array(source, role))
 
 
-def _unbalanced(matrix: Any) -> Any:
+def _unbalanced(matrix: Array | np.ndarray) -> Array | np.ndarray:
     return abs(matrix.sum(axis=1)) > 1e-5 * abs(matrix).sum(axis=1)
 
 
-def _is_law(weights: Any) -> Any:
+def _is_law(weights: Array | np.ndarray) -> Array | np.bool_:
     return (weights >= 0).all() & (abs(weights.sum() - 1) <= 1e-5)

@@ -1,20 +1,20 @@
 """A Markov chain with no continuous state, seen through noise."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...common.arrays import Boxed, replace_fields, to_device
-from ...common.types import Input, State, Time
+from ...common.arrays import replace_fields, to_device
+from ...common.types import Input, Params, State, Time, Values
 from ...errors import ModelError
+from ..base import holding
 from ..gaussian import Gaussian
-from ..model import Model
+from ..model import Model, Source, with_known_start
 from ..parameters import finite_array
-from .base import AbstractSwitchingModel, merge_parameters
+from .base import AbstractSwitchingModel, ChainSource, Rates, merge_parameters
 
 
 class MarkovChain(AbstractSwitchingModel):
@@ -45,14 +45,14 @@ class MarkovChain(AbstractSwitchingModel):
     def __init__(
         self,
         modes: Sequence[str],
-        sensor: Any,
-        noise: Any,
-        generator: Any = None,
+        sensor: Source,
+        noise: Source,
+        generator: ChainSource = None,
         *,
-        rates: Mapping[tuple[Any, Any], Any] | None = None,
-        initial: Any = None,
-        params: Mapping[str, Any] | None = None,
-        t0: Any = None,
+        rates: Rates | None = None,
+        initial: str | ChainSource = None,
+        params: Params | None = None,
+        t0: Values | None = None,
         outputs: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
     ):
@@ -77,18 +77,13 @@ class MarkovChain(AbstractSwitchingModel):
             outputs=self.outputs,
             inputs=self.inputs,
         )
-        self._model = replace_fields(model, _parameters=(), _prior=None, _diffusion=None)
+        self._model = with_known_start(holding(model, ()), None)
 
     def mode(self, which: int | str) -> Model:
         """A model whose state rests at one mode's indicator."""
         indicator = np.eye(len(self.modes))[self.index_of(which)]
-        return replace_fields(
-            self._model,
-            _parameters=self._parameters,
-            _prior=Boxed(Gaussian(indicator, 0.0)),
-            _diffusion=Boxed(to_device(0.0)),
-            t0=self.t0,
-        )
+        model = holding(self._model, self.parameters.values())
+        return replace_fields(with_known_start(model, indicator), t0=self.t0)
 
     def state_on_entry(self, mode: Int[Array, ""], x: State) -> State:
         return (jnp.arange(x.size) == mode).astype(x.dtype)
@@ -100,9 +95,9 @@ class MarkovChain(AbstractSwitchingModel):
 class _Levels(eqx.Module):
     levels: Float[Array, "k *m"]
 
-    def __call__(self, t: Time, x: State, u: Input, p: Mapping[str, Any]) -> Array:
+    def __call__(self, t: Time, x: State, u: Input, p: Params) -> Array:
         return x @ self.levels
 
 
-def _at_rest(t: Time, x: State, u: Input, p: Mapping[str, Any]) -> State:
+def _at_rest(t: Time, x: State, u: Input, p: Params) -> State:
     return jnp.zeros_like(x)

@@ -2,18 +2,19 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ...common.arrays import is_traced, listing, replace_fields
+from ...common.types import Params, Values
 from ...errors import ModelError
-from ..base import checked_names
+from ..base import checked_names, holding
 from ..model import Model, UnnamedInputs
 from ..parameters import Parameter, check_names, declare
-from .base import AbstractSwitchingModel, merge_parameters
+from .base import AbstractSwitchingModel, ChainSource, Rates, merge_parameters
 
 
 class SwitchingModel(AbstractSwitchingModel):
@@ -43,13 +44,13 @@ class SwitchingModel(AbstractSwitchingModel):
     def __init__(
         self,
         modes: Mapping[str, Model] | Sequence[Model],
-        generator: Any = None,
+        generator: ChainSource = None,
         *,
-        rates: Mapping[tuple[Any, Any], Any] | None = None,
-        initial: Any = None,
+        rates: Rates | None = None,
+        initial: str | ChainSource = None,
         per_mode: Sequence[str] = (),
-        params: Mapping[str, Any] | None = None,
-        t0: Any = None,
+        params: Params | None = None,
+        t0: Values | None = None,
     ):
         if isinstance(modes, list | tuple):
             modes = {f"mode{j}": model for j, model in enumerate(modes)}
@@ -63,7 +64,7 @@ class SwitchingModel(AbstractSwitchingModel):
             *(_agreed(modes, role) for role in ("states", "outputs", "inputs")),
         )
         # Each value is held once, here, so that its gradient is whole.
-        self._models = tuple(replace_fields(m, _parameters=(), t0=None) for m in modes.values())
+        self._models = tuple(replace_fields(holding(m, ()), t0=None) for m in modes.values())
 
     def __check_init__(self) -> None:
         with contextlib.suppress(UnnamedInputs):
@@ -73,8 +74,7 @@ class SwitchingModel(AbstractSwitchingModel):
         """The model that holds in one mode, at the current parameters."""
         index, parameters = self.index_of(which), self.parameters
         return replace_fields(
-            self._models[index],
-            _parameters=tuple(parameters[name] for name in self._sources[index]),
+            holding(self._models[index], (parameters[name] for name in self._sources[index])),
             t0=self.t0,
             states=self.states,
             outputs=self.outputs,
@@ -115,7 +115,7 @@ def _inherit(
     return merge_parameters(shared, *own), tuple(sources)
 
 
-def _agreed(modes: Mapping[str, Model], role: str) -> Any:
+def _agreed(modes: Mapping[str, Model], role: str) -> PyTree:
     given = {name: getattr(m, role) for name, m in modes.items() if getattr(m, role) is not None}
     first = next(iter(given.values()), None)
     if not all(_same(value, first) for value in given.values()):
@@ -124,7 +124,7 @@ def _agreed(modes: Mapping[str, Model], role: str) -> Any:
     return first
 
 
-def _same(one: Any, other: Any) -> bool:
+def _same(one: PyTree, other: PyTree) -> bool:
     """Tracers are the same only if they are one object, since their values are not known."""
     (left, structure), (right, other_structure) = jax.tree.flatten(one), jax.tree.flatten(other)
     return structure == other_structure and all(
