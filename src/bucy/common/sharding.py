@@ -1,7 +1,6 @@
 """Sharing a batch among the devices of a mesh, in one process or several."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,11 +16,15 @@ _AXIS = "batch"
 Batched = Callable[[PyTree, PyTree], PyTree]
 
 
-def checked_mesh(mesh: Any) -> Mesh | None:
+def checked_mesh(mesh: object) -> Mesh | None:
     if mesh is not None and (not isinstance(mesh, Mesh) or mesh.empty):
         raise OptionError(
             'mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), ("runs",)), '
             f"but it is {mesh!r}."
+        )
+    if mesh is not None and not jax.sharding.get_abstract_mesh().empty:
+        raise OptionError(
+            "bucy shares the work over mesh= itself, so call it outside jax.set_mesh."
         )
     return mesh
 
@@ -72,7 +75,7 @@ def spread(function: Batched, mesh: Mesh | None) -> Batched:
 def to_host(tree: PyTree) -> PyTree:
     """NumPy copies of a result of `spread`. Each process reads its own replica."""
 
-    def fetch(leaf: Any) -> Any:
+    def fetch(leaf: object) -> object:
         if isinstance(leaf, jax.Array):
             replica = leaf.addressable_data(0) if leaf.is_fully_replicated else leaf
             return np.asarray(replica)

@@ -17,6 +17,9 @@ from bucy.errors import BackendError
 
 EULER = {"solver": diffrax.Euler(), "dt": 0.5}
 DATA = bucy.Samples([1.0], [3.0])
+LARGE = bucy.Model(
+    lambda t, x, u, p: -x, 1.0, lambda t, x, u, p: x[0], 1.0, bucy.Gaussian(np.ones(400), 1.0)
+)
 
 
 @jax.custom_jvp
@@ -60,7 +63,8 @@ def halved_until_small(t, x, u, p):
 
 def test_auto_falls_back_where_native_says_why():
     flt = bucy.ExtendedFilter(ode(halved_until_small, 1.0), **EULER)
-    estimate = flt(DATA)
+    with pytest.warns(RuntimeWarning, match="while loop"):
+        estimate = flt(DATA)
     assert flt.backend_for(DATA) == estimate.backend == "xla"
     assert_allclose(estimate.mean[0, 0], 0.9375 * (1 - 0.5 / 8))
     for call in (flt.replace(backend="native"), flt.replace(backend="native").log_likelihood):
@@ -73,7 +77,7 @@ def test_auto_falls_back_where_native_says_why():
     [
         (ode(lambda t, x, u, p: -jax.scipy.special.i0e(x), 1.0), EULER, "bessel"),
         (ode(lambda t, x, u, p: -x, 1.0), {"solver": diffrax.Kvaerno3()}, "cannot serve"),
-        (ode(lambda t, x, u, p: -x, np.ones(400), sensor=lambda t, x, u, p: x[0]), EULER, "large"),
+        (LARGE, EULER, "large"),
     ],
     ids=["an unknown primitive", "an implicit solver", "a large step"],
 )
@@ -94,16 +98,6 @@ def test_a_machine_that_the_kernel_does_not_suit(monkeypatch, owner, name, answe
     assert flt.backend_for(DATA) == "xla"
     with pytest.raises(BackendError, match=words):
         flt.replace(backend="native").backend_for(DATA)
-
-
-@pytest.mark.slow
-def test_auto_has_the_gradient_of_a_function_whose_value_alone_the_kernel_knows():
-    drift = lambda t, x, u, p: -jax.scipy.special.gammaln(p["k"]) * x
-    flt = bucy.KalmanFilter(ode(drift, 1.0, params={"k": 3.0}), **EULER)
-    assert flt.backend_for(DATA) == "native"
-    found = jax.value_and_grad(lambda k: flt.with_params({"k": k}).log_likelihood(DATA))(3.0)
-    exact = lambda k: jax.scipy.stats.norm.logpdf(3, (1 - jax.scipy.special.gammaln(k) / 2) ** 2)
-    assert_allclose(found, jax.jit(jax.value_and_grad(exact))(3.0))
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,10 @@ Positions = tuple[int, ...]
 
 
 class Operation(abc.ABC):
+    def __call__(self, *arguments: Array) -> list[Array]:
+        # JAX's caches hold a primitive's callable parameters weakly, and any others for good.
+        return self.lower(arguments)
+
     @abc.abstractmethod
     def types(self, arguments: Sequence[Any]) -> list[Any]:
         """The shape and dtype of each result, given those of the arguments."""

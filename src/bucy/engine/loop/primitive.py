@@ -11,12 +11,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from ..native.kernel import Kernel, Level, Unsupported, refusal
+from ..native.kernel import Kernel, Level, Unsupported, refusal, warn_of_fallback
+from ..tracing.jaxprs import equations_within
 from ..tracing.loop_program import Extension, Program
+from ..tracing.meshes import batch_sharding, left_to_the_compiler
 from .operations import Operation, Pullback, Push, Run, Score
 from .tangent import tangent_run
 
@@ -34,7 +36,7 @@ def perform(
     return _loop.bind(*arguments, operation=operation, backend=backend, levels=levels)
 
 
-def kernel_for(program: Program, backend: str) -> Kernel | None:
+def kernel_for(program: Program, backend: str, warn: bool = False) -> Kernel | None:
     """The program's kernel, or None where XLA is to run it."""
     if backend != "xla" and backend not in program.derived:
         try:
@@ -42,8 +44,24 @@ def kernel_for(program: Program, backend: str) -> Kernel | None:
         except Unsupported as reason:
             if backend == "native":
                 raise refusal(reason) from None
-            program.derived[backend] = None
-    return program.derived.get(backend)
+            program.derived[backend] = reason.without_frames()
+    found = program.derived.get(backend)
+    if isinstance(found, Unsupported) and warn:
+        warn_of_fallback(found, program)
+    return found if isinstance(found, Kernel) else None
+
+
+def backend_of(jaxpr: Jaxpr) -> str:
+    """`"native"` if the kernel serves every loop of a traced log-likelihood, or of its gradient."""
+    for equation in equations_within(jaxpr):
+        if equation.primitive is _loop:
+            params, operation = equation.params, equation.params["operation"]
+            kernel = isinstance(operation, Score) and kernel_for(
+                operation.program, params["backend"]
+            )
+            if not (kernel and kernel.serves(operation.wanted, params["levels"], warn=False)):
+                return "xla"
+    return "native"
 
 
 def _types(
@@ -52,7 +70,8 @@ def _types(
     depth = lambda i: sum(level.mapped[i] for level in levels)
     single = [jax.ShapeDtypeStruct(a.shape[depth(i) :], a.dtype) for i, a in enumerate(arguments)]
     batch = tuple(level.size for level in levels)
-    return [ShapedArray(batch + t.shape, t.dtype) for t in operation.types(single)]
+    split = batch_sharding(arguments, [level.mapped for level in levels])
+    return [ShapedArray(batch + t.shape, t.dtype, sharding=split) for t in operation.types(single)]
 
 
 def _over(levels: Levels, function: Callable[[Sequence[Array]], Any]) -> Callable[..., Any]:
@@ -74,14 +93,14 @@ def _on_xla(*arguments: Array, operation: Operation, levels: Levels, **_: object
 
 
 def _on_cpu(*arguments: Array, operation: Operation, backend: str, levels: Levels) -> list[Array]:
-    if isinstance(operation, Run) and (kernel := kernel_for(operation.program, backend)):
+    if isinstance(operation, Run) and (kernel := kernel_for(operation.program, backend, True)):
         return kernel.run(arguments, levels, operation.rows)
-    if isinstance(operation, Score) and (kernel := kernel_for(operation.program, backend)):
+    if isinstance(operation, Score) and (kernel := kernel_for(operation.program, backend, True)):
         if kernel.serves(operation.wanted, levels):
             return kernel.score(arguments, levels, operation.wanted)
     if isinstance(operation, Push) and isinstance(operation.inner, Run) and backend != "xla":
         tangent = tangent_run(operation.inner, operation.moved)
-        if kernel := kernel_for(tangent.program, "auto"):
+        if kernel := kernel_for(tangent.program, "auto", True):
             zeros = [jnp.zeros(t.shape, t.dtype) for t in tangent.zeros]
             shared = [Level(size, (*mapped, *(False for _ in zeros))) for size, mapped in levels]
             point = [[*arguments, *zeros][i] for i in tangent.sources]
@@ -214,5 +233,5 @@ _loop.def_abstract_eval(_types)
 batching.primitive_batchers[_loop] = _batch
 ad.primitive_jvps[_loop] = _jvp
 ad.primitive_transposes[_loop] = _transpose
-mlir.register_lowering(_loop, mlir.lower_fun(_on_xla, multiple_results=True))
-mlir.register_lowering(_loop, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
+mlir.register_lowering(_loop, left_to_the_compiler(mlir.lower_fun(_on_xla)))
+mlir.register_lowering(_loop, left_to_the_compiler(mlir.lower_fun(_on_cpu)), platform="cpu")

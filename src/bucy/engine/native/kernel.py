@@ -4,8 +4,9 @@ import contextlib
 import functools
 import gc
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +18,15 @@ from ..tracing.jaxprs import eagerly
 from ..tracing.loop_program import Parts, Piece, Program
 from .codegen.blocks import Blocks, Place
 from .codegen.unrolled import Unrolled
-from .graph.nodes import Unsupported
+from .graph.nodes import TooLarge, Unsupported
 from .runtime.lanes import lanes_for
 
-__all__ = ["Kernel", "Level", "Unsupported"]
+__all__ = ["Kernel", "Level", "Unsupported", "refusal", "warn_of_fallback"]
 
 _WORTH_COMPILING = 120_000
 """Operations in a step. The kernel is still the faster here, but compiles for tens of seconds."""
 _MOST_OPERATIONS = 400_000
+_warned: set[Hashable] = set()
 
 
 class Level(NamedTuple):
@@ -47,6 +49,16 @@ def _without_collector() -> Iterator[None]:
             gc.enable()
 
 
+@contextlib.contextmanager
+def _reading_jaxprs() -> Iterator[None]:
+    """A newer JAX may rename a primitive's parameters, and XLA can still run the program."""
+    try:
+        yield
+    except (AttributeError, ImportError, KeyError, TypeError) as cause:
+        what = f"{type(cause).__name__}: {cause}"
+        raise Unsupported(f"it cannot read a program of JAX {jax.__version__} ({what})") from cause
+
+
 class Kernel:
     """Raises `Unsupported` if it cannot run the program. Code is compiled when it is first needed.
 
@@ -56,26 +68,32 @@ class Kernel:
     """
 
     @_without_collector()
+    @_reading_jaxprs()
     def __init__(self, program: Program, demanded: bool):
         if jax.default_backend() != "cpu":
             raise Unsupported(f"it runs on the CPU, and JAX is using {jax.default_backend()}")
+        if not hasattr(jax.core, "eval_context"):  # type: ignore
+            raise Unsupported(f"it needs jax.core.eval_context, which JAX {jax.__version__} lacks")
         if program is not _probe() and (fault := _self_test()):
             raise Unsupported(f"it failed its self-test ({fault})")
         self.program, self.demanded = program, demanded
         self.limit = _MOST_OPERATIONS if demanded else _WORTH_COMPILING
         self.unrolled = Unrolled(program, self.limit)
-        self._blocks: dict[Any, Blocks] = {}
+        self._blocks: dict[tuple[tuple[int, ...], bool], Blocks] = {}
+        self._targets: dict[tuple[Blocks, int, bool, tuple[int, ...]], str] = {}
 
     def __repr__(self) -> str:
         return f"Kernel({self.unrolled.operations} operations)"
 
-    def serves(self, wanted: tuple[int, ...], levels: Sequence[Level]) -> bool:
+    def serves(self, wanted: tuple[int, ...], levels: Sequence[Level], warn: bool = True) -> bool:
         """Whether it can take the score's gradient in these arguments."""
         try:
             self._blocks_for(wanted, self._lanes(levels, wanted))
         except Unsupported as reason:
             if self.demanded:
                 raise refusal(reason) from None
+            if warn:
+                warn_of_fallback(reason, self.program, "the gradient")
             return False
         return True
 
@@ -102,7 +120,7 @@ class Kernel:
         self,
         arguments: Sequence[Array],
         levels: Sequence[Level],
-        types: Sequence[Any],
+        types: Sequence[jax.ShapeDtypeStruct],
         wanted: tuple[int, ...],
         rows: int | None,
     ) -> list[Array]:
@@ -120,14 +138,18 @@ class Kernel:
         lanes = self._lanes(levels, wanted)
         is_shared = [not any(level.mapped[i] for level in levels) for i in range(len(arguments))]
         shared = tuple(i for i, flag in enumerate(is_shared) if flag and lanes > 1)
-        target = _compile(self._blocks_for(wanted, lanes), lanes, rows is not None, shared)
-        return list(jax.ffi.ffi_call(target, types)(np.array(table, np.int32), *operands))
+        key = (self._blocks_for(wanted, lanes), lanes, rows is not None, shared)
+        if key not in self._targets:
+            self._targets[key] = _compile(*key)
+        call = jax.ffi.ffi_call(self._targets[key], types)
+        return list(call(np.array(table, np.int32), *operands))
 
     def _lanes(self, levels: Sequence[Level], wanted: tuple[int, ...]) -> int:
         runs, score = math.prod(level.size for level in levels), self.program.types.state[0]
         return lanes_for(runs, self.unrolled.operations, score.dtype.itemsize, bool(wanted))
 
     @_without_collector()
+    @_reading_jaxprs()
     def _blocks_for(self, wanted: tuple[int, ...], lanes: int) -> Blocks:
         key = (wanted, lanes > 1)
         if key not in self._blocks:
@@ -139,10 +161,27 @@ class Kernel:
 
 
 def refusal(reason: Unsupported) -> BackendError:
-    return BackendError(f'The compiled kernel cannot serve: {reason}. Use backend="auto" or "xla".')
+    why = _explained(reason)
+    return BackendError(f'The compiled kernel cannot serve: {why}. Use backend="auto" or "xla".')
 
 
-@functools.lru_cache(maxsize=8)
+def warn_of_fallback(reason: Unsupported, program: Program, subject: str = "this run") -> None:
+    """Each reason is given once in a process. For a large step, that is once for each size."""
+    size = sum(t.size for t in program.types.state) if isinstance(reason, TooLarge) else None
+    if (key := (_explained(reason), size)) not in _warned:
+        warnings.warn(
+            f"The compiled kernel cannot serve: {key[0]}. XLA computes {subject} instead, which "
+            'may be hundreds of times slower. With backend="xla" there is no warning.',
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        _warned.add(key)
+
+
+def _explained(reason: Unsupported) -> str:
+    return f"{reason}, at {reason.source}" if reason.source else str(reason)
+
+
 @_without_collector()
 def _compile(blocks: Blocks, lanes: int, reporting: bool, shared: tuple[int, ...]) -> str:
     # LLVM is loaded only by those who use it.
@@ -199,6 +238,8 @@ def _self_test() -> str | None:
         call = jax.jit(lambda *arguments: kernel.score(arguments, levels, ())[0])
         with jax.disable_jit(False):
             totals = np.asarray(eagerly(call, np.float32(1), np.int32(0), events))
+    except Unsupported as reason:
+        return str(reason)
     except Exception as cause:
         return f"{type(cause).__name__}: {cause}"
     return None if totals.tolist() == [6, 51] else f"it gave {totals}"

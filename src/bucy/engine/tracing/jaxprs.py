@@ -1,10 +1,11 @@
 """What any interpreter of jaxprs needs, in the forms that the supported versions of JAX share."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from jax.core import eval_context
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 CALLS = frozenset(
     "jit pjit closed_call core_call eval_jaxpr remat2 checkpoint custom_jvp_call "
@@ -22,6 +23,15 @@ FUSED: dict[str, Callable[..., Any]] = {
 
 def body_of(call: Any) -> Any:
     return call.params["jaxpr" if "jaxpr" in call.params else "call_jaxpr"]
+
+
+def equations_within(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Its equations, and those of the jaxprs that they call."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(equation.params):
+            if isinstance(inner, Jaxpr | ClosedJaxpr):
+                yield from equations_within(getattr(inner, "jaxpr", inner))
 
 
 def scan_counts(scan: Any) -> tuple[int, int]:
@@ -46,5 +56,5 @@ def apply(equation: Any, *operands: Any) -> list[Any]:
 
 def eagerly(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a JAX function on concrete arrays now, even inside a trace."""
-    with eval_context():
+    with getattr(jax.core, "eval_context", jax.ensure_compile_time_eval)():  # type: ignore
         return function(*arguments)

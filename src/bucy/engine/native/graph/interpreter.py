@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.core import Tracer
+from jax.extend import source_info_util
 from jax.extend.core import Literal
 from jax.typing import ArrayLike
 
@@ -61,7 +62,10 @@ class Interpreter:
             try:
                 results = self._step(equation, [read(atom) for atom in equation.invars])
             except Unsupported as failure:
-                if isinstance(failure, TooLarge) or equation.effects:
+                if isinstance(failure, TooLarge):
+                    raise
+                failure.source = failure.source or source_info_util.summarize(equation.source_info)
+                if equation.effects:
                     raise
                 results = [failure] * len(equation.outvars)
             values.update(zip(equation.outvars, results, strict=True))

@@ -10,6 +10,7 @@ lists them, and builds without them wherever that could be seen.
 import itertools
 import sys
 from collections.abc import Container, Hashable, Iterable
+from typing import Self
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -24,6 +25,14 @@ COMPARISONS = frozenset("lt le eq ne".split())
 
 class Unsupported(Exception):
     """The kernel cannot run this program. The message says why."""
+
+    source = ""
+    """The line of code that it cannot run, if there is one."""
+
+    def without_frames(self) -> Self:
+        """For keeping. The frames of a traceback would keep the whole graph."""
+        self.__cause__ = self.__context__ = None
+        return self.with_traceback(None)
 
 
 class TooLarge(Unsupported):

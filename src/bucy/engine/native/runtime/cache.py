@@ -8,6 +8,7 @@ import contextlib
 import hashlib
 import os
 import pathlib
+import sys
 import tempfile
 
 import jax
@@ -25,12 +26,11 @@ def enable(folder: str | os.PathLike[str] | None = None) -> None:
     """
     global _folder
     with contextlib.suppress(OSError, RuntimeError):
-        home = os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache"
-        root = pathlib.Path(
-            folder or os.environ.get("BUCY_CACHE_DIR") or pathlib.Path(home, "bucy")
-        )
+        root = pathlib.Path(folder or os.environ.get("BUCY_CACHE_DIR") or _default_folder())
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if root.stat().st_mode & 0o022 or not os.access(root, os.W_OK):
+        # Windows has access lists instead, and reports every folder as writable by all.
+        is_shared = sys.platform != "win32" and root.stat().st_mode & 0o022
+        if is_shared or not os.access(root, os.W_OK):
             return
         _folder = root / "kernels"
         _folder.mkdir(exist_ok=True)
@@ -57,6 +57,12 @@ def write(key: str, code: bytes) -> None:
             with tempfile.NamedTemporaryFile(dir=_folder, delete=False) as file:
                 file.write(_entry(key, code))
             os.replace(file.name, _folder / key)
+
+
+def _default_folder() -> pathlib.Path:
+    local = os.environ.get("LOCALAPPDATA") if sys.platform == "win32" else None
+    home = os.environ.get("XDG_CACHE_HOME") or local or pathlib.Path.home() / ".cache"
+    return pathlib.Path(home, "bucy")
 
 
 def _entry(key: str, code: bytes) -> bytes:

@@ -3,9 +3,9 @@
 The offsets are those of the structs in jaxlib's `xla/ffi/api/c_api.h`, on a 64-bit machine.
 """
 
+import contextlib
 import functools
 import pathlib
-import re
 import sys
 
 import jaxlib
@@ -13,6 +13,7 @@ from llvmlite import ir
 
 from ..graph.nodes import Unsupported
 from .builder import BYTE, Code, Word
+from .ffi_header import Header
 
 _EXTENSION, _API, _CONTEXT, ARGUMENTS, RESULTS = 8, 16, 24, 40, 80
 """In a call frame."""
@@ -23,16 +24,54 @@ _MAJOR, _MINOR, _TRAITS = 24, 28, 32
 _CREATE_ERROR, _DESTROY_ERROR, _SCHEDULE, _COUNT_THREADS = (48 + 8 * i for i in (0, 2, 11, 12))
 """In the table of XLA's functions."""
 _RESOURCE_EXHAUSTED = 8
+_FIRST_FIELD = 16
+"""Of any struct: it follows the struct's size and its extensions."""
+
+_LAYOUT = {
+    "CallFrame": {
+        "extension_start": _EXTENSION,
+        "api": _API,
+        "ctx": _CONTEXT,
+        "args": ARGUMENTS,
+        "rets": RESULTS,
+    },
+    "Args": {"args": _LIST_ITEMS},
+    "Rets": {"rets": _LIST_ITEMS},
+    "Buffer": {"data": _BUFFER_DATA},
+    "Extension_Base": {"type": _EXTENSION_TYPE},
+    "Metadata_Extension": {"metadata": _METADATA},
+    "Metadata": {"api_version": 8, "traits": _TRAITS},
+    "Api_Version": {"major_version": _MAJOR - 8, "minor_version": _MINOR - 8},
+    "Api": {
+        "Error_Create": _CREATE_ERROR,
+        "Error_Destroy": _DESTROY_ERROR,
+        "ThreadPool_Schedule": _SCHEDULE,
+        "ThreadPool_NumThreads": _COUNT_THREADS,
+    },
+    "Error_Create_Args": {"message": _FIRST_FIELD, "errc": _FIRST_FIELD + 8},
+    "Error_Destroy_Args": {"error": _FIRST_FIELD},
+    "ThreadPool_Schedule_Args": {
+        "ctx": _FIRST_FIELD,
+        "task": _FIRST_FIELD + 8,
+        "data": _FIRST_FIELD + 16,
+    },
+    "ThreadPool_NumThreads_Args": {"ctx": _FIRST_FIELD, "num_threads": _FIRST_FIELD + 8},
+}
 
 
 @functools.cache
 def api_version() -> tuple[int, int]:
-    header = pathlib.Path(jaxlib.__file__).parent / "include/xla/ffi/api/c_api.h"
-    text = header.read_text(errors="replace") if header.exists() else ""
-    numbers = re.findall(r"#define XLA_FFI_API_(?:MAJOR|MINOR) (\d+)", text)
-    if len(numbers) != 2 or numbers[0] != "0" or sys.maxsize < 2**32 or sys.platform == "win32":
-        raise Unsupported("it does not know this version of XLA's foreign function interface")
-    return int(numbers[0]), int(numbers[1])
+    """Raises `Unsupported` unless the installed header has every field where it is expected."""
+    if sys.maxsize < 2**32 or sys.platform == "win32":
+        raise Unsupported("it needs a 64-bit Linux or macOS")
+    path = pathlib.Path(jaxlib.__file__).parent / "include/xla/ffi/api/c_api.h"
+    with contextlib.suppress(OSError, KeyError):
+        header = Header(path.read_text(errors="replace"))
+        found = {s: {name: header.offset(s, name) for name in own} for s, own in _LAYOUT.items()}
+        numbers = (header.number("API_MAJOR"), header.number("Extension_Metadata"))
+        if found == _LAYOUT and numbers == (0, _IS_METADATA):
+            return 0, header.number("API_MINOR")
+    raise Unsupported("it does not know this version of XLA's foreign function interface")
 
 
 def answer_metadata(code: Code, frame: Word) -> None:

@@ -4,7 +4,6 @@ import ctypes
 import functools
 import hashlib
 import threading
-from typing import Any
 
 import jax
 import llvmlite.binding as llvm
@@ -17,7 +16,7 @@ attributes #0 = { noinline nounwind "min-legal-vector-width"="512" "tune-cpu"="g
 """
 """Tuning for one processor brings a second scheduler, which costs a third of the compile time."""
 _lock = threading.Lock()
-_libraries: dict[str, Any] = {}
+_libraries: dict[str, llvm.ResourceTracker] = {}
 """They live as long as the process, because XLA cannot unregister a target."""
 
 
@@ -40,8 +39,15 @@ def register(runtime: str, blocks: str) -> str:
 
 
 def _compile(runtime: str, blocks: str) -> bytes:
+    # A context keeps every constant that it has met, so the global one would grow for good.
+    with llvm.create_context() as context:
+        with llvm.parse_assembly(runtime, context) as module:
+            with llvm.parse_assembly(blocks, context) as straight:
+                return _object_code(module, straight)
+
+
+def _object_code(module: llvm.ModuleRef, straight: llvm.ModuleRef) -> bytes:
     machine = _machine()
-    module, straight = llvm.parse_assembly(runtime), llvm.parse_assembly(blocks)
     for part in (module, straight):
         part.triple, part.data_layout = machine.triple, str(machine.target_data)
     # The blocks are already simplified, so only the loops around them need any passes.
@@ -66,6 +72,6 @@ def _machine() -> llvm.TargetMachine:
 
 
 @functools.cache
-def _linker() -> Any:
+def _linker() -> llvm.LLJIT:
     # The older linker maps code and constants apart, and aborts if they land over 2 GB apart.
     return llvm.create_lljit_compiler(use_jit_link=True, suppress_errors=True)
