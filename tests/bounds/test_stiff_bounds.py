@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.special import erf
 from support.series import T, exact_variances, series
 
 import bucy
@@ -42,6 +43,30 @@ def test_a_stiff_riccati_equation_has_its_gradient_under_jit():
 def test_cramer_rao_for_a_stiff_linear_model_is_the_kalman_variance(noises):
     bound = bucy.cramer_rao_bound(series(*noises), T, key=KEY, runs=16, kind="samples", steps=8)
     np.testing.assert_allclose(bound.lower, exact_variances(*noises), rtol=1e-5, atol=1e-24)
+
+
+def burst(rate, at=0.0):
+    """A linear model that grows briefly, and its exact bound."""
+    slope = lambda t: 0.3 * rate * jnp.exp(-((rate * (t - at)) ** 2)) - 0.3
+    model = bucy.Model(lambda t, x, u, p: slope(t) * x, 0.0, None, 1e6, bucy.Gaussian(0.0, 1.0))
+    area = 0.15 * np.sqrt(np.pi) * (erf(rate * (T - at)) + erf(rate * at))
+    return model, np.exp(2 * area - 0.6 * T)
+
+
+@pytest.mark.slow
+def test_cramer_rao_resolves_a_fast_transient_at_the_start():
+    model, expected = burst(1e6)
+    bound = bucy.cramer_rao_bound(model, T, key=KEY, runs=16)
+    np.testing.assert_allclose(bound.lower[:, 0], expected, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_cramer_rao_asks_for_more_steps_where_they_are_needed():
+    model, expected = burst(100.0, at=3.0)
+    with pytest.raises(bucy.ModelError, match="cannot be trusted at t = 3.*Raise steps"):
+        bucy.cramer_rao_bound(model, T, key=KEY, runs=16)
+    bound = bucy.cramer_rao_bound(model, T, key=KEY, runs=16, steps=8192)
+    np.testing.assert_allclose(bound.lower[:, 0], expected, rtol=0.01)
 
 
 def test_a_bound_that_overflows_says_when():

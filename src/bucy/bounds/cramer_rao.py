@@ -25,6 +25,9 @@ from .times import Mesh, checked_schedule, make_mesh
 Matrix = Float[Array, "n n"]
 
 _GROUPS = 16
+_MOST_CHANGE = 0.25
+"""A bound is refused if halving the mesh changes it by more than that share. Its own error is
+typically a third of the change."""
 
 
 class CramerRaoBound(eqx.Module):
@@ -79,6 +82,7 @@ def cramer_rao_bound(
         kind: `"increments"` for continuous observation, as in `mse_bounds`, or `"samples"`.
         inputs: The known inputs, if the model takes any.
         steps: A and S are tabulated at this many times beside `t`, and joined by straight lines.
+            If they are plainly too few for the model, the call raises `ModelError`.
     """
     if kind not in ("increments", "samples"):
         raise OptionError(f'kind must be "increments" or "samples", not {kind!r}.')
@@ -99,8 +103,8 @@ def cramer_rao_bound(
     one *= refuse_if(unreached.any(), _no_diffusion, mesh.t[jnp.argmax(unreached)])
     one *= refuse_if(~jnp.isfinite(table).all(), _no_slope)
     equation = _Information(model, table.shape[-1], kind == "samples")
-    cov, stderr = _solve_groups(equation, t, mesh, table)
-    cov = one * cov
+    cov, stderr, unresolved = _solve_groups(equation, t, mesh, table)
+    cov = cov * one * refuse_if(unresolved.any(), _too_coarse, t[jnp.argmax(unresolved)])
     return CramerRaoBound(t, cov, jnp.diagonal(cov, axis1=1, axis2=2), stderr, kind)
 
 
@@ -117,6 +121,13 @@ def _no_diffusion(t: float) -> str:
 
 def _no_slope() -> str:
     return "cramer_rao_bound needs finite slopes of the drift and the sensor along every path."
+
+
+def _too_coarse(t: float) -> str:
+    return (
+        f"cramer_rao_bound cannot be trusted at t = {t:.6g}: before then, the slopes change "
+        "too fast for the times at which they are tabulated. Raise steps."
+    )
 
 
 class _Terms(NamedTuple):
@@ -229,15 +240,29 @@ class _Information(ODE):
 
 def _solve_groups(
     equation: _Information, t: Times, mesh: Mesh, table: Array
-) -> tuple[Float[Array, "times n n"], Float[Array, "times n"]]:
-    """The bound from all the paths, and the standard error that the groups' bounds give it."""
+) -> tuple[Float[Array, "times n n"], Float[Array, "times n"], Bool[Array, " times"]]:
+    """The bound from all the paths, its standard error, and where the mesh is too coarse."""
+    one = lambda columns: solve(equation, equation.model.t0, t, mesh.table(columns))
+    return _summary(equation, jax.vmap(one)(_variants(mesh, table, equation.sampled)))
 
-    def one(terms: Array) -> Array:
-        columns = jnp.concatenate([mesh.u, terms.reshape(mesh.t.size, -1)], axis=1)
-        return solve(equation, equation.model.t0, t, mesh.table(columns))
 
-    covs = equation.matrix(jax.vmap(one)(table))
+@eqx.filter_jit
+def _variants(mesh: Mesh, table: Array, sampled: bool) -> Float[Array, "groups+3 nodes k"]:
+    """The equation's inputs for all the paths, for each group, and for two halved meshes."""
+    columns = table.reshape(len(table), mesh.t.size, -1)
+    # A sample's information is read at its own time, and is never interpolated.
+    joined = columns.shape[-1] - sampled * table[0, 0, -1].size
+    halved = [columns[0].at[:, :joined].set(mesh.halved(columns[0, :, :joined], k)) for k in (0, 1)]
+    return jax.vmap(lambda terms: jnp.hstack([mesh.u, terms]))(jnp.stack([*columns, *halved]))
+
+
+@eqx.filter_jit
+def _summary(equation: _Information, solutions: Array) -> tuple[Array, Array, Array]:
+    covs = equation.matrix(solutions)
     # A variance that decays to nothing may end a little below zero.
     covs = jnp.where(np.eye(equation.n, dtype=bool) & (covs < 0), 0, covs)
-    variances = jax.lax.stop_gradient(jnp.diagonal(covs[1:], axis1=2, axis2=3))
-    return covs[0], variances.std(axis=0, ddof=1) / _GROUPS**0.5
+    variances = jax.lax.stop_gradient(jnp.diagonal(covs, axis1=2, axis2=3))
+    whole, groups, halved = variances[0], variances[1:-2], variances[-2:]
+    stderr = groups.std(axis=0, ddof=1) / _GROUPS**0.5
+    allowed = _MOST_CHANGE * whole + 4 * stderr + 1e-6 * whole.max(axis=0)
+    return covs[0], stderr, (abs(halved - whole) > allowed).any(axis=(0, 2))

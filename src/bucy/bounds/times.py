@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..common.types import Time
+from ..common.types import Scalar, Time
 from ..data.records import Inputs, checked_inputs, checked_times
-from ..data.timeline import check_schedule, lay_out
+from ..data.timeline import check_schedule, input_at, lay_out
 from ..errors import ModelError
 from ..models.model import Model
 from .ode import Times
@@ -41,12 +41,23 @@ class Mesh(NamedTuple):
     def table(self, columns: Float[Array, "nodes k"]) -> Inputs:
         return Inputs(self.t, columns, "linear")
 
+    def halved(self, columns: Float[Array, "nodes k"], parity: int) -> Float[Array, "nodes k"]:
+        """The columns as they would be without every other time. A jump of an input is kept."""
+        copies, last = 2 if self.u.shape[1] else 1, self.t.size - 1
+        place = np.arange(self.t.size) // copies
+        left, right = np.maximum(place * copies - 1, 0), np.minimum((place + 1) * copies, last)
+        width = self.t[right] - self.t[left]
+        share = (self.t - self.t[left]) / jnp.where(width > 0, width, 1)
+        line = columns[left] + share[:, None] * (columns[right] - columns[left])
+        is_smooth = (self.u[place * copies] == self.u[(place + 1) * copies - 1]).all(axis=1)
+        return jnp.where(((place % 2 == parity) & is_smooth & (width > 0))[:, None], line, columns)
+
 
 @eqx.filter_jit
 def make_mesh(model: Model, t: Times, inputs: Inputs | None, steps: int) -> Mesh:
     """The given times and the inputs' own, among `steps` more that crowd towards the start."""
     start = start_of(model, t)
-    shares = (np.arange(steps, dtype=t.dtype) / steps) ** 1.5
+    shares = _shares(steps, _fastest_rate(model, start, inputs) * (t[-1] - start))
     nodes = jnp.sort(jnp.concatenate([start + (t[-1] - start) * shares, t]))
     interval, u = lay_out(nodes, start, inputs).stops[:2]
     nodes = interval.end
@@ -55,3 +66,22 @@ def make_mesh(model: Model, t: Times, inputs: Inputs | None, steps: int) -> Mesh
         nodes = jnp.repeat(nodes, 2)
         u = jnp.stack([before, u], axis=1).reshape(nodes.size, -1)
     return Mesh(nodes, u)
+
+
+def _fastest_rate(model: Model, start: Time, inputs: Inputs | None) -> Scalar:
+    model, start, inputs = jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf,
+        (model, start, inputs),
+    )
+    drift = lambda x: model.drift_at(start, x, input_at(inputs, start[None])[0])
+    rates = jnp.abs(jnp.diagonal(jax.jacfwd(drift)(model.initial_law().mean)))
+    return jnp.where(jnp.isfinite(rates), rates, 0).max()
+
+
+def _shares(steps: int, stiffness: Scalar) -> Float[Array, " steps"]:
+    """Shares of the run, which lasts `stiffness` times as long as its fastest transient."""
+    even = np.arange(steps, dtype=stiffness.dtype) / steps
+    is_missed = jax.lax.stop_gradient(stiffness) > steps**1.5
+    # Half of the times then grow geometrically, from well within that transient.
+    first = 0.01 / jnp.where(is_missed, jax.lax.stop_gradient(stiffness), 1)
+    return jnp.where(is_missed & (np.arange(steps) % 2 == 1), first ** (1 - even), even**1.5)
