@@ -16,6 +16,8 @@ from ..filters.scalar.nominal import as_nominal_slope
 from ..filters.scalar.sector_bounds import (
     Coefficients,
     SectorBounds,
+    Slope,
+    Slopes,
     make_sectors,
     number_at,
     slope_of,
@@ -23,7 +25,7 @@ from ..filters.scalar.sector_bounds import (
 from ..models.model import Model
 from ..models.structure import is_linear
 from .marginal import expectations
-from .mse import Slope, Slopes, checked_problem
+from .mse import checked_problem
 from .ode import ODE, solve
 from .riccati import riccati_rate
 

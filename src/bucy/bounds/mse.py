@@ -1,6 +1,5 @@
 """Bounds on the least mean square error of any filter, for one state observed continuously."""
 
-from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -13,18 +12,13 @@ from ..common.status import refuse_if
 from ..common.types import Input, Scalar, Time
 from ..data.records import Inputs, count_inputs
 from ..filters.scalar.gains import correction_rate
-from ..filters.scalar.sector_bounds import Coefficients, SectorBounds, make_sectors
+from ..filters.scalar.sector_bounds import Coefficients, SectorBounds, Slopes, make_sectors
 from ..filters.scalar.sector_checks import check_sectors
 from ..models.model import Model
 from ..models.structure import is_steady, require_scalar
 from .ode import ODE, Times, solve
 from .riccati import riccati, riccati_rate
 from .times import checked_schedule, start_of
-
-Slope = ArrayLike | Callable[..., ArrayLike]
-"""A number, or a function of `t` or of `(t, p)`."""
-Slopes = tuple[Slope, Slope] | ArrayLike | Callable[..., tuple[ArrayLike, ArrayLike]]
-"""The least and the greatest slope."""
 
 
 class MSEBounds(eqx.Module):

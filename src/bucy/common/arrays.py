@@ -44,7 +44,7 @@ class Hint:
         return 0
 
 
-def real_array(value: PyTree, name: str, error: type[BucyError]) -> Any:
+def real_array(value: PyTree, name: str, error: type[BucyError]) -> Array | np.ndarray:
     """`value` as a float64 NumPy array, which can be checked, or as a tracer, which cannot."""
     try:
         if is_traced(value):
@@ -115,7 +115,7 @@ class Boxed(eqx.Module):
 
     arrays: tuple[Array, ...]
     others: tuple[object, ...] = eqx.field(static=True)
-    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
+    structure: PyTree = eqx.field(static=True)
 
     def __init__(self, tree: PyTree):
         leaves, self.structure = jax.tree.flatten(tree)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import threefry2x32_p
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 
 from ..errors import OptionError
 from .arrays import float_dtype
@@ -46,7 +46,7 @@ def blocks(count: int) -> int:
     return (count + 1) // 2
 
 
-def checked_key(key: Array) -> PRNGKeyArray:
+def checked_key(key: PyTree) -> PRNGKeyArray:
     """One typed key, given that or the two words of `jax.random.PRNGKey`."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():

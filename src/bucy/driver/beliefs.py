@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, ScalarLike
 
+from ..common.arrays import replace_fields
 from ..models.gaussian import Gaussian, gaussian_like
 
 Belief = PyTree
@@ -33,7 +34,7 @@ class PointMass(eqx.Module):
         return gaussian_like(self.mean, self.cov)
 
 
-_Law = TypeVar("_Law", Gaussian, PointMass)
+_Law = TypeVar("_Law", bound=Gaussian | PointMass)
 
 
 class _Triangle(NamedTuple):
@@ -69,8 +70,8 @@ def resized(belief: _Law, n: int) -> _Law:
     added = max(n - belief.mean.size, 0)
     mean = jnp.pad(belief.mean[:n], (0, added))
     if isinstance(belief, PointMass):
-        return PointMass(mean)
-    return gaussian_like(mean, jnp.pad(belief.cov[:n, :n], (0, added)))
+        return replace_fields(belief, mean=mean)
+    return replace_fields(belief, mean=mean, cov=jnp.pad(belief.cov[:n, :n], (0, added)))
 
 
 def natural_magnitude(belief: Belief) -> Belief:

@@ -1,6 +1,7 @@
 """A warning for increments that are too long for a filter that does not integrate the sensor."""
 
 import functools
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -82,17 +83,19 @@ def _midpoint_error(
     sensor's value, and q span³ / 320 if it drives its slope. Jumps between modes count as noise.
     """
     u = lambda t: input_at(inputs, t[None])[0]
-    switching = isinstance(model, AbstractSwitchingModel)
-    modes = [model.mode(name) for name in model.modes] if switching else [model]
+    if isinstance(model, AbstractSwitchingModel):
+        modes = [model.mode(name) for name in model.modes]
+    else:
+        modes = [cast(Model, model)]
 
     def of_mode(i: int, mode: Model) -> Channels:
-        x = mode.initial_law().mean  # type: ignore
+        x = mode.initial_law().mean
         factor = as_matrix(mode.diffusion_at(t, x, u(t)))
         # Off the mean, since a curved sensor may be flat just there.
         points = x + jnp.outer(jnp.array([0, -1, 1]), jnp.sqrt(span * (factor**2).sum(axis=1)))
         slopes = jax.vmap(jax.jacfwd(lambda x: _value_and_rate(mode, t, x, u(t))))(points)
         intensity = jnp.nanmax(((slopes @ factor) ** 2).sum(axis=-1), axis=0)
-        if switching:
+        if isinstance(model, AbstractSwitchingModel):
             entered = [model.state_on_entry(jnp.int32(j), x) for j in range(len(modes))]
             ends = jnp.stack(
                 [_value_and_rate(m, t, z, u(t)) for m, z in zip(modes, entered, strict=True)]
@@ -109,7 +112,7 @@ def _midpoint_error(
         error = bias**2 + intensity[0] * span / 12 + intensity[1] * span**3 / 320
         return error * span / (as_matrix(mode.noise_at(t, x, u(t))) ** 2).sum(axis=1)
 
-    return jnp.stack([of_mode(i, mode) for i, mode in enumerate(modes)])  # type: ignore
+    return jnp.stack([of_mode(i, mode) for i, mode in enumerate(modes)])
 
 
 def _value_and_rate(model: Model, t: Time, x: State, u: Input) -> Float[Array, "2 m"]:

@@ -1,13 +1,14 @@
 """Which of a filter's equations steer its steps when a derivative is taken."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from ..common.types import Time, Vector
+from ..common.types import Input, Time, Vector
 from ..data.timeline import Stop
 from ..engine.loop.trace import Extend, PieceTracer
 from ..engine.tracing.dependence import depends_on
@@ -60,7 +61,7 @@ def sensitivity_control(
         def field(state: PyTree, _: PyTree, stop: Stop, t: Time, value: Vector) -> Vector:
             u = stop.interval.input(t)
             if mean_only:
-                return flt.model.drift_at(t, value, u)  # type: ignore
+                return _mean_rate(flt, t, value, u)
             belief = unpack(ravel_pytree(state.packed)[1](value))
             return flat(conform(flt.vector_field(t, belief, u), belief, "vector field"))
 
@@ -80,7 +81,22 @@ def _mean_suffices(flt: Filter, belief: PyTree, stop: Stop) -> bool:
     model = flt.model
     if not (isinstance(belief, Gaussian) and isinstance(model, Model)):
         return False
-    if belief.mean.size <= _MOST_WHOLE or belief.mean.shape != (model.sizes(stop.u.size)[0],):
+    (n, m), roles = model.sizes(stop.u.size), [model.drift_at, model.diffusion_at]
+    if _carries_integral(flt):
+        roles += [model.sensor_at, model.noise_at]
+    if belief.mean.size <= _MOST_WHOLE or belief.mean.shape != (n + m * _carries_integral(flt),):
         return False
-    both = lambda t: [f(t, belief.mean, stop.u) for f in (model.drift_at, model.diffusion_at)]
-    return not depends_on(both, jax.ShapeDtypeStruct((), belief.mean.dtype))
+    each = lambda t: [role(t, belief.mean[:n], stop.u) for role in roles]
+    return not depends_on(each, jax.ShapeDtypeStruct((), belief.mean.dtype))
+
+
+def _mean_rate(flt: Filter, t: Time, mean: Vector, u: Input) -> Vector:
+    model = cast(Model, flt.model)
+    if not _carries_integral(flt):
+        return model.drift_at(t, mean, u)
+    x = mean[: model.sizes(u.size)[0]]
+    return jnp.concatenate([model.drift_at(t, x, u), model.sensor_at(t, x, u)])
+
+
+def _carries_integral(flt: Filter) -> bool:
+    return getattr(flt, "carries_integral", False)

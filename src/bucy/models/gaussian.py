@@ -36,7 +36,7 @@ class Gaussian(eqx.Module):
                 f"({n}, {n}), but it has shape {cov.shape}."
             )
         if not is_traced(cov):
-            _check_covariance(cov)
+            _check_covariance(np.asarray(cov))
         if cov.ndim < 2:
             xp = jnp if is_traced(cov) else np
             cov = xp.diag(xp.broadcast_to(cov, (n,)))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection, Iterable, Mapping
 from types import ModuleType
-from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,7 +14,7 @@ from ..common.arrays import Boxed, float_dtype, is_traced, listing, real_array, 
 from ..common.types import Params
 from ..errors import ModelError
 
-_Array = TypeVar("_Array", jax.Array, np.ndarray)
+_Array = jax.Array | np.ndarray
 
 
 class Parameter(eqx.Module):
@@ -154,7 +153,7 @@ def declare(params: Params | None) -> dict[str, Parameter]:
     }
 
 
-def finite_array(value: object, name: str) -> Any:
+def finite_array(value: object, name: str) -> _Array:
     """As `real_array`, for a constant of a model, which must be finite in the type in force."""
     if isinstance(value, Parameter):
         raise ModelError(

@@ -135,7 +135,7 @@ def _truth(truth: Simulation | ArrayLike, estimate: Estimate) -> Series:
     wanted = (np.shape(t)[-1], estimate.mean.shape[1])
     if x.shape != wanted and (*x.shape, 1) != wanted:
         raise OptionError(f"truth must have shape {wanted}, but it has shape {x.shape}.")
-    return np.asarray(t), x.reshape(wanted)
+    return np.asarray(t), np.reshape(x, wanted)
 
 
 def _outputs(

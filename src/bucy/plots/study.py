@@ -137,7 +137,7 @@ def _bound_curves(bounds: Bound | Mapping[str, Bound] | None, study: Study) -> I
             values, wanted = real_array(values, "A bound", OptionError), (len(t), len(study.states))
             if values.shape != wanted and (*values.shape, 1) != wanted:
                 raise OptionError(f"A bound must have shape {wanted}, not {values.shape}.")
-            yield literal(label), t, values.reshape(wanted)
+            yield literal(label), t, np.reshape(values, wanted)
 
 
 def _given(ax: "Axes | Sequence[Axes] | np.ndarray", count: int) -> tuple["Figure", list["Axes"]]:

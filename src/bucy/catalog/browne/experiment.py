@@ -112,7 +112,7 @@ def browne_study(
         `.rhos`, `.runs`, and `.scores[name]` for "A1", "A1s", "A2" and "A3". A score has `.rms`,
         `.overall_rms`, `.lost` and `.steps_to_loss`, each with a `.value` and a `.stderr` per ρ.
     """
-    key, assumed = checked_key(key), real_array(rhos, "rhos", OptionError)
+    key, assumed = checked_key(key), np.asarray(real_array(rhos, "rhos", OptionError))
     runs = integer_option("runs", runs, least=2, limit=MAX_RUNS)
     if assumed.ndim != 1 or not assumed.size or not (np.isfinite(assumed) & (assumed >= 0)).all():
         raise OptionError(f"rhos must be a list of numbers that are not negative, not {rhos!r}.")

@@ -77,5 +77,6 @@ class ClippedRoots:
         arrays: list = [operand.array for operand in operands]
         results = apply(equation, *arrays)
         if is_root:
-            results = [replace(Root(arrays[0], _ORDERS.get(name, arrays[-1]), results[0]))]
+            order = _ORDERS[name] if name in _ORDERS else arrays[-1]
+            results = [replace(Root(arrays[0], order, results[0]))]
         return [_Value(result, moves, clipped) for result in results]

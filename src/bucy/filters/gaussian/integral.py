@@ -86,6 +86,7 @@ class IntegralFilter(_Extending):
     Cambridge University Press, 1989, where such a total is a flow variable.
     """
 
+    carries_integral = True
     _takes_empty_steps = True
 
     @staticmethod

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ... import limits
 from ...common.arrays import is_traced, real_array, to_device
@@ -63,7 +63,7 @@ def _bounds(bounds: Values | None) -> Float[Array, "n 2"] | None:
 def _points(points: int | Sequence[int] | None) -> tuple[int, ...] | None:
     if points is None:
         return None
-    counts = tuple(points) if np.ndim(points) == 1 else (points,)
+    counts: PyTree = tuple(points) if np.ndim(points) == 1 else (points,)  # type: ignore
     if not all(isinstance(n, int | np.integer) and n >= _FEWEST_POINTS for n in counts):
         raise OptionError(
             f"points must be a whole number of at least {_FEWEST_POINTS}, or one per state, "

@@ -1,7 +1,7 @@
 """Bounds on the slopes of a one-state model: hypotheses H1 and H2 of Saydy and Blankenship."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,7 +18,7 @@ from ...models.structure import is_linear
 
 Slope = Values | Callable[..., Values]
 """A number, or a function of `t` or of `(t, p)`."""
-Slopes = tuple[Slope, Slope] | Slope | Boxed | None
+Slopes = Sequence[Slope] | Callable[..., Sequence[Values]] | Slope | Boxed | None
 """The least and the greatest slope, or a function that returns both."""
 
 _SURVEY_POINTS = 129

@@ -13,7 +13,7 @@ from ...common.arrays import float_dtype, listing, real_array
 from ...common.types import Input, Params, Scalar, State, Time
 from ...engine.tracing.polynomials.clipped_root import clipped_root
 from ...errors import BucyError, ModelError
-from ..model import Factor, as_matrix
+from ..model import Factor, ModelCallable, as_matrix
 from .parser import Reaction
 
 Amount = str | float
@@ -78,7 +78,7 @@ class LangevinNoise(eqx.Module):
 
     kinetics: Kinetics
     size: Amount = eqx.field(static=True)
-    other: Array | Callable[..., ArrayLike] | None
+    other: Array | ModelCallable | None
 
     def __call__(self, t: Time, x: State, u: Input, p: Params) -> Factor:
         rates = self.kinetics.rates(t, x, u, p) / value_of(self.size, p)
