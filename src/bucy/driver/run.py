@@ -2,12 +2,12 @@
 
 from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..common.arrays import cast_floats, listing, replace_fields
+from ..common.compilation import model_jit
 from ..common.status import raise_on_status, tied
 from ..common.types import Scalar, Time
 from ..data.records import Experiment, Record, Samples, count_inputs, observed
@@ -77,7 +77,7 @@ def _with_staged_warning(flt: Filter, data: Record, results: _Results) -> _Resul
     return results if one is None else tied(results, one)
 
 
-@eqx.filter_jit
+@model_jit
 def _estimate(flt: Filter, data: Record, belief: Belief, extras: bool) -> tuple[Estimate, Belief]:
     flt, data, belief = cast_floats((flt, data, belief))
     check_channels(flt, data)
@@ -115,7 +115,7 @@ def estimate_unchecked(
     return estimate, last.as_gaussian() if isinstance(last, PointMass) else last
 
 
-@eqx.filter_jit
+@model_jit
 def _score(flt: Filter, data: Record) -> tuple[Array, Array, Array]:
     flt, data = cast_floats((flt, data))
     check_channels(flt, data)

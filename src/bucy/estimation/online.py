@@ -16,6 +16,7 @@ from ..common.arrays import (
     replace_fields,
     to_device,
 )
+from ..common.compilation import model_jit
 from ..common.types import Values
 from ..data.files.json_files import read_stored, write_stored
 from ..data.files.writing import FilePath
@@ -154,7 +155,7 @@ class Online(eqx.Module):
             raise OptionError(f"Call update first: until then, there is not {wanted}.")
 
 
-@eqx.filter_jit
+@model_jit
 def _summarize(flt: AbstractFilter, belief: Belief) -> dict[str, Array]:
     return flt.summarize(belief)
 

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..common.arrays import cast_floats, replace_fields
+from ..common.compilation import model_jit
 from ..common.status import Status
 from ..common.types import Input, Time
 from ..data.records import Experiment, Record, Samples, count_inputs
@@ -63,7 +63,7 @@ def smooth(
     return unless_failed(flt, estimate, estimate) if throw else estimate
 
 
-@eqx.filter_jit
+@model_jit
 def _smooth(flt: GaussianFilter, data: Record) -> Estimate:
     flt, data = cast_floats((flt, data))
     check_channels(flt, data)

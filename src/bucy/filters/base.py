@@ -22,6 +22,7 @@ from ..driver.beliefs import Belief, natural_magnitude
 from ..driver.estimate import Estimate
 from ..driver.observation import Observation
 from ..driver.step import Step
+from ..engine.loop.primitive import backend_of
 from ..engine.loop.run import check_backend
 from ..errors import ModelError, OptionError
 from ..limits import MAX_STEPS
@@ -213,8 +214,11 @@ class AbstractFilter(eqx.Module):
         throw = _check_throw(self.throw if throw is None else throw)
         return driver.score(self, data, throw=throw)[0]
 
-    def backend_for(self, data: Record | Experiment) -> str:
-        """Which back end serves this record: `"native"` or `"xla"`."""
+    def backend_for(self, data: Record | Experiment, *, gradient: bool = False) -> str:
+        """Which back end serves this record, or its likelihood's gradient: "native" or "xla"."""
+        if gradient:
+            score = lambda params: driver.score(self.with_params(params), data)[0]
+            return backend_of(jax.make_jaxpr(jax.grad(score))(self.model.params).jaxpr)
         return eqx.filter_eval_shape(driver.drive, self, data, throw=False)[0].backend
 
     def with_params(self, params: Mapping[str, Any]) -> Self:

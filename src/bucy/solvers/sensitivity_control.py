@@ -29,6 +29,8 @@ from .error_norm import Tolerance, error_ratio, larger
 
 _SLACK, _LOOSEST = 100, 1e-3
 """A sensitivity's relative tolerance is that many times the solution's, up to that."""
+_LARGE = 10
+"""Beyond that many times the solution, it is tightened in proportion, down to the solution's."""
 _OF_SOLUTION, _OF_PEAK = 1e-2, 1e-3
 """It is never smaller than these shares of the solution's magnitude, and of its own greatest."""
 _SHORTEST = 1e-9
@@ -159,6 +161,10 @@ class _Extender:
         after, error = jax.jvp(solve, (free, trial.value), (direction, s))[1]
         before = larger(jnp.abs(s), larger(_OF_SOLUTION * trial.size, _OF_PEAK * peak))
         tolerance = Tolerance(jnp.clip(_LOOSEST, trial.rtol, _SLACK * trial.rtol), trial.atol)
+        # In a relaxation oscillation's jump it is huge, and what outlasts the jump is a small part.
+        excess = before / (_LARGE * larger(trial.size, _OF_SOLUTION * trial.size.max()))
+        stricter = jnp.clip(excess, 1, tolerance.relative / trial.rtol)
+        error *= jnp.where(trial.size.any(), stricter, 1)
         ratio = error_ratio(error, before, jnp.abs(after), trial.length, trial.span, tolerance)
         # A chaotic equation's sensitivity outgrows any type. It then starts again.
         usable = jnp.abs(after).sum() < float(jnp.finfo(s.dtype).max) ** 0.8

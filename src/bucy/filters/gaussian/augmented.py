@@ -1,7 +1,7 @@
 """Filters that augment the belief of a Gaussian filter, to carry more through the one driver."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,9 @@ from jaxtyping import Array, Float
 from ...common.arrays import replace_fields
 from ...common.status import Status
 from ...common.types import Input, Scalar, Time
-from ...data.records import Record, count_inputs
 from ...driver.beliefs import Belief, pack, unpack
-from ...driver.choice import known_ode_filter
 from ...driver.observation import Observation
-from ...driver.run import checked_call, unless_failed  # noqa: F401
 from ...driver.step import Step
-from ...errors import OptionError
 from ...models.gaussian import Gaussian
 from ...models.model import as_matrix
 from ...moments.rule import Linearization
@@ -35,7 +31,7 @@ class AugmentedFilter(AbstractFilter):
     _takes_empty_steps = True
 
     @classmethod
-    def on(cls, host: GaussianFilter, **fields: Any) -> Self:
+    def on(cls, host: GaussianFilter, **fields: object) -> Self:
         settings = {f.name: getattr(host, f.name) for f in dataclasses.fields(AbstractFilter)}  # type: ignore
         scheme = "split" if host.scheme == "sde" else host.scheme
         return replace_fields(
@@ -62,18 +58,7 @@ class AugmentedFilter(AbstractFilter):
         return self.host.advice(status)
 
 
-def checked_host(flt: Any, data: Any, caller: str) -> tuple[GaussianFilter, Record]:
-    """The filter, with an experiment's own values, and the record. An ODE gets `ODEFilter`."""
-    if not is_plain_gaussian(flt):
-        raise OptionError(
-            f"{caller} needs a Gaussian filter, such as KalmanFilter, PolynomialFilter or "
-            f"ExtendedFilter, but got a {type(flt).__name__}."
-        )
-    flt, data = checked_call(flt, data)
-    return known_ode_filter(flt, count_inputs(data.inputs)), data
-
-
-def is_plain_gaussian(flt: Any) -> bool:
+def is_plain_gaussian(flt: object) -> bool:
     """Whether the filter is wholly described by its linearisations."""
     own = ("vector_field", "propagate", "update", "absorb")
     return isinstance(flt, ODEFilter) or (isinstance(flt, GaussianFilter) and flt.inherits(*own))
