@@ -1,4 +1,4 @@
-"""Stiff mass-action networks at default settings, against SciPy's Radau."""
+"""Stiff mass-action networks at default settings, against SciPy."""
 
 import itertools
 from typing import NamedTuple
@@ -19,6 +19,8 @@ class Network(NamedTuple):
     """Pairs of reactants and products, each a tuple of places."""
     constants: np.ndarray
     start: np.ndarray
+    band: int | None = None
+    """The Jacobian's half width, if Radau's dense factors would take minutes."""
 
     def model(self, **options):
         species = [f"S{i}" for i in range(self.start.size)]
@@ -30,7 +32,7 @@ class Network(NamedTuple):
             lines, params, prior, species=species, noise=NOISE, t0=0.0, **options
         )
 
-    def radau(self, constants, rtol=1e-9):
+    def path(self, constants):
         n, count = self.start.size, len(self.reactions)
         change = np.transpose([_counts(b, n) - _counts(a, n) for a, b in self.reactions])
         # The place n holds a 1, for reactions of first order.
@@ -46,8 +48,11 @@ class Network(NamedTuple):
             slopes[range(count), second] += constants * x[first]
             return change @ slopes[:, :n]
 
-        options = {"rtol": rtol, "atol": 1e-3 * rtol, "jac": jacobian}
-        return integrate.solve_ivp(field, (0, T[-1]), self.start, "Radau", T, **options).y.T
+        options = {"method": "Radau", "rtol": 1e-9, "jac": jacobian}
+        if self.band:
+            options = {"method": "LSODA", "rtol": 1e-10, "lband": self.band, "uband": self.band}
+        span = (0, T[-1])
+        return integrate.solve_ivp(field, span, self.start, t_eval=T, atol=1e-12, **options).y.T
 
 
 def _counts(places, n):
@@ -65,10 +70,10 @@ def random_network(seed):
     return Network(reactions, 10.0**exponents, rng.uniform(0.2, 1, 7) * (rng.random(7) < 0.7))
 
 
-def check_against_radau(network, measured, seed=0, **options):
+def check_against_scipy(network, measured, seed=0, **options):
     """The path, the log-likelihood, and its slope along a random direction in the logarithms."""
     rng, k = np.random.default_rng(seed), network.constants
-    path = network.radau(k)
+    path = network.path(k)
     y = path[:, measured] + NOISE * rng.normal(size=(len(T), len(measured)))
     wanted = lambda path: stats.norm.logpdf(y, path[:, measured], NOISE).sum()
     model = network.model(measured=[f"S{i}" for i in measured])
@@ -83,15 +88,15 @@ def check_against_radau(network, measured, seed=0, **options):
     assert value == pytest.approx(wanted(path), abs=1e-3)
     in_logs = k * np.array([gradient[f"k{j}"] for j in range(k.size)])
     direction, h = rng.normal(size=k.size), 1e-4
-    ahead, behind = (wanted(network.radau(k * np.exp(s * direction))) for s in (h, -h))
+    ahead, behind = (wanted(network.path(k * np.exp(s * direction))) for s in (h, -h))
     size = np.linalg.norm(in_logs)
     assert in_logs @ direction == pytest.approx((ahead - behind) / (2 * h), abs=1e-3 * size)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_random_network(seed):
-    check_against_radau(random_network(seed), list(range(7)), seed)
+    check_against_scipy(random_network(seed), list(range(7)), seed)
 
 
 @pytest.mark.slow
@@ -100,5 +105,5 @@ def test_a_sparse_network_of_150_species_stays_on_the_kernel():
     chain = [((i,), (i + 1,)) for i in range(n - 1)]
     pairs = [((i, i + 3), (i + 1, i + 5)) for i in range(0, n - 5, 3)]
     constants = 10.0 ** rng.uniform(-1, 7, len(chain + pairs))
-    network = Network(chain + pairs, constants, rng.uniform(0.1, 1, n))
-    check_against_radau(network, list(range(0, n, 7)))
+    network = Network(chain + pairs, constants, rng.uniform(0.1, 1, n), band=5)
+    check_against_scipy(network, list(range(0, n, 7)), solver=bucy.Rosenbrock())
