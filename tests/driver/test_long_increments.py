@@ -85,7 +85,11 @@ def test_the_midpoint_scheme_cures_a_vague_prior_in_float32():
     vague = lambda: bucy.Model(relaxing, 1.0, None, 0.05, bucy.Gaussian(0.0, 1e8), params={"k": 1})
     double = bucy.KalmanFilter(vague()).log_likelihood(record(0.01))
     with jax.enable_x64(False):
-        with pytest.raises(bucy.FilterError, match='jax_enable_x64.*scheme="midpoint"'):
-            bucy.KalmanFilter(vague()).log_likelihood(record(0.01))
-        single = bucy.KalmanFilter(vague(), scheme="midpoint").log_likelihood(record(0.01))
+        flt = bucy.KalmanFilter(vague())
+        with pytest.raises(Exception, match='jax_enable_x64.*scheme="midpoint"'):
+            jax.jit(flt.log_likelihood)(record(0.01)).block_until_ready()
+        single = jax.jit(flt.replace(scheme="midpoint").log_likelihood)(record(0.01))
+        assert flt.log_likelihood(record(0.01)) == single
+        with warns():
+            flt.log_likelihood(record(1.0))
     assert_allclose(single, double, atol=0.02)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from ..common.arrays import is_known_zero, is_traced, replace_fields
+from ..common.arrays import float_dtype, is_known_zero, is_traced, replace_fields
 from ..common.status import Status
 from ..data.records import Increments, Record, count_inputs
 from ..engine.tracing.primitives import any_lane, is_differentiated, is_staged
@@ -114,6 +114,14 @@ def integrating_filter(flt: _Filter, data: Record) -> _Filter | None:
     """The filter that carries the sensor's integral in `flt`'s place, if this record gets one."""
     if isinstance(data, Increments) and flt.scheme == "split":
         return flt.with_integral(count_inputs(data.inputs))  # type: ignore
+    return None
+
+
+def midpoint_after(flt: _Filter, data: Record, status: Int[Array, ""]) -> _Filter | None:
+    """The filter to try if the integral has lost a vague prior's digits, as it can in float32."""
+    may_help = isinstance(data, Increments) and flt.scheme == "split" and not is_traced(status)
+    if may_help and float_dtype() != "float64" and int(status) == Status.IMPRECISE:
+        return replace_fields(flt, scheme="midpoint")
     return None
 
 

@@ -3,13 +3,13 @@
 import functools
 from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..common.arrays import cast_floats, is_traced
+from ..common.compilation import model_jit
 from ..common.status import warn_if
 from ..common.types import Input, Scalar, State, Time
 from ..data.records import Increments, Inputs, Record, count_inputs
@@ -54,7 +54,7 @@ def _describe(name: str, has_no_modes: bool, span: np.ndarray) -> str:
     )
 
 
-@eqx.filter_jit
+@model_jit
 def _worst_increment(flt: Filter, data: Increments) -> tuple[Array, Scalar] | None:
     """Whether any increment that is probed is too long, and the length of the worst."""
     flt, data = cast_floats((flt, data))

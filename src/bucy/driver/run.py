@@ -18,7 +18,13 @@ from ..errors import DataError
 from ..models.gaussian import Gaussian
 from ..solvers.automatic import method_name
 from .beliefs import Belief, PointMass, resized, unpack
-from .choice import by_kind_of_model, first_that_serves, integrating_filter, with_known_noise
+from .choice import (
+    by_kind_of_model,
+    first_that_serves,
+    integrating_filter,
+    midpoint_after,
+    with_known_noise,
+)
 from .estimate import Estimate, Steps
 from .long_increments import warn_of_long_increments
 from .predict_update import Control, FilterLoop, State
@@ -52,10 +58,12 @@ def drive(
         results = _estimate(with_known_noise(flt, belief), record, belief, extras)
         return results, results[0].status
 
-    results, flt = first_that_serves(flt, attempt)
+    results, served = first_that_serves(flt, attempt)
+    if midpoint := midpoint_after(flt, record, results[0].status):
+        return drive(midpoint, record, start=start, throw=throw, extras=extras)
     if not throw:
         return results
-    return unless_failed(flt, results[0], _with_staged_warning(flt, record, results))
+    return unless_failed(served, results[0], _with_staged_warning(flt, record, results))
 
 
 def score(
@@ -64,11 +72,13 @@ def score(
     """The log-likelihood and the status. No trajectory is stored."""
     flt, record = checked_call(flt, data)
     attempt = lambda flt: (found := _score(flt, record), found[1])
-    (value, status, between), flt = first_that_serves(flt, attempt)
+    (value, status, between), served = first_that_serves(flt, attempt)
+    if midpoint := midpoint_after(flt, record, status):
+        return score(midpoint, record, throw=throw)
     if not throw:
         return value, status
     results = _with_staged_warning(flt, record, (value, status))
-    return raise_on_failure(flt, status, between, results)
+    return raise_on_failure(served, status, between, results)
 
 
 def _with_staged_warning(flt: Filter, data: Record, results: _Results) -> _Results:

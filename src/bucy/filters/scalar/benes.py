@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from ... import limits
 from ...common.arrays import float_dtype, is_traced, replace_fields, safe_root
+from ...common.compilation import model_jit
 from ...common.status import Status
 from ...common.types import Input, Time
 from ...driver.observation import Observation
@@ -214,7 +215,7 @@ def _drift_of(model: Model, form: Form) -> BenesDrift:
     return BenesDrift.of(model, zero, jnp.zeros(len(model.inputs or ()), zero.dtype), form)
 
 
-@eqx.filter_jit
+@model_jit
 def _outside(model: Model, form: Form) -> Bool[Array, ""]:
     """Whether the drift fails the condition."""
     drift = _drift_of(jax.lax.stop_gradient(model), form)

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ...common.arrays import cast_floats
+from ...common.compilation import model_jit
 from ...common.status import refuse_if
 from ...common.types import Input, Scalar, Time
 from ...data.records import Inputs, count_inputs
@@ -90,7 +90,7 @@ _ORDER = (
 )
 
 
-@eqx.filter_jit
+@model_jit
 def _survey(
     model: Model, sectors: SectorBounds, t: Array, inputs: Inputs | None, who: str, lower: bool
 ) -> tuple[Array, Array, Array]:

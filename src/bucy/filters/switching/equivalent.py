@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...common.arrays import float_dtype, is_traced, stack_trees
+from ...common.compilation import model_jit
 from ...common.status import Status
 from ...common.types import Input, State, Time
 from ...data.records import Record
@@ -195,7 +196,7 @@ def _tangents(model: SwitchingModel, role: Role, t: Time, x: State, u: Input) ->
     return stack_trees([at(mode) for mode in model.modes])
 
 
-@eqx.filter_jit
+@model_jit
 def _slopes_agree(model: SwitchingModel, n_inputs: int) -> dict[str, Bool[Array, ""]]:
     # Two parameters that happen to be equal now would part in a fit, so part them here.
     leaves, structure = jax.tree.flatten(model.parameters)

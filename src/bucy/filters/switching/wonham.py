@@ -1,11 +1,11 @@
 """The exact filter and smoother of a Markov chain that is seen through noise."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...common.arrays import cast_floats, replace_fields
+from ...common.compilation import model_jit
 from ...common.status import Status
 from ...common.types import Input, State, Time
 from ...data.records import Experiment, Record
@@ -109,7 +109,7 @@ class WonhamFilter(AbstractFilter):
         return jnp.stack([log_weight(model, t, x, u, observation) for model, x in self._modes()])
 
 
-@eqx.filter_jit
+@model_jit
 def _smoothed(flt: WonhamFilter, data: Record, filtered: Estimate) -> Estimate:
     """The filtered probabilities, times the likelihood of all that is seen later."""
     flt, data = cast_floats((flt, data))
