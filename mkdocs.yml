@@ -84,5 +84,6 @@ nav:
       - precision.md
       - limits.md
       - performance.md
+      - kernel.md
       - architecture.md
       - api.md

@@ -12,12 +12,12 @@ from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-from jax.tree_util import PyTreeDef
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from .arrays import Boxed
 
-_P, _T = ParamSpec("_P"), TypeVar("_T")
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 _MOST_UNUSED = 6
 """Programs of one function that outlive their models, for a model that is built again."""

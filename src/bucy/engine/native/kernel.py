@@ -14,10 +14,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ...errors import BackendError
-from ..tracing.jaxprs import eagerly
+from ..tracing.jaxprs import eagerly, equations_within
 from ..tracing.loop_program import Parts, Piece, Program
 from .codegen.blocks import Blocks, Place
 from .codegen.unrolled import Unrolled
+from .graph import sparse
 from .graph.nodes import TooLarge, Unsupported
 from .runtime.lanes import lanes_for
 
@@ -25,7 +26,7 @@ __all__ = ["Kernel", "Level", "Unsupported", "refusal", "warn_of_fallback"]
 
 _WORTH_COMPILING = 120_000
 """Operations in a step. The kernel is still the faster here, but compiles for tens of seconds."""
-_MOST_OPERATIONS = 400_000
+_MOST_OPERATIONS = 600_000
 _warned: set[Hashable] = set()
 
 
@@ -77,7 +78,10 @@ class Kernel:
         if program is not _probe() and (fault := _self_test()):
             raise Unsupported(f"it failed its self-test ({fault})")
         self.program, self.demanded = program, demanded
-        self.limit = _MOST_OPERATIONS if demanded else _WORTH_COMPILING
+        # XLA's factors are dense, so a sparse factorisation repays a longer compilation.
+        names = {equation.primitive.name for equation in equations_within(program.advance.jaxpr)}
+        has_factors = not names.isdisjoint(sparse.RULES)
+        self.limit = _MOST_OPERATIONS if demanded or has_factors else _WORTH_COMPILING
         self.unrolled = Unrolled(program, self.limit)
         self._blocks: dict[tuple[tuple[int, ...], bool], Blocks] = {}
         self._targets: dict[tuple[Blocks, int, bool, tuple[int, ...]], str] = {}

@@ -1,12 +1,12 @@
 """How a traced function may depend on its arguments. Both tests err towards yes."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import jax
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import PyTree
 
-from .jaxprs import CALLS, body_of
+from .jaxprs import CALLS, Atom, body_of, opened, type_of
 from .root_guards import operation_of
 
 _JUMPS = frozenset(
@@ -16,7 +16,7 @@ _JUMPS = frozenset(
 _CONTINUOUS_CALLS = frozenset(("sinc", "softplus", "logaddexp", "relu"))
 
 
-def depends_on(function: Callable[..., Any], *arguments: Any) -> bool:
+def depends_on(function: Callable[..., PyTree], *arguments: PyTree) -> bool:
     """Whether a function's value may change with its arguments."""
     jaxpr = _traced(function, arguments)
     moving = set(jaxpr.invars)
@@ -25,20 +25,20 @@ def depends_on(function: Callable[..., Any], *arguments: Any) -> bool:
     return _any_in(jaxpr.outvars, moving)
 
 
-def jump_in(function: Callable[..., Any], *arguments: Any) -> str | None:
+def jump_in(function: Callable[..., PyTree], *arguments: PyTree) -> str | None:
     """An operation by which the function may jump as its arguments change, if there is one."""
 
-    def search(jaxpr: Any, moving: set[Any]) -> str | None:
+    def search(jaxpr: Jaxpr, moving: set[Var]) -> str | None:
         for equation in _reached(jaxpr, moving):
             name = operation_of(equation)
             if name in CALLS and equation.params.get("name") not in _CONTINUOUS_CALLS:
-                body = getattr(body_of(equation), "jaxpr", body_of(equation))
+                body = opened(body_of(equation))
                 pairs = zip(body.invars, equation.invars, strict=True)
                 if found := search(body, {inner for inner, a in pairs if _any_in([a], moving)}):
                     return found
             elif name in _JUMPS:
                 return name
-            elif name == "convert_element_type" and equation.outvars[0].aval.dtype.kind in "iu":
+            elif name == "convert_element_type" and type_of(equation.outvars[0]).dtype.kind in "iu":
                 return "a cast to an integer"
             moving.update(equation.outvars)
         return None
@@ -47,13 +47,13 @@ def jump_in(function: Callable[..., Any], *arguments: Any) -> str | None:
     return search(jaxpr, set(jaxpr.invars))
 
 
-def _traced(function: Callable[..., Any], arguments: Any) -> Any:
+def _traced(function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> Jaxpr:
     return jax.make_jaxpr(lambda *given: function(*given))(*arguments).jaxpr
 
 
-def _reached(jaxpr: Any, moving: set[Any]) -> Iterator[Any]:
+def _reached(jaxpr: Jaxpr, moving: set[Var]) -> Iterator[JaxprEqn]:
     return (equation for equation in jaxpr.eqns if _any_in(equation.invars, moving))
 
 
-def _any_in(atoms: Iterable[Any], variables: set[Any]) -> bool:
+def _any_in(atoms: Iterable[Atom], variables: set[Var]) -> bool:
     return any(not isinstance(atom, Literal) and atom in variables for atom in atoms)

@@ -1,15 +1,18 @@
 """Finds constant indices that are out of range, which JAX would clamp or drop in silence."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax.core import Tracer
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from .jaxprs import type_of
+
+_Known = np.ndarray | None
 
 # What lies between an index as it is written and the operation that uses it.
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+_ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     "add": lambda params, a, b: a + b,
     "sub": lambda params, a, b: a - b,
     "lt": lambda params, a, b: a < b,
@@ -25,12 +28,16 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 }
 
 
-def overruns(program: Any, arguments: Sequence[Any] | None = None) -> Iterator[tuple[int, ...]]:
+def overruns(
+    program: ClosedJaxpr, arguments: Sequence[_Known] | None = None
+) -> Iterator[tuple[int, ...]]:
     """The shape of each array that a closed jaxpr indexes out of range."""
     jaxpr = program.jaxpr
     known = dict(zip(jaxpr.invars, arguments or [None] * len(jaxpr.invars), strict=True))
     for variable, const in zip(jaxpr.constvars, program.consts, strict=True):
-        if not isinstance(const, Tracer) and str(variable.aval.dtype).startswith(("int", "bool")):
+        if not isinstance(const, Tracer) and str(type_of(variable).dtype).startswith(
+            ("int", "bool")
+        ):
             known[variable] = np.asarray(const)
     for equation in jaxpr.eqns:
         name = equation.primitive.name
@@ -43,12 +50,12 @@ def overruns(program: Any, arguments: Sequence[Any] | None = None) -> Iterator[t
         elif name in _ARITHMETIC and all(value is not None for value in values):
             known[equation.outvars[0]] = np.asarray(_ARITHMETIC[name](equation.params, *values))
         for axis, start, length in _windows(equation, values):
-            shape = equation.invars[0].aval.shape
+            shape = type_of(equation.invars[0]).shape
             if start is not None and np.any((start < 0) | (start + length > shape[axis])):
                 yield shape
 
 
-def _windows(equation: Any, values: list[Any]) -> list[tuple[int, Any, int]]:
+def _windows(equation: JaxprEqn, values: list[_Known]) -> list[tuple[int, _Known, int]]:
     """For each axis that an equation indexes: where it starts, if known, and how much it takes."""
     name, params = equation.primitive.name, equation.params
     if name == "dynamic_slice":

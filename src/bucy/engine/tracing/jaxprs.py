@@ -2,10 +2,15 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Array, ArrayLike
+
+_T = TypeVar("_T")
+Atom = Var | Literal
 
 CALLS = frozenset(
     "jit pjit closed_call core_call eval_jaxpr remat2 checkpoint custom_jvp_call "
@@ -21,7 +26,15 @@ FUSED: dict[str, Callable[..., Any]] = {
 """Primitives that are short for plain arithmetic."""
 
 
-def body_of(call: Any) -> Any:
+def type_of(atom: Atom) -> ShapedArray:
+    return cast(ShapedArray, atom.aval)
+
+
+def opened(program: ClosedJaxpr | Jaxpr) -> Jaxpr:
+    return cast(Jaxpr, getattr(program, "jaxpr", program))
+
+
+def body_of(call: JaxprEqn) -> ClosedJaxpr:
     return call.params["jaxpr" if "jaxpr" in call.params else "call_jaxpr"]
 
 
@@ -31,10 +44,10 @@ def equations_within(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in jax.tree.leaves(equation.params):
             if isinstance(inner, Jaxpr | ClosedJaxpr):
-                yield from equations_within(getattr(inner, "jaxpr", inner))
+                yield from equations_within(opened(inner))
 
 
-def scan_counts(scan: Any) -> tuple[int, int]:
+def scan_counts(scan: JaxprEqn) -> tuple[int, int]:
     """The numbers of constants and of carried arrays."""
     # The names of these counts change between JAX versions, and the ranks do not.
     body = scan.params["jaxpr"]
@@ -45,7 +58,7 @@ def scan_counts(scan: Any) -> tuple[int, int]:
     return same_rank(scan.invars, body.in_avals) - carried, carried
 
 
-def apply(equation: Any, *operands: Any) -> list[Any]:
+def apply(equation: JaxprEqn, *operands: ArrayLike) -> list[Array]:
     """Run one equation of a jaxpr."""
     primitive = equation.primitive
     params = primitive.get_bind_params(equation.params)
@@ -54,7 +67,7 @@ def apply(equation: Any, *operands: Any) -> list[Any]:
     return list(results) if primitive.multiple_results else [results]
 
 
-def eagerly(function: Callable[..., Any], *arguments: Any) -> Any:
+def eagerly(function: Callable[..., _T], *arguments: object) -> _T:
     """Call a JAX function on concrete arrays now, even inside a trace."""
     with getattr(jax.core, "eval_context", jax.ensure_compile_time_eval)():  # type: ignore
         return function(*arguments)

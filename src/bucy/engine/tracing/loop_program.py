@@ -15,12 +15,14 @@ is well. No derivative passes through the control.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.core import eval_jaxpr
+from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
+_T = TypeVar("_T")
 Types = tuple[jax.ShapeDtypeStruct, ...]
 
 
@@ -40,11 +42,11 @@ class Parts(NamedTuple):
 class Piece:
     """A traced function of `Parts`."""
 
-    jaxpr: Any
-    captured: tuple[Any, ...]
+    jaxpr: Jaxpr
+    captured: tuple["Array | Shared", ...]
     """For each constant of the jaxpr, its value, or its position among the shared consts."""
 
-    def constants(self, consts: Sequence[Any]) -> list[Any]:
+    def constants(self, consts: Sequence[Array]) -> list[Array]:
         return [consts[item.index] if isinstance(item, Shared) else item for item in self.captured]
 
     def __call__(self, parts: Parts, *more: Array) -> list[Array]:
@@ -87,6 +89,6 @@ class Program:
         items = iter(flat)
         return Parts(*([next(items) for _ in group] for group in self.types))
 
-    def split_move(self, flat: Sequence[Any]) -> tuple[list[Any], list[Any], Any]:
+    def split_move(self, flat: Sequence[_T]) -> tuple[list[_T], list[_T], _T]:
         count = len(self.types.state)
         return list(flat[:count]), list(flat[count:-1]), flat[-1]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
@@ -24,7 +25,7 @@ def is_always_zero(function: Callable[..., Array], *types: jax.ShapeDtypeStruct)
 
 
 def _is_zero(value: ArrayLike) -> bool:
-    if isinstance(value, Tracer) or jax.dtypes.issubdtype(jax.typeof(value).dtype, _KEY):
+    if isinstance(value, Tracer) or jnp.issubdtype(jax.typeof(value).dtype, _KEY):
         return False
     return not np.asarray(value).any()
 

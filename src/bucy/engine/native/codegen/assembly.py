@@ -17,7 +17,7 @@ from .host import host
 from .registers import ALIASES, AREAS, STORE_COST, Storage
 from .schedule import Task
 
-_POINTERS = dict(
+_POINTERS: dict[str, str] = dict(
     zip((*AREAS, "constants"), ("rdi", "rsi", "rdx", "rcx", "rax", "rbx", "r8", "r9"), strict=True)
 )
 _REGISTERS = 15

@@ -51,7 +51,7 @@ class Blocks:
         if wanted:
             blocks |= self._reverse([leaves.flat()[i] for i in wanted])
         self.blocks = {
-            name: dict(zip(block, unrolled.plain(list(block.values())), strict=True))
+            name: dict(zip(block, unrolled.lowered(list(block.values())), strict=True))
             for name, block in blocks.items()
         }
         self.kept = {f"undo_{name}": self._keep(name) for name in MOVES if wanted}
@@ -166,7 +166,7 @@ class Blocks:
 
     def _place_table(self, table: int) -> int:
         """Inputs that lie side by side serve as they are. The prologue stores any other entries."""
-        entries = self.unrolled.plain(self.graph.tables[table])
+        entries = self.unrolled.lowered(self.graph.tables[table])
         area, first = self.graph.places.get(entries[0], ("", 0))
         if any(self.graph.places.get(n) != (area, slot) for slot, n in enumerate(entries, first)):
             first = self.fixed_size

@@ -15,7 +15,7 @@ _ODD = ("sin", "tanh", "expm1")
 """The functions that keep the sign of a zero, where their series do not."""
 
 
-class Plain:
+class Lowering:
     def __init__(self, graph: Graph):
         self.graph, self.expansions = graph, expansions(host().has_fma)
         self.strict = StrictGraph(graph)

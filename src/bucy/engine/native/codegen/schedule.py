@@ -21,7 +21,7 @@ _POSITIVE = (False, False)
 def schedule(graph: Graph, roots: Iterable[int], given: Container[int]) -> dict[int, Task]:
     """The tasks that give the roots, in order. Only the roots are sure to keep their values."""
     roots, ops, args = sorted(set(roots)), graph.ops, graph.args
-    tasks = {
+    tasks: dict[int, Task] = {
         node: (ops[node], args[node], _POSITIVE)
         for node in graph.ancestors(roots, given)
         if args[node]

@@ -2,15 +2,16 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ...tracing.loop_program import Parts, Piece, Program, Shared
 from ..graph.interpreter import Interpreter
 from ..graph.nodes import Graph, TooLarge, kind_of
 from ..graph.tensors import Nodes
-from .lowering import Plain
+from .lowering import Lowering
 
 PENDING, DUE, LIVE, ACCEPTED, FLAGS = range(5)
 """The first slots of the area "fixed" are flags. The consts follow."""
@@ -74,9 +75,9 @@ class Unrolled:
         self.tests_after_advance = tests(advanced[1])
         self.finished, self.report = _flat(run(program.finish)), _flat(run(program.report))
         self.met_rules = interpreter.met_rules
-        self.plain = Plain(graph)
+        self.lowered = Lowering(graph)
         roots = [*self.report, *(node for m in self.moves for node in (*m.row, m.accept))]
-        self.operations = len(graph.ancestors(self.plain(roots)))
+        self.operations = len(graph.ancestors(self.lowered(roots)))
         if self.operations > most_operations:
             raise TooLarge
 
@@ -84,7 +85,7 @@ class Unrolled:
         return [self.graph.input(leaf.area, slot, leaf.kind) for slot in leaf.slots]
 
 
-def lay_out(area: str, first: int, types: Sequence[Any]) -> list[Leaf]:
+def lay_out(area: str, first: int, types: Sequence[jax.ShapeDtypeStruct]) -> list[Leaf]:
     firsts = itertools.accumulate((t.size for t in types), initial=first)
     return [Leaf(area, f, t.size, kind_of(t.dtype)) for f, t in zip(firsts, types, strict=False)]
 

@@ -6,11 +6,11 @@ A rule takes the graph, the equation and the operands, and returns an array or a
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 
-from ...tracing.jaxprs import FUSED
+from ...tracing.jaxprs import FUSED, type_of
 from .nodes import BOOL, Graph, Unsupported, kind_of
 from .scalar import Scalar, where
 from .tensors import Nodes, along, applied, combine, each, formula
@@ -20,11 +20,11 @@ Rule = Callable[..., Nodes | list[Nodes]]
 _HIGHEST_ORDER = 20
 
 
-def result_kind(equation: Any) -> str:
-    return kind_of(equation.outvars[0].aval.dtype)
+def result_kind(equation: JaxprEqn) -> str:
+    return kind_of(type_of(equation.outvars[0]).dtype)
 
 
-def converted(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+def converted(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
     kind = result_kind(equation)
     if nodes.size == 0 or graph.kinds[nodes.flat[0]] == kind:
         return nodes
@@ -36,7 +36,7 @@ def _direct(op: str) -> Rule:
 
 
 def _promoting(op: str) -> Rule:
-    def rule(graph: Graph, equation: Any, *operands: Nodes) -> Nodes:
+    def rule(graph: Graph, equation: JaxprEqn, *operands: Nodes) -> Nodes:
         name = _ON_BOOLS[op] if result_kind(equation) == BOOL else op
         return applied(graph, name, *(converted(graph, equation, nodes) for nodes in operands))
 
@@ -102,7 +102,7 @@ def _logistic(x: Scalar) -> Scalar:
     return (x.apply("delta") * (y * (1 - y))).apply("custom", y)
 
 
-def _round(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+def _round(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
     def away_from_zero(x: Scalar) -> Scalar:
         nearest = x.apply("rint")
         return where(abs(x - nearest).equals(0.5), x + 0.5 * _sign(x), nearest).apply("stop")
@@ -123,8 +123,8 @@ def choose(graph: Graph, index: Nodes, *cases: Nodes) -> Nodes:
     return chosen
 
 
-def _bitcast(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
-    if nodes.shape != equation.outvars[0].aval.shape:
+def _bitcast(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
+    if nodes.shape != type_of(equation.outvars[0]).shape:
         raise Unsupported("it has no rule for a bitcast that changes the width")
     return each(lambda node: graph.cast("bitcast", node, result_kind(equation)), nodes)
 
@@ -138,7 +138,7 @@ def _identity_of(graph: Graph, op: str, kind: str) -> int:
 
 
 def _reduction(op: str) -> Rule:
-    def rule(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+    def rule(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
         kind = result_kind(equation)
         name = _ON_BOOLS.get(op, op) if kind == BOOL else op
         identity = _identity_of(graph, name, kind)
@@ -163,7 +163,7 @@ def _shared(graph: Graph, row: list[int], extreme: int) -> int:
 
 
 def _position(largest: bool) -> Rule:
-    def rule(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+    def rule(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
         def search(row: list[int]) -> int:
             best, place = Scalar(graph, row[0]), Scalar(graph, graph.constant(0, kind))
             for k, node in enumerate(row[1:], 1):
@@ -179,7 +179,7 @@ def _position(largest: bool) -> Rule:
 
 
 def _cumulative(op: str) -> Rule:
-    def rule(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+    def rule(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
         totals = nodes.copy()
         rows = np.moveaxis(totals, equation.params["axis"], 0)
         rows = rows[::-1] if equation.params["reverse"] else rows
@@ -190,7 +190,7 @@ def _cumulative(op: str) -> Rule:
     return rule
 
 
-def _threefry(graph: Graph, equation: Any, *words: Nodes) -> list[Nodes]:
+def _threefry(graph: Graph, equation: JaxprEqn, *words: Nodes) -> list[Nodes]:
     """Salmon and others' Threefry-2x32, with 20 rounds."""
 
     def hashed(half: int, k0: Scalar, k1: Scalar, a: Scalar, b: Scalar) -> Scalar:

@@ -4,11 +4,12 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jax.lax import GatherScatterMode
 
+from ...tracing.jaxprs import type_of
 from ...tracing.step_length import STEP_LENGTH
 from .arithmetic import Rule, result_kind
 from .nodes import BOOL, Graph, Unsupported
@@ -19,28 +20,28 @@ _MOST_CHOICES = 32
 """Among more entries, a load from a table is cheaper than a chain of choices."""
 
 
-def _shape(equation: Any) -> tuple[int, ...]:
-    return equation.outvars[0].aval.shape
+def _shape(equation: JaxprEqn) -> tuple[int, ...]:
+    return type_of(equation.outvars[0]).shape
 
 
-def _broadcast(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+def _broadcast(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
     sizes = dict(zip(equation.params["broadcast_dimensions"], nodes.shape, strict=True))
     shape = _shape(equation)
     return np.broadcast_to(nodes.reshape([sizes.get(k, 1) for k in range(len(shape))]), shape)
 
 
-def _reshape(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+def _reshape(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
     order = equation.params["dimensions"]
     return (nodes if order is None else nodes.transpose(order)).reshape(_shape(equation))
 
 
-def _slice(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+def _slice(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
     params = equation.params
     strides = params["strides"] or (1,) * nodes.ndim
     return nodes[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
 
 
-def _pad(graph: Graph, equation: Any, nodes: Nodes, filler: Nodes) -> Nodes:
+def _pad(graph: Graph, equation: JaxprEqn, nodes: Nodes, filler: Nodes) -> Nodes:
     padded = np.full(_shape(equation), filler)
     sources, targets = [], []
     for axis, (low, _, interior) in enumerate(equation.params["padding_config"]):
@@ -52,9 +53,9 @@ def _pad(graph: Graph, equation: Any, nodes: Nodes, filler: Nodes) -> Nodes:
     return padded
 
 
-def _iota(graph: Graph, equation: Any) -> Nodes:
+def _iota(graph: Graph, equation: JaxprEqn) -> Nodes:
     values = np.indices(_shape(equation))[equation.params["dimension"]]
-    return constants(graph, values, equation.outvars[0].aval.dtype)
+    return constants(graph, values, type_of(equation.outvars[0]).dtype)
 
 
 def _windows(
@@ -88,29 +89,32 @@ def _read(
     """A window. One that is out of bounds is filled, or if there is no `fill`, moved inside."""
     computed = [axis for axis, start in starts.items() if start not in graph.values]
     if math.prod(nodes.shape[axis] - sizes[axis] + 1 for axis in computed) > _MOST_CHOICES:
-        if nodes.size and graph.table_of(nodes) is not None:
-            return _look_up(graph, nodes, sizes, starts, fill)
+        if nodes.size and (table := graph.table_of(nodes)) is not None:
+            window, inside = _look_up(graph, nodes, table, sizes, starts)
+            return window if fill is None else applied(graph, "select", inside, window, fill)
     result = None if fill is None else np.full(sizes, fill)
     for test, window in _windows(graph, nodes.shape, sizes, starts, clamp=fill is None):
-        certain = result is None or test in graph.values
-        result = nodes[window] if certain else applied(graph, "select", test, nodes[window], result)
+        if result is None or test in graph.values:
+            result = nodes[window]
+        else:
+            result = applied(graph, "select", test, nodes[window], result)
     return np.asarray(result)
 
 
 def _look_up(
-    graph: Graph, nodes: Nodes, sizes: Sequence[int], starts: dict[int, int], fill: int | None
-) -> Nodes:
+    graph: Graph, nodes: Nodes, table: int, sizes: Sequence[int], starts: dict[int, int]
+) -> tuple[Nodes, int]:
+    """The window, moved inside the table if need be, and whether it was inside."""
     corner, inside = Scalar(graph, graph.constant(0, "i8")), graph.constant(True, BOOL)
     for axis, start in starts.items():
         index = Scalar(graph, start).convert("i8")
         clamped = index.apply("max", 0).apply("min", nodes.shape[axis] - sizes[axis])
         corner = corner + clamped * math.prod(nodes.shape[axis + 1 :])
         inside = graph.apply("and", inside, clamped.equals(index).node)
-    offsets = np.ravel_multi_index(tuple(np.indices(sizes)), nodes.shape)
-    table, kind = graph.table_of(nodes), graph.kinds[nodes.flat[0]]
+    offsets = np.asarray(np.ravel_multi_index(tuple(np.indices(sizes)), nodes.shape))
+    kind = graph.kinds[nodes.flat[0]]
     entry = lambda offset: graph.apply("lookup", (corner + offset).node, table)
-    window = each(lambda offset: graph.cast("convert", entry(offset), kind), offsets)
-    return window if fill is None else applied(graph, "select", inside, window, fill)
+    return each(lambda offset: graph.cast("convert", entry(offset), kind), offsets), inside
 
 
 def _write(
@@ -121,11 +125,13 @@ def _write(
         nodes[window] = applied(graph, "select", test, new, nodes[window])
 
 
-def _dynamic_slice(graph: Graph, equation: Any, nodes: Nodes, *starts: Nodes) -> Nodes:
+def _dynamic_slice(graph: Graph, equation: JaxprEqn, nodes: Nodes, *starts: Nodes) -> Nodes:
     return _read(graph, nodes, _shape(equation), dict(enumerate(map(int, starts))), None)
 
 
-def _dynamic_update(graph: Graph, _: Any, nodes: Nodes, update: Nodes, *starts: Nodes) -> Nodes:
+def _dynamic_update(
+    graph: Graph, _: JaxprEqn, nodes: Nodes, update: Nodes, *starts: Nodes
+) -> Nodes:
     nodes = nodes.copy()
     _write(graph, nodes, update, dict(enumerate(map(int, starts))), True, None)
     return nodes
@@ -140,7 +146,7 @@ def _starts(
         yield position, starts | {a: graph.constant(position[b], "i8") for a, b in batch.items()}
 
 
-def _gather(graph: Graph, equation: Any, nodes: Nodes, indices: Nodes) -> Nodes:
+def _gather(graph: Graph, equation: JaxprEqn, nodes: Nodes, indices: Nodes) -> Nodes:
     params = equation.params
     dims, sizes, fill = params["dimension_numbers"], params["slice_sizes"], None
     if params["mode"] == GatherScatterMode.FILL_OR_DROP:
@@ -154,7 +160,9 @@ def _gather(graph: Graph, equation: Any, nodes: Nodes, indices: Nodes) -> Nodes:
 
 
 def _scatter(op: str | None) -> Rule:
-    def rule(graph: Graph, equation: Any, nodes: Nodes, indices: Nodes, updates: Nodes) -> Nodes:
+    def rule(
+        graph: Graph, equation: JaxprEqn, nodes: Nodes, indices: Nodes, updates: Nodes
+    ) -> Nodes:
         dims = equation.params["dimension_numbers"]
         if op is None and equation.params["update_jaxpr"] is not None:
             if equation.params["update_jaxpr"].eqns:
@@ -172,27 +180,27 @@ def _scatter(op: str | None) -> Rule:
     return rule
 
 
-def _split(graph: Graph, equation: Any, nodes: Nodes) -> list[Nodes]:
+def _split(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> list[Nodes]:
     return np.split(nodes, np.cumsum(equation.params["sizes"])[:-1], equation.params["axis"])
 
 
-def _platform(graph: Graph, equation: Any) -> Nodes:
+def _platform(graph: Graph, equation: JaxprEqn) -> Nodes:
     platforms = equation.params["platforms"]
     index = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
     return np.array(graph.constant(index, result_kind(equation)))
 
 
-def _unchanged(graph: Graph, equation: Any, *operands: Nodes) -> Any:
+def _unchanged(graph: Graph, equation: JaxprEqn, *operands: Nodes) -> Nodes | list[Nodes]:
     return list(operands) if equation.primitive.multiple_results else operands[0]
 
 
-def _named(graph: Graph, equation: Any, nodes: Nodes) -> Nodes:
+def _named(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
     if equation.params["name"] == STEP_LENGTH:
         graph.step_lengths.update(nodes.ravel().tolist())
     return nodes
 
 
-def _blank(graph: Graph, equation: Any) -> Nodes:
+def _blank(graph: Graph, equation: JaxprEqn) -> Nodes:
     return np.full(_shape(equation), graph.constant(0, result_kind(equation)))
 
 

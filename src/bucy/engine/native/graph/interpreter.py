@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
-from jax.core import Tracer
+from jax.core import ShapedArray, Tracer
 from jax.extend import source_info_util
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jax.typing import ArrayLike
+from jaxtyping import Array
 
-from ...tracing.jaxprs import CALLS, apply, body_of, eagerly, scan_counts
+from ...tracing.jaxprs import CALLS, Atom, apply, body_of, eagerly, opened, scan_counts, type_of
 from . import arithmetic, indexing, linalg, sparse
 from .nodes import Graph, TooLarge, Unsupported, kind_of
 from .strict import Origins
@@ -21,6 +21,8 @@ _RULES = arithmetic.RULES | linalg.RULES | indexing.RULES | sparse.RULES
 _ACROSS_BATCH = {"unvmap_any": "or", "unvmap_all": "and", "unvmap_max": "max"}
 _MOST_TRIPS = 2000
 
+Constant = tuple[Nodes] | ArrayLike
+"""Nodes are wrapped in a tuple, to tell them from an array of numbers."""
 Value = Nodes | Unsupported
 """A failure is a value, so that it only counts if it reaches a result."""
 
@@ -40,23 +42,30 @@ class Interpreter:
         self.met_rules, self._work = False, 0
         self._origins = Origins(graph)
         self._arrays: dict[tuple[int, np.dtype], tuple[ArrayLike, Nodes]] = {}
-        self._traced: dict[Any, tuple[Any, Any]] = {}
+        self._traced: dict[tuple[int, int], tuple[JaxprEqn, ClosedJaxpr]] = {}
 
-    def results(self, jaxpr: Any, consts: Sequence[Any], operands: Sequence[Nodes]) -> list[Nodes]:
-        """The constants are `Nodes` wrapped in a one-element tuple, or else concrete arrays."""
+    def results(
+        self, jaxpr: Jaxpr, consts: Sequence[Constant], operands: Sequence[Nodes]
+    ) -> list[Nodes]:
         return _known(self._run(jaxpr, consts, operands))
 
-    def _call(self, closed: Any, operands: Sequence[Value]) -> list[Value]:
-        return self._run(getattr(closed, "jaxpr", closed), getattr(closed, "consts", ()), operands)
+    def _call(self, closed: ClosedJaxpr | Jaxpr, operands: Sequence[Value]) -> list[Value]:
+        return self._run(opened(closed), getattr(closed, "consts", ()), operands)
 
-    def _run(self, jaxpr: Any, consts: Sequence[Any], operands: Sequence[Value]) -> list[Value]:
-        values: dict[Any, Value] = dict(zip(jaxpr.invars, operands, strict=True))
+    def _run(
+        self, jaxpr: Jaxpr, consts: Sequence[Constant], operands: Sequence[Value]
+    ) -> list[Value]:
+        values: dict[Atom, Value] = dict(zip(jaxpr.invars, operands, strict=True))
         for variable, const in zip(jaxpr.constvars, consts, strict=True):
-            wrapped = isinstance(const, tuple)
-            values[variable] = const[0] if wrapped else self._literal(const, variable.aval)
+            is_nodes = isinstance(const, tuple)
+            values[variable] = const[0] if is_nodes else self._literal(const, type_of(variable))
 
-        def read(atom: Any) -> Value:
-            return self._literal(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+        def read(atom: Atom) -> Value:
+            return (
+                self._literal(atom.val, type_of(atom))
+                if isinstance(atom, Literal)
+                else values[atom]
+            )
 
         for equation in jaxpr.eqns:
             try:
@@ -71,7 +80,7 @@ class Interpreter:
             values.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _literal(self, value: Any, aval: Any) -> Value:
+    def _literal(self, value: ArrayLike, aval: ShapedArray) -> Value:
         if isinstance(value, Tracer):
             return Unsupported("a nested function closes over a traced value")
         if (key := (id(value), aval.dtype)) in self._arrays:
@@ -96,10 +105,10 @@ class Interpreter:
         if self._work > 30 * self.graph.most_nodes:
             raise TooLarge
 
-    def _step(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
+    def _step(self, equation: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
         name = equation.primitive.name
         if name == "convert_element_type":
-            if equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype:
+            if type_of(equation.invars[0]).dtype == type_of(equation.outvars[0]).dtype:
                 return operands
         sizes = (getattr(variable.aval, "size", 1) for variable in equation.outvars)
         self._spend(1 if name in indexing.VIEWS else sum(sizes))
@@ -132,23 +141,28 @@ class Interpreter:
             return self._custom(equation, self._call(body, known), operands)
         return self._on_constants(equation, known)
 
-    def _on_constants(self, equation: Any, operands: list[Nodes]) -> list[Nodes]:
+    def _on_constants(self, equation: JaxprEqn, operands: list[Nodes]) -> list[Nodes]:
         pairs = zip(map(self._origins.signed, operands), equation.invars, strict=True)
-        values = [numbers(self.graph, nodes, atom.aval.dtype) for nodes, atom in pairs]
-        dtypes = [np.dtype(kind_of(variable.aval.dtype)) for variable in equation.outvars]
+        values = [numbers(self.graph, nodes, type_of(atom).dtype) for nodes, atom in pairs]
+        dtypes = [np.dtype(kind_of(type_of(variable).dtype)) for variable in equation.outvars]
         name = equation.primitive.name
         if equation.effects or "callback" in name or any(value is None for value in values):
             raise Unsupported(f"it has no rule for the primitive {name}")
         results = eagerly(functools.partial(apply, equation), *values)
         return [constants(self.graph, *pair) for pair in zip(results, dtypes, strict=True)]
 
-    def _trace(self, equation: Any, function: Callable[..., Any], types: Sequence[Any]) -> Any:
+    def _trace(
+        self,
+        equation: JaxprEqn,
+        function: Callable[..., object],
+        types: Sequence[jax.ShapeDtypeStruct],
+    ) -> ClosedJaxpr:
         key = (id(equation), len(types))
         if key not in self._traced:
             self._traced[key] = equation, jax.make_jaxpr(function)(*types)
         return self._traced[key][1]
 
-    def _scan(self, equation: Any, operands: list[Value]) -> list[Value]:
+    def _scan(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         fixed, carried = scan_counts(equation)
         length = equation.params["length"]
         if length > _MOST_TRIPS:
@@ -163,7 +177,10 @@ class Interpreter:
             carry = results[:carried]
             outputs.append(results[carried:])
         if not outputs:
-            return [*carry, *(np.empty(v.aval.shape, np.int64) for v in equation.outvars[carried:])]
+            return [
+                *carry,
+                *(np.empty(type_of(v).shape, np.int64) for v in equation.outvars[carried:]),
+            ]
         return [*carry, *map(self._stacked, zip(*outputs[::order], strict=True))]
 
     def _stacked(self, rows: Sequence[Value]) -> Value:
@@ -172,7 +189,7 @@ class Interpreter:
         except Unsupported as failure:
             return failure
 
-    def _while(self, equation: Any, operands: list[Value]) -> list[Value]:
+    def _while(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         params = equation.params
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         carry = operands[second:]
@@ -185,7 +202,7 @@ class Interpreter:
             carry = self._call(params["body_jaxpr"], [*operands[first:second], *carry])
         raise Unsupported("it cannot unroll a while loop, such as an implicit solver's")
 
-    def _cond(self, equation: Any, operands: list[Value]) -> list[Value]:
+    def _cond(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         graph, branches, (index,) = self.graph, equation.params["branches"], _known(operands[:1])
         if int(index) in graph.values:
             return self._call(branches[int(graph.values[int(index)])], operands[1:])
@@ -204,7 +221,9 @@ class Interpreter:
         mark = lambda graph, nodes: [applied(graph, op, first, nodes)]
         return self._origins.apply("copy", mark, [nodes])[0]
 
-    def _custom(self, equation: Any, values: list[Value], operands: list[Value]) -> list[Value]:
+    def _custom(
+        self, equation: JaxprEqn, values: list[Value], operands: list[Value]
+    ) -> list[Value]:
         """The values of a call, marked with the call's own rule for its derivative."""
         graph = self.graph
         is_live = lambda node: graph.kinds[node][0] == "f" and node not in graph.values
@@ -227,15 +246,17 @@ class Interpreter:
             for i, nodes in enumerate(results)
         ]
 
-    def _tangents(self, equation: Any, operands: list[Nodes]) -> dict[int, Nodes]:
+    def _tangents(self, equation: JaxprEqn, operands: list[Nodes]) -> dict[int, Nodes]:
         """The tangents of a custom rule's results, in terms of `delta` marks on its arguments."""
         graph, count = self.graph, len(operands)
-        floats = lambda atoms: [i for i, atom in enumerate(atoms) if atom.aval.dtype.kind == "f"]
+        floats = lambda atoms: [
+            i for i, atom in enumerate(atoms) if type_of(atom).dtype.kind == "f"
+        ]
         moved = [i for i in floats(equation.invars) if i >= equation.params.get("num_consts", 0)]
         smooth = floats(equation.outvars)
 
-        def pushed(*arrays: Any) -> list[Any]:
-            def call(*free: Any) -> list[Any]:
+        def pushed(*arrays: Array) -> list[Array]:
+            def call(*free: Array) -> list[Array]:
                 chosen = dict(enumerate(arrays[:count])) | dict(zip(moved, free, strict=True))
                 results = apply(equation, *chosen.values())
                 return [results[i] for i in smooth]
@@ -258,13 +279,13 @@ class Interpreter:
             self.follow_rules = True
 
 
-def _by_rule(equation: Any, graph: Graph, *operands: Nodes) -> list[Nodes]:
+def _by_rule(equation: JaxprEqn, graph: Graph, *operands: Nodes) -> list[Nodes]:
     results = _RULES[equation.primitive.name](graph, equation, *operands)
     return list(map(np.asarray, results if isinstance(results, list) else [results]))
 
 
-def _types(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
-    return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
+def _types(atoms: Sequence[Atom]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(type_of(atom).shape, type_of(atom).dtype) for atom in atoms]
 
 
 def _known(values: Sequence[Value]) -> list[Nodes]:

@@ -3,17 +3,18 @@
 import collections
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 
+from ...tracing.jaxprs import type_of
 from .arithmetic import Rule, converted, result_kind
 from .nodes import BOOL, Graph, Unsupported
 from .scalar import Scalar, where
 from .tensors import Nodes
 
 
-def _dot(graph: Graph, equation: Any, *operands: Nodes) -> Nodes:
+def _dot(graph: Graph, equation: JaxprEqn, *operands: Nodes) -> Nodes:
     """Only the products of two entries that are not zero are visited."""
     kind = result_kind(equation)
     zero = graph.constant(0, kind)
@@ -32,10 +33,10 @@ def _dot(graph: Graph, equation: Any, *operands: Nodes) -> Nodes:
                 for a, b in terms[j][1:]:
                     total = apply(plus, total, apply(times, a, b))
                 target[j] = total
-    return results.reshape(equation.outvars[0].aval.shape)
+    return results.reshape(type_of(equation.outvars[0]).shape)
 
 
-def _as_matrices(equation: Any, operands: Sequence[Nodes]) -> Iterator[Nodes]:
+def _as_matrices(equation: JaxprEqn, operands: Sequence[Nodes]) -> Iterator[Nodes]:
     """Each side of a product, with one axis for the batch, one that is free and one summed."""
     for nodes, summed, batch in zip(operands, *equation.params["dimension_numbers"], strict=True):
         free = [axis for axis in range(nodes.ndim) if axis not in (*summed, *batch)]
@@ -56,7 +57,7 @@ def _nodes(matrix: list[list[Scalar]], shape: tuple[int, ...]) -> Nodes:
     return np.array([[entry.node for entry in row] for row in matrix], np.int64).reshape(shape)
 
 
-def _cholesky(graph: Graph, equation: Any, matrices: Nodes) -> Nodes:
+def _cholesky(graph: Graph, equation: JaxprEqn, matrices: Nodes) -> Nodes:
     factors = matrices.copy()
     for index in np.ndindex(matrices.shape[:-2]):
         a = _scalars(graph, matrices[index])
@@ -71,7 +72,7 @@ def _cholesky(graph: Graph, equation: Any, matrices: Nodes) -> Nodes:
     return factors
 
 
-def _triangular_solve(graph: Graph, equation: Any, a: Nodes, b: Nodes) -> Nodes:
+def _triangular_solve(graph: Graph, equation: JaxprEqn, a: Nodes, b: Nodes) -> Nodes:
     params = equation.params
     flipped = params["transpose_a"] == params["left_side"]
     a, lower = (a.mT, not params["lower"]) if flipped else (a, params["lower"])
@@ -89,9 +90,9 @@ def _triangular_solve(graph: Graph, equation: Any, a: Nodes, b: Nodes) -> Nodes:
     return solved if params["left_side"] else solved.mT
 
 
-def _lu(graph: Graph, equation: Any, matrices: Nodes) -> list[Nodes]:
+def _lu(graph: Graph, equation: JaxprEqn, matrices: Nodes) -> list[Nodes]:
     """Partial pivoting. Each row carries its first position along, which gives the permutation."""
-    results = [np.empty(variable.aval.shape, np.int64) for variable in equation.outvars]
+    results = [np.empty(type_of(variable).shape, np.int64) for variable in equation.outvars]
     number = lambda k: Scalar(graph, graph.constant(k, "i4"))
     for index in np.ndindex(matrices.shape[:-2]):
         rows = [[*row, number(k)] for k, row in enumerate(_scalars(graph, matrices[index]))]
@@ -119,7 +120,7 @@ def _either(condition: Scalar, chosen: list[Scalar], other: list[Scalar]) -> lis
     return [where(condition, a, b) for a, b in zip(chosen, other, strict=True)]
 
 
-def _sort(graph: Graph, equation: Any, *operands: Nodes) -> list[Nodes]:
+def _sort(graph: Graph, equation: JaxprEqn, *operands: Nodes) -> list[Nodes]:
     """Exchanges of neighbours, which keep ties in order. NaN goes last."""
     if equation.params["num_keys"] != 1 or graph.kinds[operands[0].flat[0]] == BOOL:
         raise Unsupported("it sorts only by one numeric key")
@@ -136,7 +137,7 @@ def _sort(graph: Graph, equation: Any, *operands: Nodes) -> list[Nodes]:
     return [np.moveaxis(table[..., k], -1, axis) for k in range(len(operands))]
 
 
-def work_of(graph: Graph, equation: Any, operands: Sequence[Nodes]) -> int:
+def work_of(graph: Graph, equation: JaxprEqn, operands: Sequence[Nodes]) -> int:
     """Roughly how many scalar operations an equation takes, beyond one for each result."""
     name = equation.primitive.name
     if name == "dot_general":
@@ -144,7 +145,7 @@ def work_of(graph: Graph, equation: Any, operands: Sequence[Nodes]) -> int:
         left, right = ((side != zero).sum(axis=1) for side in _as_matrices(equation, operands))
         return 10 * int((left * right).sum())
     if name in RULES:
-        return 4 * max(equation.invars[0].aval.shape) * equation.outvars[0].aval.size
+        return 4 * max(type_of(equation.invars[0]).shape) * type_of(equation.outvars[0]).size
     return 0
 
 

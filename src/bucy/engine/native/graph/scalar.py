@@ -1,12 +1,14 @@
 """A node with Python's operators, so that formulas on the graph read as mathematics."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias, cast
 
 from .nodes import Graph
 
+Operand: TypeAlias = "Scalar | float"
 
-def _operator(op: str, swap: bool = False) -> Callable[["Scalar", Any], "Scalar"]:
+
+def _operator(op: str, swap: bool = False) -> Callable[["Scalar", Operand], "Scalar"]:
     if swap:
         return lambda self, other: self.like(other).apply(op, self)
     return lambda self, other: self.apply(op, other)
@@ -24,12 +26,12 @@ class Scalar:
     def kind(self) -> str:
         return self.graph.kinds[self.node]
 
-    def like(self, value: Any) -> "Scalar":
+    def like(self, value: Operand) -> "Scalar":
         if isinstance(value, Scalar):
             return value
         return Scalar(self.graph, self.graph.constant(value, self.kind))
 
-    def apply(self, op: str, *others: Any) -> "Scalar":
+    def apply(self, op: str, *others: Operand) -> "Scalar":
         nodes = (self.like(other).node for other in others)
         return Scalar(self.graph, self.graph.apply(op, self.node, *nodes))
 
@@ -39,10 +41,10 @@ class Scalar:
     def bitcast(self, kind: str) -> "Scalar":
         return Scalar(self.graph, self.graph.cast("bitcast", self.node, kind))
 
-    def equals(self, other: Any) -> "Scalar":
+    def equals(self, other: Operand) -> "Scalar":
         return self.apply("eq", other)
 
-    def differs(self, other: Any) -> "Scalar":
+    def differs(self, other: Operand) -> "Scalar":
         return self.apply("ne", other)
 
     def __neg__(self) -> "Scalar":
@@ -64,7 +66,7 @@ class Scalar:
     __lshift__, __rshift__ = _operator("shl"), _operator("lshr")
 
 
-def where(condition: Scalar, a: Any, b: Any) -> Scalar:
+def where(condition: Scalar, a: Operand, b: Operand) -> Scalar:
     """One of `a` and `b` must be a `Scalar`."""
-    typed = a if isinstance(a, Scalar) else b
+    typed = a if isinstance(a, Scalar) else cast(Scalar, b)
     return condition.apply("select", typed.like(a), typed.like(b))

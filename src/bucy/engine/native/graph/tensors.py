@@ -2,9 +2,9 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 from .nodes import Graph, kind_of
 from .scalar import Scalar
@@ -16,12 +16,12 @@ _KEEP_ZEROS = dict.fromkeys(("add", "sub", "mul", "neg", "stop"), 0) | {"select"
 """The operations that give zero if their arguments from this one on are zero."""
 
 
-def each(function: Callable[..., int], *arrays: Any) -> Nodes:
+def each(function: Callable[..., int], *arrays: Nodes | int) -> Nodes:
     """Apply a function of nodes, with broadcasting."""
     return _mapped(function, np.broadcast_arrays(*arrays))
 
 
-def applied(graph: Graph, op: str, *arrays: Any) -> Nodes:
+def applied(graph: Graph, op: str, *arrays: Nodes | int) -> Nodes:
     """Apply an operation of the graph. The zeros of a large array cost no call each."""
     shaped = np.broadcast_arrays(*arrays)
     step = functools.partial(graph.apply, op)
@@ -40,19 +40,19 @@ def _mapped(function: Callable[..., int], arrays: Sequence[Nodes]) -> Nodes:
     return np.array(results, np.int64).reshape(arrays[0].shape)
 
 
-def formula(graph: Graph, function: Callable[..., Scalar], *arrays: Any) -> Nodes:
+def formula(graph: Graph, function: Callable[..., Scalar], *arrays: Nodes | int) -> Nodes:
     """Apply a function of `Scalar`s."""
     return each(lambda *nodes: function(*(Scalar(graph, node) for node in nodes)).node, *arrays)
 
 
-def constants(graph: Graph, values: Any, dtype: Any) -> Nodes:
+def constants(graph: Graph, values: ArrayLike, dtype: DTypeLike) -> Nodes:
     kind, values = kind_of(dtype), np.asarray(values, dtype)
     distinct, index = np.unique(values.reshape(-1).view(f"u{values.itemsize}"), return_inverse=True)
     nodes = [graph.constant(value, kind) for value in distinct.view(dtype)]
     return np.array(nodes, np.int64)[index].reshape(values.shape)
 
 
-def numbers(graph: Graph, nodes: Nodes, dtype: Any) -> np.ndarray | None:
+def numbers(graph: Graph, nodes: Nodes, dtype: DTypeLike) -> np.ndarray | None:
     """The values of an array, if they are all constants."""
     values = [graph.values.get(node) for node in nodes.ravel().tolist()]
     if any(value is None for value in values):

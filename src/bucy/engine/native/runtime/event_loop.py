@@ -15,18 +15,18 @@ def write_run_group(module: ir.Module, layout: Layout) -> Code:
     `buffers` lists the addresses of the table, the arguments and the results.
     """
     fetch = write_fetch(module, layout)
-    walk = _write_walk(module, layout, fetch)
+    forward = _write_forward(module, layout, fetch)
     code = Code(module, "run_group", 3)
     memory, (buffers, group) = Memory(layout, code, code.arguments[0]), code.arguments[1:]
     _load_arguments(memory, buffers, group)
     memory.run("prologue", memory.at("tape"))
-    last = code.call(walk, memory.start, memory.at("tape"), 0)
+    last = code.call(forward, memory.start, memory.at("tape"), 0)
     final = range(len(layout.arguments), layout.first_gradient)
     if layout.taping:
         tape = Tape(memory, last)
-        tape.walk_to_the_end(walk)
+        tape.record(forward)
         deliver(memory, final, {"before": tape.row.get() + ROW_HEADER})
-        tape.rewind(fetch, write_refill(module, layout, walk))
+        tape.rewind(fetch, write_refill(module, layout, forward))
     else:
         deliver(memory, final, {"before": last + ROW_HEADER})
     code.give(1)
@@ -56,12 +56,12 @@ def _load_arguments(memory: Memory, buffers: Word, group: Word) -> None:
                 code.call("memset", address, 0, stride)
 
 
-def _write_walk(module: ir.Module, layout: Layout, fetch: Code) -> Code:
-    """`walk(memory, tape, k)` starts at the event `k` from the first row, and returns the last.
+def _write_forward(module: ir.Module, layout: Layout, fetch: Code) -> Code:
+    """`forward(memory, tape, k)` starts at the event `k` from the first row, and returns the last.
 
-    For a gradient each move's row stays on the tape, and the walk stops early if that fills.
+    For a gradient each move's row stays on the tape, and the pass stops early if that fills.
     """
-    code = Code(module, "walk", 3)
+    code = Code(module, "forward", 3)
     memory, (tape, first) = Memory(layout, code, code.arguments[0]), code.arguments[1:]
     row = Variable(code, tape)
 

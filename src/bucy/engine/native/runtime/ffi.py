@@ -38,7 +38,6 @@ _LAYOUT = {
     "Args": {"args": _LIST_ITEMS},
     "Rets": {"rets": _LIST_ITEMS},
     "Buffer": {"data": _BUFFER_DATA},
-    "Extension_Base": {"type": _EXTENSION_TYPE},
     "Metadata_Extension": {"metadata": _METADATA},
     "Metadata": {"api_version": 8, "traits": _TRAITS},
     "Api_Version": {"major_version": _MAJOR - 8, "minor_version": _MINOR - 8},
@@ -68,8 +67,10 @@ def api_version() -> tuple[int, int]:
     with contextlib.suppress(OSError, KeyError):
         header = Header(path.read_text(errors="replace"))
         found = {s: {name: header.offset(s, name) for name in own} for s, own in _LAYOUT.items()}
-        numbers = (header.number("API_MAJOR"), header.number("Extension_Metadata"))
-        if found == _LAYOUT and numbers == (0, _IS_METADATA):
+        # The name of an extension's struct differs between versions.
+        type_offset = header.offset(header.target("CallFrame", "extension_start"), "type")
+        numbers = (header.number("API_MAJOR"), header.number("Extension_Metadata"), type_offset)
+        if found == _LAYOUT and numbers == (0, _IS_METADATA, _EXTENSION_TYPE):
             return 0, header.number("API_MINOR")
     raise Unsupported("it does not know this version of XLA's foreign function interface")
 

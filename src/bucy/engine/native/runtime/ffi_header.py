@@ -27,6 +27,11 @@ class Header:
             end = start + size
         raise KeyError(field)
 
+    def target(self, struct: str, field: str) -> str:
+        """The struct that a field points to."""
+        kinds = {name: kind for kind, name in self._fields(struct)}
+        return kinds[field].removeprefix("XLA_FFI_").rstrip("* ")
+
     def _fields(self, struct: str) -> list[tuple[str, str]]:
         return re.findall(r"\s*([^;]*?)\s*(\w+)\s*;", self._structs[struct])
 

@@ -6,7 +6,7 @@ from . import ffi as xla
 from .builder import Code, Variable, Word
 from .event_loop import write_run_group
 from .memory import EVENTS, RUNS, Layout, Memory
-from .threads import FIELDS, Crew, Job
+from .threads import FIELDS, Job, Workers
 
 _FRAME, _BUFFERS = FIELDS, FIELDS + 8
 """In a job, whose parts are the groups. The frame is zero unless some thread gets no group."""
@@ -16,7 +16,7 @@ _WORK_PER_THREAD = 300_000
 
 def write_handler(module: ir.Module, layout: Layout) -> None:
     """Add the function `handler` to the module, and all that it calls but the blocks."""
-    crew = Crew(_write_work(module, layout))
+    workers = Workers(_write_work(module, layout))
     code = Code(module, "handler", 1, exported=True)
     (frame,) = code.arguments
     xla.answer_metadata(code, frame)
@@ -39,8 +39,8 @@ def write_handler(module: ir.Module, layout: Layout) -> None:
     threads = xla.thread_count(code, frame)
     job.set(_FRAME, code.choose(groups < threads, frame, 0))
     worthwhile = groups * events * layout.blocks.unrolled.operations // _WORK_PER_THREAD
-    crew.recruit(job, frame, groups.at_most(worthwhile).at_most(threads) - 1)
-    with code.when(crew.finish(job).differs(0)):
+    workers.start(job, frame, groups.at_most(worthwhile).at_most(threads) - 1)
+    with code.when(workers.finish(job).differs(0)):
         code.give(xla.out_of_memory(code, frame))
     code.give(0)
 

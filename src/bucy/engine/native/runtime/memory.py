@@ -26,7 +26,7 @@ _TAPE_BYTES = 24 * 2**20
 _TABLE_BYTES = 2**21
 
 _WORDS = (
-    "reached",  # The event at which the latest walk stopped.
+    "reached",  # The event at which the latest pass stopped.
     "events",
     "rows",
     "table",  # The address of the table of common work.

@@ -1,8 +1,8 @@
 """The reverse pass, which reads the tape backwards.
 
-A long record is walked in stretches, which take the two halves of the tape by turns. The first row
-of each is kept as a checkpoint. While one half is read, the stretch before it is walked again into
-the other. An idle thread does that if there is one, and then the second walk costs no time.
+A long record is run in stretches, which take the two halves of the tape by turns. The first row
+of each is kept as a checkpoint. While one half is read, the stretch before it is run again into
+the other. An idle thread does that if there is one, and then the second pass costs no time.
 """
 
 from llvmlite import ir
@@ -10,25 +10,25 @@ from llvmlite import ir
 from ..codegen.unrolled import ACCEPTED, MOVES
 from .builder import Code, Variable, Word
 from .memory import LINK, MASK, MOVE, Layout, Memory
-from .threads import FIELDS, Crew, Job
+from .threads import FIELDS, Job, Workers
 from .transfers import deliver
 
 _WORKSPACE, _TAPE, _SIZE = range(FIELDS, FIELDS + 24, 8)
-"""In a job of walking a stretch again."""
+"""In a job of running a stretch again."""
 
 
-def write_refill(module: ir.Module, layout: Layout, walk: Code) -> Crew:
+def write_refill(module: ir.Module, layout: Layout, forward: Code) -> Workers:
     code = Code(module, "refill", 1)
     job = Job(code, *code.arguments)
     with job.parts():
         tape = job.get(_TAPE)
-        code.call(walk, job.get(_WORKSPACE), tape, code.load(tape + MOVE) // 2)
+        code.call(forward, job.get(_WORKSPACE), tape, code.load(tape + MOVE) // 2)
     code.give()
-    return Crew(code)
+    return Workers(code)
 
 
 class Tape:
-    """`row` is where the walk stands, in the half `current`."""
+    """`row` is where the pass stands, in the half `current`."""
 
     def __init__(self, memory: Memory, row: Word):
         self.memory, self.code, self.layout = memory, memory.code, memory.layout
@@ -37,7 +37,7 @@ class Tape:
             Variable(self.code, memory.at(half)) for half in ("tape", "other_tape")
         )
 
-    def walk_to_the_end(self, walk: Code) -> None:
+    def record(self, forward: Code) -> None:
         code, memory, size = self.code, self.memory, self.layout.row_bytes
         with code.repeat(lambda: memory.get("reached") < memory.get("events")):
             copy = self._unless_null(code.call("malloc", size))
@@ -46,9 +46,11 @@ class Tape:
             self.checkpoint.set(copy)
             self.current.swap(self.other)
             code.call("memcpy", self.current.get(), self.row.get(), size)
-            self.row.set(code.call(walk, memory.start, self.current.get(), memory.get("reached")))
+            self.row.set(
+                code.call(forward, memory.start, self.current.get(), memory.get("reached"))
+            )
 
-    def rewind(self, fetch: Code, refill: Crew) -> None:
+    def rewind(self, fetch: Code, refill: Workers) -> None:
         code, memory, layout = self.code, self.memory, self.layout
         bar, new_bar = (Variable(code, memory.at(name)) for name in ("bar", "new_bar"))
         block = lambda name: memory.run(name, self.row.get(), None, [bar.get(), new_bar.get()])
@@ -87,7 +89,7 @@ class Tape:
         block("epilogue")
         deliver(memory, gradients, {"fixed": memory.at("fixed"), "bar": bar.get()})
 
-    def _turn_back(self, refill: Crew, job: Variable) -> None:
+    def _turn_back(self, refill: Workers, job: Variable) -> None:
         """Go to the end of the other half, and start to refill this one."""
         code, memory, layout = self.code, self.memory, self.layout
         # At the first turn there is no job, for the other half still holds its stretch.
@@ -103,7 +105,7 @@ class Tape:
             fresh.set(_WORKSPACE, memory.at("spare"))
             fresh.set(_TAPE, self.other.get())
             with code.when(memory.get("frame").differs(0)):
-                refill.recruit(fresh, memory.get("frame"), 1)
+                refill.start(fresh, memory.get("frame"), 1)
             job.set(fresh.address)
 
     def _release(self) -> None:

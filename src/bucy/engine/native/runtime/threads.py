@@ -50,7 +50,7 @@ class Job:
             self.code.call("free", self.address)
 
 
-class Crew:
+class Workers:
     """Runs jobs of one kind. `work(job)` does every part that it can claim."""
 
     def __init__(self, work: Code):
@@ -59,7 +59,7 @@ class Crew:
         Job(self.assist, *self.assist.arguments).disown()
         self.assist.give()
 
-    def recruit(self, job: Job, frame: Word, threads: Word | int) -> None:
+    def start(self, job: Job, frame: Word, threads: Word | int) -> None:
         code = job.code
         with code.count(threads):
             job.add(_OWNERS, 1)

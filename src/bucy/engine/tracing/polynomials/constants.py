@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from jax.core import Tracer
+from jaxtyping import ArrayLike
 
 from ..jaxprs import eagerly
 
@@ -20,7 +21,7 @@ class Constant:
     def __init__(self, shape: Sequence[int], value: Any = None, recipe: "Recipe | None" = None):
         self.shape, self.value, self._recipe = tuple(shape), value, recipe
         self._is_concrete = value is not None and not isinstance(value, Tracer)
-        self._numbers: Any = None
+        self._numbers: ArrayLike | None = None
         self.is_known = self._is_concrete or recipe is not None
 
     def numbers(self) -> np.ndarray:
@@ -41,11 +42,11 @@ class Constant:
         return np.asarray(self._numbers)
 
 
-Recipe = tuple[Callable[..., Any], Sequence[Constant]]
+Recipe = tuple[Callable[..., ArrayLike], Sequence[Constant]]
 
 
 def derived(
-    function: Callable[..., Sequence[Any]],
+    function: Callable[..., Sequence[ArrayLike]],
     parents: Sequence[Constant],
     shapes: Sequence[Sequence[int]],
     evaluate: bool,

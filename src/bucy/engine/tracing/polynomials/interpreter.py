@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from ....errors import ModelError
-from ..jaxprs import CALLS, FUSED, apply, body_of, scan_counts
+from ..jaxprs import CALLS, FUSED, Atom, apply, body_of, scan_counts, type_of
 from ..root_guards import operation_of, unguarded
 from .constants import Constant, derived
 from .series import Series, aligned, check_degree, product, pruned
@@ -61,21 +61,21 @@ class Expansion:
         self.evaluate, self.see_zeros = evaluate, see_zeros
         self.awkward = False
 
-    def result(self, program: Any, *arguments: Value) -> Series:
+    def result(self, program: ClosedJaxpr, *arguments: Value) -> Series:
         (value,) = self.run(program, arguments)
         if isinstance(value, NotPolynomial):
             raise value
         return self.lifted(value)
 
-    def run(self, program: Any, arguments: Sequence[Value]) -> list[Value]:
+    def run(self, program: ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
         jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
-        values: dict[Any, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
+        values: dict[Atom, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, const in zip(jaxpr.constvars, consts, strict=True):
-            values[variable] = Constant(variable.aval.shape, const)
+            values[variable] = Constant(type_of(variable).shape, const)
 
-        def read(atom: Any) -> Value:
+        def read(atom: Atom) -> Value:
             if isinstance(atom, Literal):
-                return Constant(np.shape(atom.val), np.asarray(atom.val, atom.aval.dtype))  # type: ignore
+                return Constant(np.shape(atom.val), np.asarray(atom.val, type_of(atom).dtype))  # type: ignore
             return values[atom]
 
         for equation in jaxpr.eqns:
@@ -86,7 +86,7 @@ class Expansion:
             values.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def step(self, equation: Any, operands: list[Any]) -> Sequence[Value]:
+    def step(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Value]:
         name, params = equation.primitive.name, equation.params
         if all(isinstance(operand, Constant) for operand in operands):
             shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
@@ -98,7 +98,7 @@ class Expansion:
             self.awkward |= name == "custom_vjp_call"
             return self.run(body_of(equation), operands)
         if name in FUSED:
-            shape = equation.outvars[0].aval.shape
+            shape = type_of(equation.outvars[0]).shape
             plain = lambda *a: FUSED[name](*(jnp.broadcast_to(array, shape) for array in a))
             return self.run(jax.make_jaxpr(plain)(*(v.aval for v in equation.invars)), operands)
         if name == "scan":
@@ -110,7 +110,7 @@ class Expansion:
         if name == "cond":
             branches = [self.run(branch, operands[1:]) for branch in params["branches"]]
             return [self._choose(operands[0], cases) for cases in zip(*branches, strict=True)]
-        if equation.outvars and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+        if equation.outvars and jnp.issubdtype(type_of(equation.outvars[0]).dtype, jnp.floating):
             results = self._arithmetic(equation, operands)
             if results is not None:
                 return results
@@ -124,9 +124,9 @@ class Expansion:
         coefficients = jnp.asarray(value.value)[None] if self.evaluate else None
         return Series(((),), np.asarray(pattern)[None], coefficients)
 
-    def _arithmetic(self, equation: Any, operands: list[Any]) -> list[Series] | None:
+    def _arithmetic(self, equation: JaxprEqn, operands: list[Any]) -> list[Series] | None:
         name, params = equation.primitive.name, equation.params
-        shape, first, last = equation.outvars[0].aval.shape, operands[0], operands[-1]
+        shape, first, last = type_of(equation.outvars[0]).shape, operands[0], operands[-1]
         multiply = lambda a, b: apply(equation, a, b)[0]
         if name in LINEAR:
             return self._linear(equation, operands)
@@ -159,14 +159,14 @@ class Expansion:
             return [self._stack(running[order]).rearranged(swap)]  # type: ignore
         return None
 
-    def _linear(self, equation: Any, operands: list[Any]) -> list[Series] | None:
+    def _linear(self, equation: JaxprEqn, operands: list[Any]) -> list[Series] | None:
         name = equation.primitive.name
         places = range(len(operands))[LINEAR[name]]
         if any(isinstance(v, Series) and i not in places for i, v in enumerate(operands)):
             return None
         terms = [self.lifted(operands[i]) for i in places]
         if name in ELEMENTWISE:
-            terms = [term.broadcast(equation.outvars[0].aval.shape) for term in terms]
+            terms = [term.broadcast(type_of(equation.outvars[0]).shape) for term in terms]
         terms = dict(zip(places, aligned(terms), strict=True))
         patterns = linear_patterns(
             equation, [terms[i].pattern if i in terms else v for i, v in enumerate(operands)]
@@ -231,7 +231,7 @@ class Expansion:
         stacked = jnp.stack([term.coefficients for term in terms], 1) if self.evaluate else None
         return Series(terms[0].monomials, np.stack([term.pattern for term in terms], 1), stacked)
 
-    def _scan(self, equation: Any, operands: list[Value]) -> list[Value]:
+    def _scan(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         body, length = equation.params["jaxpr"], equation.params["length"]
         if length == 0:
             raise NotPolynomial("a scan of length 0")

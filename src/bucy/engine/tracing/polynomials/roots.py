@@ -4,17 +4,16 @@ Chemical Langevin and Cox-Ingersoll-Ross factors hold roots of polynomials. Thei
 polynomials, and are smooth where a root has an infinite slope.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
-from jaxtyping import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jaxtyping import Array, ArrayLike
 
 from ....errors import LimitError
-from ..jaxprs import apply, body_of
+from ..jaxprs import Atom, apply, body_of, type_of
 from ..root_guards import operation_of
 from .clipped_root import clipped_root
 from .constants import Constant
@@ -48,7 +47,9 @@ def without_roots(factor: Callable[[Array], Array], x: Array) -> Halves | None:
     return halves
 
 
-def _one_root_per_column(program: Any, x: Array, roots: Sequence[Any]) -> bool:
+def _one_root_per_column(
+    program: ClosedJaxpr, x: Array, roots: Sequence[jax.ShapeDtypeStruct]
+) -> bool:
     variables, count = [], 0
     for root in roots:
         monomials = tuple((count + i,) for i in range(root.size))
@@ -64,7 +65,7 @@ def _one_root_per_column(program: Any, x: Array, roots: Sequence[Any]) -> bool:
     return bool((in_column.sum(axis=0) <= 1).all())
 
 
-def _is_root(equation: Any) -> bool:
+def _is_root(equation: JaxprEqn) -> bool:
     name = operation_of(equation)
     if name == "pow":
         exponent = equation.invars[1]
@@ -74,7 +75,7 @@ def _is_root(equation: Any) -> bool:
     return name == "sqrt"
 
 
-def _has_root(program: Any) -> bool:
+def _has_root(program: ClosedJaxpr) -> bool:
     return any(
         _is_root(equation) or (operation_of(equation) == "jit" and _has_root(body_of(equation)))
         for equation in program.jaxpr.eqns
@@ -84,7 +85,7 @@ def _has_root(program: Any) -> bool:
 class _Node:
     """A value, which hashes by identity, and whether it depends on the state."""
 
-    def __init__(self, value: Any, moves: bool = False):
+    def __init__(self, value: ArrayLike, moves: bool = False):
         self.value, self.moves = value, moves
 
 
@@ -95,24 +96,24 @@ class _Substitution:
         self._roots = roots
         self._radicands: list[Array] = []
         # Equal expressions are run once, so that a root that is written twice is one root.
-        self._nodes: dict[Any, list[_Node]] = {}
+        self._nodes: dict[Hashable, list[_Node]] = {}
 
-    def value_of(self, program: Any, x: Array) -> Array:
+    def value_of(self, program: ClosedJaxpr, x: Array) -> Array:
         return jnp.asarray(self._run(program, [_Node(x, moves=True)])[0].value)
 
-    def radicands_of(self, program: Any, x: Array) -> list[Array]:
+    def radicands_of(self, program: ClosedJaxpr, x: Array) -> list[Array]:
         self.value_of(program, x)
         return self._radicands
 
-    def _run(self, program: Any, arguments: Sequence[_Node]) -> list[_Node]:
+    def _run(self, program: ClosedJaxpr, arguments: Sequence[_Node]) -> list[_Node]:
         jaxpr = program.jaxpr
         nodes = dict(zip(jaxpr.invars, arguments, strict=True))
         nodes.update(zip(jaxpr.constvars, map(_Node, program.consts), strict=True))
 
-        def read(atom: Any) -> _Node:
+        def read(atom: Atom) -> _Node:
             if not isinstance(atom, Literal):
                 return nodes[atom]
-            number = np.asarray(atom.val, atom.aval.dtype)  # type: ignore
+            number = np.asarray(atom.val, type_of(atom).dtype)  # type: ignore
             key = (number.dtype, number.shape, number.tobytes())
             return self._nodes.setdefault(key, [_Node(number)])[0]
 
@@ -124,12 +125,12 @@ class _Substitution:
             nodes.update(zip(equation.outvars, self._nodes[key], strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _step(self, equation: Any, operands: Sequence[_Node]) -> list[_Node]:
+    def _step(self, equation: JaxprEqn, operands: Sequence[_Node]) -> list[_Node]:
         if operation_of(equation) == "jit" and not _is_root(equation):
             return self._run(body_of(equation), operands)
         moves = any(operand.moves for operand in operands)
         if moves and _is_root(equation):
-            self._radicands.append(operands[0].value)
+            self._radicands.append(jnp.asarray(operands[0].value))
             if self._roots is not None:
                 return [_Node(self._roots[len(self._radicands) - 1], moves)]
         results = apply(equation, *(operand.value for operand in operands))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .... import limits
 from ....errors import LimitError
@@ -83,7 +84,7 @@ def aligned(operands: Sequence[Series]) -> list[Series]:
 def product(
     left: Series,
     right: Series,
-    multiply: Callable[[Any, Any], Any] = jnp.multiply,
+    multiply: Callable[[Array, Array], Array] = jnp.multiply,
     overlap: Callable[[np.ndarray, np.ndarray], np.ndarray] = np.logical_and,
 ) -> Series:
     """A bilinear function of two series. `overlap` is its action on two stacks of patterns."""

@@ -5,12 +5,13 @@ in NumPy, because running one in JAX costs a compilation.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn
+from jax.typing import ArrayLike
 
-from ..jaxprs import apply, eagerly
+from ..jaxprs import apply, eagerly, type_of
 from .constants import Constant
 
 _ALL = slice(None)
@@ -38,13 +39,15 @@ ELEMENTWISE = frozenset(
 _DENSE = frozenset(("triangular_solve", "custom_linear_solve", "scatter-sub"))
 
 
-def linear_patterns(equation: Any, operands: Sequence[np.ndarray | Constant]) -> list[np.ndarray]:
+def linear_patterns(
+    equation: JaxprEqn, operands: Sequence[np.ndarray | Constant]
+) -> list[np.ndarray]:
     """The patterns of the results, given patterns for the linear operands."""
     name = equation.primitive.name
     patterns = [operand for operand in operands if isinstance(operand, np.ndarray)]
     others = [operand for operand in operands if isinstance(operand, Constant)]
     count = len(patterns[0])
-    shapes = [(count, *variable.aval.shape) for variable in equation.outvars]
+    shapes = [(count, *type_of(variable).shape) for variable in equation.outvars]
     known = all(other.is_known for other in others)
     if name == "select_n" and known:
         return [np.choose(others[0].numbers().astype(int), patterns)]
@@ -58,7 +61,9 @@ def linear_patterns(equation: Any, operands: Sequence[np.ndarray | Constant]) ->
     if name in _DENSE or not known or (anywhere == flat.all(axis=1)).all():
         return [_spread(anywhere, shape) for shape in shapes]
     arrays = [
-        operand.numbers() if isinstance(operand, Constant) else operand.astype(variable.aval.dtype)
+        operand.numbers()
+        if isinstance(operand, Constant)
+        else operand.astype(type_of(variable).dtype)
         for operand, variable in zip(operands, equation.invars, strict=True)
     ]
     axes = [None if isinstance(operand, Constant) else 0 for operand in operands]
@@ -66,11 +71,11 @@ def linear_patterns(equation: Any, operands: Sequence[np.ndarray | Constant]) ->
     return [np.asarray(result) != 0 for result in results]
 
 
-def bilinear_pattern(equation: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def bilinear_pattern(equation: JaxprEqn, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The pattern of a `dot_general` or a convolution, for each pair of patterns."""
     if equation.primitive.name != "dot_general":
         both = left.reshape(len(left), -1).any(axis=1) & right.reshape(len(left), -1).any(axis=1)
-        return _spread(np.asarray(both), (len(left), *equation.outvars[0].aval.shape))
+        return _spread(np.asarray(both), (len(left), *type_of(equation.outvars[0]).shape))
     summed, batch = equation.params["dimension_numbers"]
     first = list(range(1, left.ndim))
     second = list(range(left.ndim, left.ndim + right.ndim - 1))
@@ -86,13 +91,13 @@ def _spread(pattern: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return np.broadcast_to(pattern.reshape(pattern.shape + padding), shape)
 
 
-def _slice(patterns: list[np.ndarray], params: Any, shape: Any) -> list[np.ndarray]:
+def _slice(patterns: list[np.ndarray], params: dict, shape: Sequence[int]) -> list[np.ndarray]:
     starts = params["start_indices"]
     strides = params["strides"] or (1,) * len(starts)
     return [patterns[0][(_ALL, *map(slice, starts, params["limit_indices"], strides))]]
 
 
-def _broadcast(patterns: list[np.ndarray], params: Any, shape: Any) -> list[np.ndarray]:
+def _broadcast(patterns: list[np.ndarray], params: dict, shape: Sequence[int]) -> list[np.ndarray]:
     new = [axis for axis in range(1, len(shape)) if axis - 1 not in params["broadcast_dimensions"]]
     return [np.broadcast_to(np.expand_dims(patterns[0], new), shape)]
 
@@ -101,7 +106,7 @@ def _shifted(axes: Sequence[int]) -> tuple[int, ...]:
     return tuple(axis + 1 for axis in axes)
 
 
-_IN_NUMPY: dict[str, Callable[[list[np.ndarray], Any, Any], Sequence[Any]]] = {
+_IN_NUMPY: dict[str, Callable[[list[np.ndarray], dict, Sequence[int]], Sequence[ArrayLike]]] = {
     "slice": _slice,
     "broadcast_in_dim": _broadcast,
     "squeeze": lambda a, params, shape: a,
