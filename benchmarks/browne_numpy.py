@@ -1,4 +1,4 @@
-"""Browne's study in plain NumPy, vectorised over the runs: the yardstick for `study.py`.
+"""Browne's study in plain NumPy, vectorised over the runs: the baseline for `study.py`.
 
 Each filter is written out for this one model, and yields its mean and variance at each step.
 """

@@ -1,1 +1,1 @@
-"""The filter contract, its one driver, and a file per family of filters."""
+"""What every filter supplies, and a folder for each family of filters."""
