@@ -1,5 +1,6 @@
 """Files that release 0.1.0 wrote still load, and go on to the results that it gave."""
 
+import contextlib
 import shutil
 
 import equinox as eqx
@@ -49,18 +50,16 @@ def test_a_saved_fit_is_loaded():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_checkpoint_is_resumed(name, tmp_path, monkeypatch):
-    path, firsts, real = (
+    path, expected = (
         shutil.copy(FOLDER / f"study_{name}.npz", tmp_path),
-        [],
-        runner.sum_on_devices,
-    )
-    watched = lambda job, index, *rest: firsts.append(index.flat[0]) or real(job, index, *rest)
-    monkeypatch.setattr(runner, "sum_on_devices", watched)
-    study, expected = (
-        released.study(name, RUNS, checkpoint=path),
         released.results()[f"study_{name}"],
     )
-    assert firsts == [0, STORED_RUNS]
+    firsts, real = [], runner.sum_on_devices
+    watched = lambda job, index, *rest: firsts.append(index.flat[0]) or real(job, index, *rest)
+    monkeypatch.setattr(runner, "sum_on_devices", watched)
+    with pytest.warns(match="midpoint") if name == "increments" else contextlib.nullcontext():
+        study = released.study(name, RUNS, checkpoint=path)
+    assert set(firsts) == {0, STORED_RUNS}
     assert study.measured["score"] == pytest.approx(expected["score"], rel=1e-5)
     for label, errors in expected["mean_mse"].items():
         # With no noise, the right filter's error is only the solvers' own.
@@ -73,3 +72,17 @@ def test_the_checkpoint_of_an_ode_still_tells_an_edited_drift(tmp_path, monkeypa
     monkeypatch.setitem(MODELS, "ode", MODELS["ode"].replace(drift=lambda *a: 1.01 * drift(*a)))
     with pytest.raises(bucy.DataError, match="a function changed"):
         released.study("ode", RUNS, checkpoint=path)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_naming_the_old_scheme_resumes_increments_in_silence(tmp_path, monkeypatch):
+    path, flt = (
+        shutil.copy(FOLDER / "study_increments.npz", tmp_path),
+        released.default_filter("sde"),
+    )
+    monkeypatch.setattr(released, "default_filter", lambda _: flt.replace(scheme="midpoint"))
+    expected = released.results()["study_increments"]["score"]
+    assert released.study("increments", RUNS, checkpoint=path).measured["score"] == pytest.approx(
+        expected
+    )

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from ..common.arrays import Boxed
+from ..common.compilation import model_jit
 from ..common.status import refuse_if
 from ..common.types import Input, Scalar, Time
 from ..data.records import Inputs, count_inputs
@@ -80,7 +81,7 @@ def low_noise_expansion(
     return Expansion(t, one * lower, one * upper, one * leading, one * leading)
 
 
-@eqx.filter_jit
+@model_jit
 @eqx.filter_vmap(in_axes=(None, None, 0, 0, 0))
 def _low_noise_terms(
     model: Model, sectors: SectorBounds, t: Time, u: Input, u_rate: Input

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import limits
 from ..common.checks import integer_option
+from ..common.compilation import model_jit
 from ..common.random import checked_key
 from ..common.status import refuse_if
 from ..common.types import Input, Time, Vector
@@ -136,7 +137,7 @@ class _Terms(NamedTuple):
     from_sensor: Matrix
 
 
-@eqx.filter_jit
+@model_jit
 def _tabulate(
     model: Model, mesh: Mesh, paths: Float[Array, "runs nodes n"]
 ) -> tuple[Float[Array, "groups+1 nodes 3 n n"], Array, Array]:
@@ -246,7 +247,7 @@ def _solve_groups(
     return _summary(equation, jax.vmap(one)(_variants(mesh, table, equation.sampled)))
 
 
-@eqx.filter_jit
+@model_jit
 def _variants(mesh: Mesh, table: Array, sampled: bool) -> Float[Array, "groups+3 nodes k"]:
     """The equation's inputs for all the paths, for each group, and for two halved meshes."""
     columns = table.reshape(len(table), mesh.t.size, -1)
@@ -256,7 +257,7 @@ def _variants(mesh: Mesh, table: Array, sampled: bool) -> Float[Array, "groups+3
     return jax.vmap(lambda terms: jnp.hstack([mesh.u, terms]))(jnp.stack([*columns, *halved]))
 
 
-@eqx.filter_jit
+@model_jit
 def _summary(equation: _Information, solutions: Array) -> tuple[Array, Array, Array]:
     covs = equation.matrix(solutions)
     # A variance that decays to nothing may end a little below zero.

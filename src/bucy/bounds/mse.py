@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from ..common.compilation import model_jit
 from ..common.status import refuse_if
 from ..common.types import Input, Scalar, Time
 from ..data.records import Inputs, count_inputs
@@ -157,7 +158,7 @@ class _Riccatis(ODE):
         return riccati_rate(value, *self.coefficients(t, u))
 
 
-@eqx.filter_jit
+@model_jit
 def _in_closed_form(equation: _Riccatis, t: Times, n_inputs: int) -> Float[Array, "times 3"]:
     coefficients = equation.coefficients(t[0], jnp.zeros(n_inputs, t.dtype))
     at = lambda elapsed: riccati(equation.initial(), *coefficients, elapsed)

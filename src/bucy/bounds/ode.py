@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..common.compilation import model_jit
 from ..common.status import Status, first_failure, raise_if, status_if
 from ..common.types import Flag, Input, Scalar, Time, Vector
 from ..data.records import Inputs
@@ -27,6 +28,8 @@ Times = Float[Array, " times"]
 
 _MOST_STEPS, _MOST_EXPLICIT_STEPS = 1_000_000, 1000
 """Between two times. An equation that needs more explicit steps is taken to be stiff."""
+_MOST_ON_KERNEL, _MOST_IMPLICIT_ON_KERNEL = 78, 28
+"""Unknowns of a dense equation: the covariances of 12 and of 7 states. XLA takes larger ones."""
 
 
 class ODE(eqx.Module):
@@ -78,7 +81,7 @@ def _describe(status: np.ndarray, t: np.ndarray) -> str:
     )
 
 
-@eqx.filter_jit
+@model_jit
 def _integrate(
     equation: ODE,
     t0: Time | None,
@@ -96,7 +99,9 @@ def _integrate(
     )
     progress = integrator.controller.begin(jax.lax.stop_gradient(value))
     control = _Control(status, jnp.zeros((), value.dtype), timeline.start, progress)
-    end = traverse(integrator.loop(), value, control, timeline.stops, keep=timeline.position)
+    most = _MOST_IMPLICIT_ON_KERNEL if isinstance(solver, Rosenbrock) else _MOST_ON_KERNEL
+    options = {"keep": timeline.position, "backend": "auto" if value.size <= most else "xla"}
+    end = traverse(integrator.loop(), value, control, timeline.stops, **options)
     return _Solution(end.reports, end.control.status, end.control.goal)
 
 

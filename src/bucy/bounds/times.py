@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from ..common.compilation import model_jit
 from ..common.types import Scalar, Time
 from ..data.records import Inputs, checked_inputs, checked_times
 from ..data.timeline import check_schedule, input_at, lay_out
@@ -53,7 +54,7 @@ class Mesh(NamedTuple):
         return jnp.where(((place % 2 == parity) & is_smooth & (width > 0))[:, None], line, columns)
 
 
-@eqx.filter_jit
+@model_jit
 def make_mesh(model: Model, t: Times, inputs: Inputs | None, steps: int) -> Mesh:
     """The given times and the inputs' own, among `steps` more that crowd towards the start."""
     start = start_of(model, t)

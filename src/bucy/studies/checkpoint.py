@@ -19,6 +19,7 @@ from .metrics import Metrics
 from .probe import reproduces
 
 FORMAT_VERSION = 1
+_HEADER = ("format_version", "digest", "done")
 _SUMS = "tally"
 """The name that format 1 gives the sums."""
 
@@ -33,22 +34,26 @@ class Checkpoint:
         self._gathered(0)
         self.path, self.job, self.digest = pathlib.Path(path).expanduser(), job, _digest(job)
         self.stored = self._read() if self.path.exists() else None
-        self.probe: list[np.ndarray] = []
+        self.probe: Metrics | None = None
         if self.stored is not None and str(self.stored["digest"]) != self.digest:
             raise self._foreign("its filters, parameters, times, key or settings differ")
 
+    def fits(self, probe: Metrics) -> bool:
+        """Whether the file is new, or holds these sums of the first runs."""
+        if self.stored is None:
+            return True
+        labels = {*_labels("probe", probe), *_labels(_SUMS, probe), *_HEADER}
+        return labels == set(self.stored) and reproduces(
+            self.job, probe, self._part("probe", probe)
+        )
+
     def resume(self, probe: Metrics, runs: int) -> tuple[int, Metrics | None]:
         """How many runs are done, and their sums."""
-        self.probe, structure = jax.tree.flatten(probe)
-        stored, done, sums = self.stored, 0, None
-        if stored is not None:
-            count = len(self.probe)
-            labels = [f"{part}_{i}" for part in ("probe", _SUMS) for i in range(count)]
-            sums_in = lambda labels: jax.tree.unflatten(structure, [stored[n] for n in labels])
-            is_alike = set(labels) == set(stored) - {"format_version", "digest", "done"}
-            if not (is_alike and reproduces(self.job, probe, sums_in(labels[:count]))):
-                raise self._foreign("the same runs now give other results, so a function changed")
-            done, sums = int(stored["done"]), sums_in(labels[count:])
+        if not self.fits(probe):
+            raise self._foreign("the same runs now give other results, so a function changed")
+        self.probe, done, sums = probe, 0, None
+        if self.stored is not None:
+            done, sums = int(self.stored["done"]), self._part(_SUMS, probe)
         if done > runs:
             raise DataError(
                 f"{self.path} holds {done:,} runs, and only {runs:,} are asked for. A study can be "
@@ -61,11 +66,16 @@ class Checkpoint:
     def save(self, done: int, sums: Metrics) -> None:
         if self.shared and not is_first_process():
             return
-        arrays = {f"probe_{i}": leaf for i, leaf in enumerate(self.probe)}
-        arrays |= {f"{_SUMS}_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(sums))}
-        header = {"format_version": FORMAT_VERSION, "digest": self.digest, "done": done}
+        arrays = dict(zip(_HEADER, (FORMAT_VERSION, self.digest, done), strict=True))
+        for name, part in (("probe", self.probe), (_SUMS, sums)):
+            arrays.update(zip(_labels(name, part), jax.tree.leaves(part), strict=True))
         with atomic_path(self.path) as draft, draft.open("wb") as file:
-            np.savez(file, **header, **arrays)  # type: ignore
+            np.savez(file, **arrays)  # type: ignore
+
+    def _part(self, name: str, like: Metrics) -> Metrics:
+        assert self.stored is not None
+        leaves = [self.stored[label] for label in _labels(name, like)]
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
     def _read(self) -> dict[str, np.ndarray]:
         try:
@@ -98,6 +108,10 @@ class Checkpoint:
         from jax.experimental.multihost_utils import process_allgather
 
         return np.asarray(process_allgather(np.int32(count)))
+
+
+def _labels(name: str, sums: Metrics | None) -> list[str]:
+    return [f"{name}_{i}" for i in range(len(jax.tree.leaves(sums)))]
 
 
 def _digest(job: Job) -> str:

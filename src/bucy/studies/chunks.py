@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree, UInt32
 
 from ..common.arrays import float_dtype, listing, replace_fields
+from ..common.compilation import model_jit
 from ..common.random import checked_key
 from ..common.sharding import spread
 from ..common.status import Status
@@ -53,7 +54,7 @@ class ChunkSums(NamedTuple):
     """The runs that ended in `Status.MAX_STEPS`: in the simulation, and then in each filter."""
 
 
-@eqx.filter_jit
+@model_jit
 def sum_chunk(job: Job, index: Int[Array, " runs"], wanted: Bool[Array, " runs"]) -> ChunkSums:
     """The sums over the runs with these numbers."""
 
@@ -70,7 +71,7 @@ def sum_chunk(job: Job, index: Int[Array, " runs"], wanted: Bool[Array, " runs"]
     )
 
 
-@eqx.filter_jit
+@model_jit
 def sum_on_devices(job: Job, index: np.ndarray, wanted: np.ndarray, mesh: Mesh | None) -> ChunkSums:
     """The sums for each device. `index` and `wanted` have the shape (devices, rounds, chunk)."""
 
@@ -86,7 +87,7 @@ def sum_on_devices(job: Job, index: np.ndarray, wanted: np.ndarray, mesh: Mesh |
     return spread(on_device, mesh)(job, (index, wanted))
 
 
-@eqx.filter_jit
+@model_jit
 def footprint(job: Job) -> tuple[tuple[str, ...], int]:
     """Each filter's back end, and the bytes that one run needs. Nothing is computed."""
     truth, estimates, beliefs = jax.eval_shape(lambda: _run(job, 0))

@@ -15,6 +15,9 @@ from ..moments.ldl import ldl
 from .running_moments import Incidents, Runs, Sums, sums_of
 from .track_loss import TrackLoss
 
+_MOST_ON_KERNEL = 48
+"""States up to which the kernel factors a covariance."""
+
 
 class Errors(NamedTuple):
     """One filter's errors, summed over runs."""
@@ -119,6 +122,7 @@ def _normalised(
     never, stay = lambda *_: jnp.array(False), lambda s, c, _: (s, c, jnp.array(False))
     loop = Loop(never, stay, never, stay, lambda control, _: control, last_pivot)
     start = jnp.zeros((), cov.dtype), jnp.int32(0)
+    backend = backend if error.shape[-1] <= _MOST_ON_KERNEL else "xla"
     return jax.vmap(lambda *events: traverse(loop, *start, events, backend=backend).reports)(
         error, cov
     )

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from ..common.arrays import is_traced
+from ..common.arrays import is_traced, replace_fields
 from ..common.checks import integer_option
 from ..common.progress import progress_bar
 from ..common.random import checked_key
@@ -136,8 +136,11 @@ def monte_carlo(
         *batching(chunk, math.ceil(runs / devices), run_bytes, len(scenario.t), backends),
     )
 
-    runner = Runner(job, shape, mesh)
-    sums = _gather(runner, runs, store, progress)
+    runner, done, sums = Runner(job, shape, mesh), 0, None
+    if store is not None:
+        runner, probe = _probed(runner, store)
+        done, sums = store.resume(probe, runs)
+    sums = _gather(runner, runs, done, sums, store, progress)
     backends, _ = footprint(runner.latest_job)
     if sums.failed.runs == runs:
         simulate_scenario(scenario, job.key_of(0), throw=True)
@@ -147,11 +150,35 @@ def monte_carlo(
     return study
 
 
-def _gather(runner: Runner, runs: int, store: Checkpoint | None, progress: bool | None) -> Metrics:
-    done, sums, size = 0, None, math.prod(runner.shape)
-    if store is not None:
-        *_, (_, probe) = running_sums(runner, PROBE_RUNS, size)
-        done, sums = store.resume(probe, runs)
+def _probed(runner: Runner, store: Checkpoint) -> tuple[Runner, Metrics]:
+    """The runner that goes on from the checkpoint, and its sums of the first runs."""
+    probe_of = lambda runner: [*running_sums(runner, PROBE_RUNS, math.prod(runner.shape))][-1][1]
+    probe, job = probe_of(runner), store.job
+    if not job.scenario.equation.continuous or store.fits(probe):
+        return runner, probe
+    # In release 0.1.0 the default scheme was the midpoint rule. One study must not mix the two.
+    filters = (
+        replace_fields(f, scheme="midpoint") if f.scheme == "split" else f for f in job.filters
+    )
+    runner = Runner(job._replace(filters=tuple(filters)), runner.shape, runner.mesh)
+    if store.fits(probe := probe_of(runner)):
+        warnings.warn(
+            f'{store.path} was begun with scheme="midpoint", which was once the default, and the '
+            "study goes on with that scheme. Give it to the filters to silence this warning.",
+            stacklevel=3,
+        )
+    return runner, probe
+
+
+def _gather(
+    runner: Runner,
+    runs: int,
+    done: int,
+    sums: Metrics | None,
+    store: Checkpoint | None,
+    progress: bool | None,
+) -> Metrics:
+    size = math.prod(runner.shape)
     latest, saved, saved_at = (done, sums), done, -math.inf
     try:
         with progress_bar("Monte Carlo", progress, " runs", total=runs, initial=done) as bar:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...common.arrays import real_array, to_device
 from ...common.checks import integer_option
+from ...common.compilation import model_jit
 from ...common.progress import progress_bar
 from ...common.random import checked_key
 from ...data.records import Increments, Record, Samples
@@ -144,7 +144,7 @@ def _runs(key: PRNGKeyArray, index: Array) -> Simulation:
     return jax.vmap(lambda i: browne_run(jax.random.fold_in(key, i)))(index)
 
 
-@eqx.filter_jit
+@model_jit
 def _sweep(
     flt: AbstractFilter, rhos: Array, truth: Simulation, wanted: np.ndarray
 ) -> tuple[Sums, ...]:
