@@ -66,7 +66,8 @@ def to_device(array: Values) -> Float[Array, "..."]:
     """An array of the type in force. It stays concrete inside a trace, if it was."""
     if isinstance(array, Tracer):
         return jnp.asarray(array, float_dtype())
-    with jax.ensure_compile_time_eval():
+    # NaN marks a missing value.
+    with jax.ensure_compile_time_eval(), jax.debug_nans(False):
         return jnp.asarray(np.asarray(array, float_dtype()))
 
 

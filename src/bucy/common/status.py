@@ -77,8 +77,7 @@ class FailureTimes:
         if is_traced((times, status)):
             return jnp.where(status[..., None] == 0, jnp.nan, times)  # type: ignore
         shown = np.where(np.asarray(status)[..., None] == 0, np.nan, np.asarray(times))
-        with jax.debug_nans(False):
-            return to_device(shown)
+        return to_device(shown)
 
 
 def first_failure(*statuses: ArrayLike) -> Array:

@@ -6,6 +6,7 @@ import numpy.typing
 from jaxtyping import Array, Bool, Float, PyTree
 
 Scalar = Float[Array, ""]
+Setting = Scalar | float
 Flag = Bool[Array, ""]
 Time = Float[Array, ""]
 State = Float[Array, " n"]

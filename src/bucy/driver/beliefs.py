@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, ScalarLike
 
 from ..common.arrays import replace_fields
+from ..common.types import Setting
 from ..models.gaussian import Gaussian, gaussian_like
 
 Belief = PyTree
@@ -102,7 +103,7 @@ def all_finite(packed: PyTree) -> Bool[Array, ""]:
 
 
 def clip_variances(
-    belief: Belief, recent: Belief, atol: ScalarLike = 0, when: ScalarLike = True
+    belief: Belief, recent: Belief, atol: Setting = 0, when: ScalarLike = True
 ) -> tuple[Belief, Bool[Array, ""]]:
     """The belief with negative variances set to zero, and whether any was more than error.
 

@@ -41,8 +41,11 @@ def forecast(
         online, filter=flt, t=past.t[-1], u=u, belief=belief, log_likelihood=past.log_likelihood
     )
     ahead = online.forecast(t, data.inputs if inputs is None else inputs, throw=throw)
-    if throw:
-        return ahead
+    return ahead if throw else _failed_with(past, ahead)
+
+
+@jax.jit
+def _failed_with(past: Estimate, ahead: Estimate) -> Estimate:
     failed = past.status != 0
     blank = lambda x: jnp.where(failed, jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.floating) else x
     return replace_fields(

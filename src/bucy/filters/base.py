@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self, TypeVar, cast
 
 import diffrax
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from ..common.arrays import listing, replace_fields
 from ..common.checks import integer_option, setting
 from ..common.status import Status
-from ..common.types import Input, Scalar, Time
+from ..common.types import Input, Params, Scalar, Setting, Time
 from ..data.records import Experiment, Record
 from ..driver import run as driver
 from ..driver.beliefs import Belief, natural_magnitude
@@ -30,7 +30,7 @@ from ..models.base import AbstractModel
 from ..solvers.automatic import Automatic
 from ..solvers.diffrax_step import check_solver, is_implicit
 
-_Method = TypeVar("_Method", bound=Callable[..., Any])
+_Method = TypeVar("_Method", bound=Callable[..., object])
 
 
 def _check_throw(throw: object) -> bool:
@@ -43,13 +43,18 @@ def _or_automatic(solver: diffrax.AbstractSolver | None) -> diffrax.AbstractSolv
     return Automatic() if solver is None else solver
 
 
+def _converted(converter: Callable, default: float | None = None, static: bool = False) -> Any:
+    """A field. A checker that saw its converter would not match it to the driver's protocol."""
+    return eqx.field(default=default, converter=converter, static=static)
+
+
 class _Jittable:
     """A method that `jax.jit` can take. Equinox's bound methods hash their arrays, and fail."""
 
-    def __init__(self, function: Callable[..., Any]):
+    def __init__(self, function: Callable[..., object]):
         self.function = function
 
-    def __get__(self, instance: Any, owner: Any = None) -> Any:
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[..., object]:
         if instance is None:
             return self.function
         bound = jax.tree_util.Partial(self.function, instance)
@@ -87,17 +92,17 @@ class AbstractFilter(eqx.Module):
             observed path.
     """
 
-    model: Any
+    model: AbstractModel
     _: dataclasses.KW_ONLY
-    solver: diffrax.AbstractSolver = eqx.field(static=True, default=None, converter=_or_automatic)
-    dt: Scalar | None = eqx.field(default=None, converter=setting("dt"))
+    solver: diffrax.AbstractSolver = _converted(_or_automatic, static=True)
+    dt: Setting | None = _converted(setting("dt"))
     backend: Literal["auto", "native", "xla"] = eqx.field(static=True, default="auto")
-    rtol: Scalar | None = eqx.field(default=None, converter=setting("rtol"))
-    atol: Scalar = eqx.field(default=0.0, converter=setting("atol", may_be_zero=True))
+    rtol: Setting | None = _converted(setting("rtol"))
+    atol: Setting = _converted(setting("atol", may_be_zero=True), default=0.0)
     max_steps: int = eqx.field(static=True, default=100_000)
     throw: bool = eqx.field(static=True, default=True)
     scheme: Literal["split", "midpoint", "sde"] = eqx.field(static=True, default="split")
-    max_dt: Scalar | None = eqx.field(default=None, converter=setting("max_dt"))
+    max_dt: Setting | None = _converted(setting("max_dt"))
     constants_are_zero: bool | None = eqx.field(static=True, default=None, init=False, repr=False)
     """The driver's note of whether the model's constant diffusion and prior variance are zero."""
 
@@ -183,13 +188,18 @@ class AbstractFilter(eqx.Module):
         """What to try after a failure."""
         fixed = self.dt is not None
         smaller = "Try a smaller dt, or none, for error-controlled steps. " if fixed else ""
-        can_switch = self.takes_implicit_steps and not is_implicit(self.solver)
-        stiff = "If the model is stiff, pass solver=bucy.Rosenbrock(). " if can_switch else ""
+        tighter = "" if self.rtol is None else "Try a smaller rtol, or none, for the default."
+        stiff = ""
+        if self.takes_implicit_steps and not is_implicit(self.solver):
+            # An ODE has had that solver already.
+            unless = " and is not a plain ODE" if isinstance(self.solver, Automatic) else ""
+            stiff = f"If the model is stiff{unless}, pass solver=bucy.Rosenbrock(). "
         sane = "Check that the model is defined, and does not blow up, at these parameters. "
-        rough = "Raising max_steps or rtol may help. If a state chatters about zero, set atol."
+        limits = "max_steps or rtol" if self.max_dt is None else "max_steps, max_dt or rtol"
+        rough = f"Raising {limits} may help. If a state chatters about zero, set atol."
         advice = {
             Status.NOT_FINITE: smaller + sane,
-            Status.NOT_POSITIVE: (smaller or "Try a smaller rtol. ") + "Or try another filter.",
+            Status.NOT_POSITIVE: smaller or tighter,
             Status.MAX_STEPS: "Raise dt or max_steps." if fixed else stiff + rough,
             Status.STEP_TOO_SMALL: sane + stiff,
             Status.IMPOSSIBLE: "Check the data there, or give the sensor some noise.",
@@ -221,11 +231,11 @@ class AbstractFilter(eqx.Module):
             return backend_of(jax.make_jaxpr(jax.grad(score))(self.model.params).jaxpr)
         return eqx.filter_eval_shape(driver.drive, self, data, throw=False)[0].backend
 
-    def with_params(self, params: Mapping[str, Any]) -> Self:
+    def with_params(self, params: Params) -> Self:
         """A copy with new values for some of the model's parameters. They may be tracers."""
         return replace_fields(self, model=self.model.with_params(params))
 
-    def replace(self, **settings: Any) -> Self:
+    def replace(self, **settings: object) -> Self:
         """A copy with some of the constructor's arguments replaced."""
         fields = {field.name: field for field in dataclasses.fields(self) if field.init}  # type: ignore
         for name, value in settings.items():

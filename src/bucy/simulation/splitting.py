@@ -27,7 +27,7 @@ from ..data.timeline import Interval
 from ..engine.loop.trace import Loop
 from ..engine.tracing.dependence import depends_on
 from ..solvers.diffrax_step import Solved, take_step
-from ..solvers.platen import kick
+from ..solvers.platen import noise_increment
 from ..solvers.rosenbrock import Rosenbrock
 from ..solvers.sensitivity_control import TrialStep, controlling_sensitivity
 from .mode_jumps import Jumps
@@ -232,7 +232,7 @@ class Splitting:
         offset = control.progress.cells * jnp.uint32(blocks(count) * (1 + varies))
         draws = Draws(control.words, _STEPS | event.index, offset)
         signs = jnp.sign(draws.after(count).uniforms(count) - 0.5) if varies else None
-        return z + kick(factor, z, width, draws.normals(count), signs)
+        return z + noise_increment(factor, z, width, draws.normals(count), signs)
 
     def _jump(
         self, jumps: Jumps, z: Joint, control: Control, event: Event

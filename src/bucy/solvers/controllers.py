@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Int, PyTree, ScalarLike
 
 from ..common.status import Status, first_failure, status_if
-from ..common.types import Flag, Scalar
+from ..common.types import Flag, Scalar, Setting
 from ..data.timeline import Interval
 
 _TRIAL_STEPS, _OVERSHOOT = 2000, 4
@@ -37,7 +37,7 @@ class Verdict(NamedTuple):
 class EvenSteps:
     """The fewest equal steps that are no longer than `dt`. Its progress is the count taken."""
 
-    dt: Scalar
+    dt: Setting
     max_steps: int
 
     def begin(self, size: PyTree) -> Int[Array, ""]:
@@ -94,7 +94,7 @@ class ControlledSteps:
     order: float
     max_steps: int
     dtype: DTypeLike
-    max_dt: Scalar | None = None
+    max_dt: Setting | None = None
     looks_ahead: bool = False
     """Whether to fail as soon as the steps are far too short to arrive within `max_steps`."""
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, ScalarLike
 
 from ..common.arrays import replace_fields
 from ..common.types import Vector
@@ -32,7 +32,7 @@ class Solved(NamedTuple):
     """False if an implicit solver's iteration failed."""
 
 
-def check_solver(solver: Any, adaptive: bool) -> None:
+def check_solver(solver: object, adaptive: bool) -> None:
     if not isinstance(solver, diffrax.AbstractSolver):
         raise OptionError(
             f"solver must be a diffrax solver such as diffrax.Tsit5(), not {solver!r}."
@@ -65,7 +65,7 @@ def take_step(
     value: Vector,
     length: Float[Array, ""],
     size: Callable[[], Vector],
-    tolerance: Any,
+    tolerance: ScalarLike,
 ) -> Solved:
     """Integrate from the time 0 to `length`. `size` and `tolerance` are for implicit solvers."""
     solver = _configured(solver, size, tolerance)
@@ -83,7 +83,7 @@ def take_step(
     return Solved(value, error, jnp.asarray(result == diffrax.RESULTS.successful))
 
 
-def _term_count(solver: Any) -> int | None:
+def _term_count(solver: diffrax.AbstractSolver) -> int | None:
     """One for a plain solver, two for an implicit-explicit one, and None for any other."""
     structure = solver.term_structure
     if structure is diffrax.AbstractTerm:
@@ -92,17 +92,19 @@ def _term_count(solver: Any) -> int | None:
     return 2 if split and is_implicit(solver) else None
 
 
-def is_implicit(solver: Any) -> bool:
+def is_implicit(solver: diffrax.AbstractSolver) -> bool:
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return is_implicit(solver.solver)
     return isinstance(solver, diffrax.AbstractImplicitSolver | Rosenbrock)
 
 
-def _configured(solver: Any, size: Callable[[], Vector], tolerance: Any) -> Any:
+def _configured(
+    solver: diffrax.AbstractSolver, size: Callable[[], Vector], tolerance: ScalarLike
+) -> diffrax.AbstractSolver:
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return replace_fields(solver, solver=_configured(solver.solver, size, tolerance))
     if (tableau := tableau_of(solver)) is not None:
-        return ImplicitStages(tableau, size(), tolerance)
+        return ImplicitStages(tableau, size(), tolerance)  # type: ignore
     if isinstance(solver, diffrax.AbstractRungeKutta):
         # The default loop over stages refuses forward mode.
         return replace_fields(solver, scan_kind="bounded")

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree, ScalarLike
 
 from ..common.types import Matrix, Vector
 from ..engine.tracing.primitives import any_lane
@@ -34,7 +34,7 @@ class Tableau(NamedTuple):
     error_weights: np.ndarray
 
 
-def tableau_of(solver: Any) -> Tableau | None:
+def tableau_of(solver: diffrax.AbstractSolver) -> Tableau | None:
     """The solver's method, unless it is of another kind or has a root finder of the user's."""
     if not isinstance(solver, diffrax.AbstractImplicitSolver):
         return None
@@ -59,14 +59,22 @@ class ImplicitStages:
 
     tableau: Tableau
     size: Vector
-    tolerance: Any
+    tolerance: ScalarLike
 
     term_structure = diffrax.AbstractTerm
 
-    def init(self, *_: Any) -> None:
+    def init(self, *_: object) -> None:
         return None
 
-    def step(self, terms: Any, start: Array, end: Array, value: Vector, *_: Any, **__: Any) -> Any:
+    def step(
+        self,
+        terms: diffrax.AbstractTerm,
+        start: Array,
+        end: Array,
+        value: Vector,
+        *_: object,
+        **__: object,
+    ) -> tuple:
         lower, diagonal, nodes, weights, error_weights = (
             jnp.asarray(part, value.dtype) for part in self.tableau
         )
@@ -74,7 +82,7 @@ class ImplicitStages:
         change = lambda time, point: terms.vf_prod(time, point, None, control)
         size = lax.stop_gradient(jnp.maximum(self.size, jnp.abs(value)))
 
-        def stage(carry: Any, row: Any) -> tuple[Any, None]:
+        def stage(carry: PyTree, row: PyTree) -> tuple[PyTree, None]:
             changes, guess, memory = carry
             index, earlier, share, node = row
             base, time = value + earlier @ changes, start + node * (end - start)
@@ -113,7 +121,11 @@ class _Iterate(NamedTuple):
 
 
 def _newton(
-    residual: Callable[[Vector], Vector], guess: Vector, memory: _Memory, size: Vector, tol: Any
+    residual: Callable[[Vector], Vector],
+    guess: Vector,
+    memory: _Memory,
+    size: Vector,
+    tol: ScalarLike,
 ) -> tuple[Vector, _Memory]:
     """Newton's method, which keeps its Jacobian for as long as that serves."""
     info = jnp.finfo(guess.dtype)

@@ -1,6 +1,7 @@
 """The noise's share of one step of an Itô equation.
 
-Between two half steps of the drift, it makes a scheme of weak order two.
+Between two half steps of the drift, it makes a scheme of weak order two. P. E. Kloeden and
+E. Platen, "Numerical Solution of Stochastic Differential Equations", Springer (1992), section 15.1.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from ..common.types import State
 from ..models.model import Factor, as_matrix
 
 
-def kick(
+def noise_increment(
     factor: Callable[[State], Factor],
     x: State,
     length: Float[Array, ""],

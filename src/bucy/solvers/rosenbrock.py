@@ -153,6 +153,6 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         weights = (table.astype(value.dtype) for table in (_A, _C, _D))
         rows = (np.arange(len(_A)), *weights, _NODES.astype(zero.dtype))
         blank = jnp.zeros((len(_A), value.size), value.dtype)
-        (k, point), _ = jax.lax.scan(stage, (blank, value), rows)
+        (k, point), _ = jax.lax.scan(stage, (blank, value), tuple(map(jnp.asarray, rows)))
         y1 = restore(point + k[-1])
         return y1, restore(k[-1]), {"y0": y0, "y1": y1, "k": k}, None, diffrax.RESULTS.successful

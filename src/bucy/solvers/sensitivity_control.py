@@ -208,5 +208,5 @@ class _Extender:
             direction.append((signs(amount) * amount).astype(slopes[i].dtype))
         size = trials.size[0]
         fill = jnp.where(size.any(), _OF_PEAK * size.max(), 1)
-        first = signs(size) * jnp.where(size > 0, size, fill) if excite else jnp.zeros_like(size)
+        first = jnp.where(size > 0, size, fill) * signs(size) if excite else jnp.zeros_like(size)
         return direction, [first, jnp.abs(first)]

@@ -1,6 +1,5 @@
 """Increments of any length, against the joint Gaussian law of all states and totals."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np

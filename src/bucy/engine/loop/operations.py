@@ -7,7 +7,7 @@ can differentiate. Reverse mode cannot pass through its loops, so each also supp
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from ..tracing.loop_program import Program
 from .xla_forward import cross_events, run_reporting, start_of
 from .xla_reverse import Seeds, Sparse, is_smooth, pull_back
 
+_T = TypeVar("_T")
+Shape = jax.ShapeDtypeStruct
 Positions = tuple[int, ...]
 
 
@@ -26,7 +28,7 @@ class Operation(abc.ABC):
         return self.lower(arguments)
 
     @abc.abstractmethod
-    def types(self, arguments: Sequence[Any]) -> list[Any]:
+    def types(self, arguments: Sequence[Shape]) -> list[Shape]:
         """The shape and dtype of each result, given those of the arguments."""
 
     @abc.abstractmethod
@@ -48,7 +50,7 @@ class Run(Operation):
     program: Program
     rows: int
 
-    def types(self, arguments: Sequence[Any]) -> list[Any]:
+    def types(self, arguments: Sequence[Shape]) -> list[Shape]:
         table = lambda row: jax.ShapeDtypeStruct((self.rows, *row.shape), row.dtype)
         _, state, control, _ = self.program.types
         return [*state, *control, *map(table, self.program.report_types)]
@@ -85,7 +87,7 @@ class Score(Operation):
     def first_gradient(self) -> int:
         return 1 + len(self.program.types.control)
 
-    def types(self, arguments: Sequence[Any]) -> list[Any]:
+    def types(self, arguments: Sequence[Shape]) -> list[Shape]:
         _, state, control, _ = self.program.types
         return [state[0], *control, *(arguments[i] for i in self.wanted)]
 
@@ -118,11 +120,11 @@ class Push(Operation):
     inner: Operation
     moved: Positions
 
-    def unpack(self, arguments: Sequence[Any]) -> tuple[Sequence[Any], dict[int, Any]]:
+    def unpack(self, arguments: Sequence[_T]) -> tuple[Sequence[_T], dict[int, _T]]:
         count = len(arguments) - len(self.moved)
         return arguments[:count], dict(zip(self.moved, arguments[count:], strict=True))
 
-    def types(self, arguments: Sequence[Any]) -> list[Any]:
+    def types(self, arguments: Sequence[Shape]) -> list[Shape]:
         types = self.inner.types(self.unpack(arguments)[0])
         return [types[i] for i in self.inner.smooth()]
 
@@ -156,7 +158,7 @@ class Pullback(Operation):
         count = len(arguments) - len(self.seeded)
         return arguments[:count], dict(zip(self.seeded, arguments[count:], strict=True))
 
-    def types(self, arguments: Sequence[Any]) -> list[Any]:
+    def types(self, arguments: Sequence[Shape]) -> list[Shape]:
         return [arguments[i] for i in self.wanted]
 
     def smooth(self) -> Positions:
@@ -175,7 +177,9 @@ class Pullback(Operation):
         return bend + (_push(self.inner, of_weights, point, direction) if of_weights else [])
 
 
-def _push(inner: Operation, results: Positions, point: Sequence[Array], direction: Sparse) -> Any:
+def _push(
+    inner: Operation, results: Positions, point: Sequence[Array], direction: Sparse
+) -> list[Array]:
     def chosen(at: Sequence[Array]) -> list[Array]:
         values = inner.lower(at)
         return [values[i] for i in results]

@@ -6,7 +6,7 @@ A batch stays one call, so that the kernel can spread it over lanes and threads.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -74,7 +74,7 @@ def _types(
     return [ShapedArray(batch + t.shape, t.dtype, sharding=split) for t in operation.types(single)]
 
 
-def _over(levels: Levels, function: Callable[[Sequence[Array]], Any]) -> Callable[..., Any]:
+def _over(levels: Levels, function: Callable[[Sequence[Array]], _T]) -> Callable[..., _T]:
     mapped = lambda *arguments: function(arguments)
     for level in reversed(levels):
         axes = tuple(0 if flag else None for flag in level.mapped)
@@ -110,8 +110,8 @@ def _on_cpu(*arguments: Array, operation: Operation, backend: str, levels: Level
 
 
 def _batch(
-    arguments: Sequence[Array], axes: Sequence[int | None], *, levels: Levels, **params: Any
-) -> Any:
+    arguments: Sequence[Array], axes: Sequence[int | None], *, levels: Levels, **params: object
+) -> tuple[list[Array], list[int]]:
     pairs = list(zip(arguments, axes, strict=True))
     size = next(array.shape[axis] for array, axis in pairs if axis is not None)
     leading = [array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs]
@@ -128,10 +128,9 @@ def _jvp(
     backend: str,
     levels: Levels,
 ) -> tuple[list[Array], list[Array | ad.Zero]]:
-    moved = tuple(
-        i for i, t in enumerate(tangents) if type(t) is not ad.Zero and t.dtype != jax.dtypes.float0
-    )
-    direction = [tangents[i] for i in moved]
+    given = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+    moved = tuple(i for i, t in given.items() if t.dtype != jax.dtypes.float0)
+    direction = [given[i] for i in moved]
     if moved and isinstance(operation, Run | Score) and (extend := operation.program.extend):
         made, key = operation.program.derived, ("extension", moved)
         made[key] = made[key] if key in made else extend(operation.program, moved)
@@ -175,7 +174,7 @@ def _extended_jvp(
     if isinstance(operation, Score) and operation.wanted:
         places = widened(range(len(point)), lambda _: -1)
         operation = Score(program, tuple(map(places.index, operation.wanted)))
-    results = _jvp(
+    values, changes = _jvp(
         widened(point, lambda array: array),
         widened(tangents, _zero),
         operation=dataclasses.replace(operation, program=extension.program),
@@ -183,7 +182,7 @@ def _extended_jvp(
         levels=_rearranged(levels, widened(range(len(point)), lambda _: None)),
     )
     end = second - first if isinstance(operation, Run) else operation.first_gradient
-    values, changes = (items[:end] + items[end + len(control) :] for items in results)
+    del values[end : end + len(control)], changes[end : end + len(control)]
     return values, changes
 
 
@@ -199,7 +198,7 @@ def _inner_product(arrays: Sequence[Array]) -> Array:
 
 def _transpose(
     cotangents: Sequence[Array | ad.Zero],
-    *arguments: ShapedArray,
+    *arguments: Array,
     operation: Operation,
     levels: Levels,
     **_: object,
@@ -209,7 +208,7 @@ def _transpose(
     point, tangents = operation.unpack(arguments)
     wanted = tuple(i for i, tangent in tangents.items() if ad.is_undefined_primal(tangent))
     pairs = zip(operation.inner.smooth(), cotangents, strict=True)
-    seeds = {i: seed for i, seed in pairs if type(seed) is not ad.Zero}
+    seeds = {i: seed for i, seed in pairs if not isinstance(seed, ad.Zero)}
     if not seeds:
         return [None] * len(arguments)
     extended = _rearranged(levels, [*range(len(point)), *(None for _ in seeds)])
@@ -223,7 +222,7 @@ def _transpose(
     return results
 
 
-def _eagerly(*arguments: Array, **params: Any) -> list[Array]:
+def _eagerly(*arguments: Array, **params: object) -> list[Array]:
     with jax.disable_jit(False):
         return jax.jit(functools.partial(_loop.bind, **params))(*arguments)
 

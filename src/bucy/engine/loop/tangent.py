@@ -84,7 +84,7 @@ def _tangent_run(program: Program, moved: Positions) -> TangentRun:
     still = [i for i in carried if i not in moved]
     # The run's last argument is each event's slot.
     tangent_at = {i: len(flat) + 1 + k for k, i in enumerate((*moved, *still))}
-    sources = [i for own, more in groups for i in (*own, *map(tangent_at.get, more))]
+    sources = [i for own, more in groups for i in (*own, *(tangent_at[j] for j in more))]
     first_report = len(types.state) + len(types.control)
     results = [
         *range(len(places.state), len(types.state)),

@@ -1,12 +1,12 @@
 """A program run by XLA. Forward-mode derivatives pass through these loops unaided."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree, ScalarLike
 
 from ..tracing.loop_program import Parts, Piece, Program
 from ..tracing.primitives import any_lane
@@ -66,7 +66,9 @@ def start_of(parts: Parts) -> Place:
     return Place(list(parts.state), lax.stop_gradient(list(parts.control)))
 
 
-def cross_events(program: Program, parts: Parts, place: Place, first: Any, stop: Any) -> Place:
+def cross_events(
+    program: Program, parts: Parts, place: Place, first: ScalarLike, stop: ScalarLike
+) -> Place:
     return lax.fori_loop(first, stop, lambda k, at: visit(program, parts, k).cross(at), place)
 
 
@@ -85,20 +87,20 @@ def run_reporting(
     return place, [table[:rows] for table in reports]
 
 
-def select(condition: Array, chosen: Any, other: Any) -> Any:
+def select(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def blank_rows(row: Any, count: int) -> Any:
+def blank_rows(row: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
 
 
-def row_of(tables: Any, k: Any) -> Any:
+def row_of(tables: PyTree, k: ScalarLike) -> PyTree:
     pick = lambda table: lax.dynamic_index_in_dim(table, k, 0, False, allow_negative_indices=False)
     return jax.tree.map(pick, tables)
 
 
-def with_row(tables: Any, k: Any, row: Any) -> Any:
+def with_row(tables: PyTree, k: ScalarLike, row: PyTree) -> PyTree:
     def put(table: Array, leaf: Array) -> Array:
         return lax.dynamic_update_index_in_dim(table, leaf, k, 0, allow_negative_indices=False)
 

@@ -6,12 +6,12 @@ recovered by bisection. A rejected step is left out by a select, so its NaN goes
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from ..tracing.loop_program import Parts, Piece, Program
 from ..tracing.primitives import any_lane
@@ -50,7 +50,7 @@ class Seeds(NamedTuple):
     slots: Int[Array, " events"] | None
 
 
-def is_smooth(array: Any) -> bool:
+def is_smooth(array: Array | jax.ShapeDtypeStruct) -> bool:
     return bool(jnp.issubdtype(array.dtype, jnp.inexact))
 
 
@@ -97,18 +97,20 @@ def _reverse_stretch(
     parts: Parts,
     seeds: Seeds,
     start: Place,
-    first: Any,
-    stop: Any,
+    first: Array | int,
+    stop: Array | int,
     length: int,
     adjoint: _Adjoint,
 ) -> tuple[Place, _Adjoint]:
-    def record(k: Array, carry: tuple[Place, Any]) -> tuple[Place, Any]:
+    def record(k: Array, carry: tuple[Place, PyTree]) -> tuple[Place, PyTree]:
         place, tape = carry
         here = visit(program, parts, k)
         arrived, steps = here.arrive(place)
         return here.leave(arrived), with_row(tape, k - first, (place, arrived, steps))
 
-    def rewind(done: Array, carry: tuple[_Adjoint, Place, Any]) -> tuple[_Adjoint, Place, Any]:
+    def rewind(
+        done: Array, carry: tuple[_Adjoint, Place, PyTree]
+    ) -> tuple[_Adjoint, Place, PyTree]:
         total, left, stack = carry
         k = stop - 1 - done
         here = visit(program, parts, k)
@@ -128,13 +130,15 @@ def _reverse_stretch(
     return end, lax.fori_loop(0, stop - first, rewind, carry)[0]
 
 
-def _undo_steps(here: Visit, stack: Any, steps: Array, adjoint: _Adjoint) -> tuple[_Adjoint, Any]:
+def _undo_steps(
+    here: Visit, stack: PyTree, steps: Array, adjoint: _Adjoint
+) -> tuple[_Adjoint, PyTree]:
     """`stack[0]` is the place before the first step, and `marks[i]` counts the steps to each."""
 
-    def undo_last(carry: Any) -> Any:
+    def undo_last(carry: PyTree) -> PyTree:
         adjoint, left, *checkpoints = carry
 
-        def bisect(checkpoints: Any) -> Any:
+        def bisect(checkpoints: PyTree) -> PyTree:
             stack, marks, top = checkpoints
             target = jnp.where(top == _DEPTH - 2, left - 1, (marks[top] + left) // 2)
             step = lambda _, place: here.step(place)
@@ -175,11 +179,11 @@ def _undo_report(
 
 
 def _vjp(
-    function: Callable[[Parts], tuple[Sparse, Any]], parts: Parts, like: _Adjoint, seed: Sparse
-) -> tuple[_Adjoint, Any]:
+    function: Callable[[Parts], tuple[Sparse, PyTree]], parts: Parts, like: _Adjoint, seed: Sparse
+) -> tuple[_Adjoint, PyTree]:
     groups = (parts.consts, parts.state, parts.event)
 
-    def of_free(free: _Adjoint) -> tuple[Sparse, Any]:
+    def of_free(free: _Adjoint) -> tuple[Sparse, PyTree]:
         consts, state, event = (
             [some.get(i, array) for i, array in enumerate(group)]
             for some, group in zip(free, groups, strict=True)

@@ -25,12 +25,9 @@ def is_always_zero(function: Callable[..., Array], *types: jax.ShapeDtypeStruct)
 
 
 def _is_zero(value: ArrayLike) -> bool:
-    if isinstance(value, Tracer) or jnp.issubdtype(jax.typeof(value).dtype, _KEY):
+    if isinstance(value, Tracer) or jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key):
         return False
     return not np.asarray(value).any()
-
-
-_KEY = jax.dtypes.prng_key
 
 
 def _zeros(closed: ClosedJaxpr | Jaxpr, operands: Sequence[bool]) -> list[bool]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...common.arrays import float_dtype
+from ...common.status import Status
 from ...common.types import Input, Time
 from ...driver.observation import Observation
 from ...engine.tracing.polynomials.degree import NotPolynomial, degree, degree_at_most
@@ -26,7 +27,29 @@ from .ode import ODEFilter
 
 
 class GaussianFilter(AbstractFilter):
-    """A filter whose belief is a `Gaussian`. A subclass names the rule for its expectations."""
+    r"""A filter whose belief is a `Gaussian`. A subclass names the rule for its expectations.
+
+    For $dx = f\,dt + G\,dW$, the mean $m$ and the covariance $P$ follow
+
+    $$
+    \dot m = E[f], \qquad \dot P = A P + P A^\top + E[G G^\top], \qquad A = E[\partial_x f],
+    $$
+
+    with the expectations taken over $N(m, P)$. A sample $y = h(x) + v$, whose noise has the
+    covariance $R$, changes them by
+
+    $$
+    S = \operatorname{Cov}[h] + E[R], \qquad K = \operatorname{Cov}[x, h]\, S^{-1}, \qquad
+    m \gets m + K (y - E[h]), \qquad P \gets P - K S K^\top,
+    $$
+
+    and adds $\log N(y; E[h], S)$ to the log-likelihood.
+
+    S. Särkkä and A. Solin, "Applied Stochastic Differential Equations", Cambridge University Press
+    (2019), chapters 9 and 10.
+    """
+
+    model: Model
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -136,7 +159,21 @@ class GaussianFilter(AbstractFilter):
 
 
 class ExtendedFilter(GaussianFilter):
-    """The extended Kalman filter: each function is replaced by its tangent at the mean."""
+    r"""The extended Kalman filter: each function is replaced by its tangent at the mean.
+
+    Use it when the spread is small against the model's curvature, when the states are many, or
+    when the model is not defined away from the mean. With $A = \partial_x f$ and
+    $H = \partial_x h$ at $m$,
+
+    $$
+    \dot m = f(m), \qquad \dot P = A P + P A^\top + G(m) G(m)^\top,
+    $$
+
+    and a sample gives $S = H P H^\top + R$, $K = P H^\top S^{-1}$, $m \gets m + K (y - h(m))$ and
+    $P \gets P - K S K^\top$.
+
+    A. H. Jazwinski, "Stochastic Processes and Filtering Theory", Academic Press (1970), chapter 8.
+    """
 
     @property
     def rule(self) -> Rule:
@@ -144,7 +181,20 @@ class ExtendedFilter(GaussianFilter):
 
 
 class KalmanFilter(GaussianFilter):
-    """The exact filter for a linear model. On `Increments` it is the Kalman-Bucy filter."""
+    r"""The exact filter for a linear model. On `Increments` it is the Kalman-Bucy filter.
+
+    It refuses any other model. For the drift $A x + b$ and the sensor $H x + c$,
+
+    $$
+    \dot m = A m + b, \qquad \dot P = A P + P A^\top + G G^\top,
+    $$
+
+    and a sample gives $S = H P H^\top + R$, $K = P H^\top S^{-1}$, $m \gets m + K (y - H m - c)$
+    and $P \gets P - K S K^\top$.
+
+    R. E. Kalman and R. S. Bucy, "New results in linear filtering and prediction theory", Journal of
+    Basic Engineering 83 (1961), 95-108.
+    """
 
     @property
     def rule(self) -> Rule:
@@ -163,10 +213,19 @@ class KalmanFilter(GaussianFilter):
 
 
 class PolynomialFilter(GaussianFilter):
-    """Gaussian moment closure with exact expectations, for polynomials of any degree.
+    r"""Gaussian moment closure with exact expectations, for polynomials of any degree.
 
-    The degree is found from the traced functions. At degree two this is Basin's bilinear filter.
-    A noise factor may be the square root of a polynomial.
+    Use it for mass-action kinetics. The degree is found from the traced functions, and a noise
+    factor may be the square root of a polynomial. The equations are those of `GaussianFilter`. At
+    degree two, where this is Basin's bilinear filter, they are
+
+    $$
+    \dot m_i = f_i(m) + \tfrac12 \operatorname{tr}(P\, \partial_x^2 f_i), \qquad
+    \dot P = A P + P A^\top + E[G G^\top], \qquad A = \partial_x f(m).
+    $$
+
+    M. V. Basin and M. A. Alcorta García, "Optimal filtering for bilinear system states and its
+    application to terpolymerization process identification", 2003.
     """
 
     @property
@@ -189,7 +248,18 @@ class PolynomialFilter(GaussianFilter):
 
 
 class CubatureFilter(GaussianFilter):
-    """The cubature Kalman filter: expectations from 2n points, exact to degree three."""
+    r"""The cubature Kalman filter: expectations from 2n points, exact to degree three.
+
+    Use it for any smooth model that is defined at those points. The equations are those of
+    `GaussianFilter`. With $L L^\top = P$ and the columns $L_i$ of $L$,
+
+    $$
+    E[g] \approx \frac{1}{2n} \sum_{i=1}^n \left(g(m + \sqrt n L_i) + g(m - \sqrt n L_i)\right).
+    $$
+
+    I. Arasaratnam, S. Haykin and T. R. Hurd, "Cubature Kalman filtering for continuous-discrete
+    systems: theory and simulations", IEEE Transactions on Signal Processing 58 (2010), 4977-4993.
+    """
 
     @property
     def rule(self) -> Rule:
@@ -197,7 +267,18 @@ class CubatureFilter(GaussianFilter):
 
 
 class UnscentedFilter(GaussianFilter):
-    """The unscented Kalman filter.
+    r"""The unscented Kalman filter: expectations from 2n + 1 points.
+
+    Use it in place of `CubatureFilter` to bring the points closer to the mean. The equations are
+    those of `GaussianFilter`. With $L L^\top = P$ and $c^2 = \alpha^2 (n + \kappa)$,
+
+    $$
+    E[g] \approx g(m)
+    + \frac{1}{2c^2} \sum_{i=1}^n \left(g(m + c L_i) - 2 g(m) + g(m - c L_i)\right).
+    $$
+
+    S. Särkkä, "On unscented Kalman filtering for state estimation of continuous-time nonlinear
+    systems", IEEE Transactions on Automatic Control 52 (2007), 1631-1641.
 
     Args:
         alpha: With `kappa`, it puts the points at `alpha * sqrt(n + kappa)` standard deviations.
@@ -215,6 +296,10 @@ class UnscentedFilter(GaussianFilter):
     @property
     def rule(self) -> Rule:
         return UnscentedRule(self.alpha, self.beta, self.kappa)
+
+    def advice(self, status: Status) -> str:
+        weights = " A negative weight of the central point can do this. CubatureFilter has none."
+        return (super().advice(status) + weights * (status == Status.NOT_POSITIVE)).strip()
 
 
 def _roles(model: Model, t: Time, u: Input) -> Iterator[tuple[str, Callable[[Array], Array]]]:

@@ -1,7 +1,7 @@
 """What a Gaussian filter comes to when there is no state noise and the start is known."""
 
 import dataclasses
-from typing import Protocol, Self
+from typing import Protocol, Self, cast
 
 import equinox as eqx
 import jax
@@ -40,6 +40,7 @@ class ODEFilter(AbstractFilter):
     driver puts this filter in its place.
     """
 
+    model: Model
     source: Linearizing
     """The filter that it stands for, less the model."""
     is_plain: bool = eqx.field(static=True, default=True)
@@ -48,7 +49,7 @@ class ODEFilter(AbstractFilter):
     @classmethod
     def of(cls, source: AbstractFilter, n_inputs: int, is_plain: bool) -> Self | None:
         """None unless the diffusion and the prior's variance are zero, where they are functions."""
-        model: Model = source.model
+        model = cast(Model, source.model)
         n = jax.eval_shape(model.initial_law).mean.size
         point = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((), (n,), (n_inputs,))]
         if callable(model.diffusion) and not is_always_zero(model.diffusion_at, *point):

@@ -23,7 +23,7 @@ from ...engine.tracing.dependence import depends_on
 from ...errors import ModelError, OptionError
 from ...models.model import Model
 from ...moments.ldl import ldl
-from ...solvers.platen import kick
+from ...solvers.platen import noise_increment
 from ..base import AbstractFilter
 from ..point_likelihood import log_weight, require_explicit, require_noise, solver_slack
 from .resampling import effective_size, resample
@@ -70,6 +70,7 @@ class ParticleFilter(AbstractFilter):
         min_ess: The run fails if `ess` falls below this.
     """
 
+    model: Model
     particles: int = eqx.field(default=1000, static=True)
     key: PRNGKeyArray = eqx.field(default=None, converter=checked_key, kw_only=True)
     resample_below: float = eqx.field(default=0.5, static=True, kw_only=True)
@@ -183,7 +184,9 @@ class ParticleFilter(AbstractFilter):
         normals, signs = draws.normals(count).reshape(len(x), -1), None
         if depends_on(factor, x[0]):
             signs = jnp.sign(draws.after(count).uniforms(count) - 0.5).reshape(normals.shape)
-        return jax.vmap(lambda x, *noise: kick(factor, x, step.length, *noise))(x, normals, signs)
+        return jax.vmap(lambda x, *noise: noise_increment(factor, x, step.length, *noise))(
+            x, normals, signs
+        )
 
     def _splitting_error(
         self, step: Step, start: Array, early: Array, diffused: Array, end: Array

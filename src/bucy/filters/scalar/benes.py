@@ -64,6 +64,7 @@ class BenesFilter(AbstractFilter):
         nodes: Points of each quadrature: an odd number.
     """
 
+    model: Model
     nodes: int = eqx.field(default=65, static=True)
     _form: Form = eqx.field(default="general", static=True, init=False, repr=False)
     _known_start: bool = eqx.field(default=False, static=True, init=False, repr=False)

@@ -14,7 +14,7 @@ from ...data.records import Record, Samples
 from ...driver.observation import Observation
 from ...errors import DataError
 from ...models.gaussian import Gaussian, gaussian_like
-from ...models.model import UnnamedInputs
+from ...models.model import Model, UnnamedInputs
 from ...models.structure import require_scalar
 from ...moments.conditioning import residual_log_density
 from ..base import AbstractFilter
@@ -25,6 +25,7 @@ from .sector_checks import check_sectors, is_timeless
 class GainFilter(AbstractFilter):
     """`dm = drift(m) dt + gain (dy - sensor(m) dt)`, with a bound on its error as the variance."""
 
+    model: Model
     drift_slope: Boxed | None = eqx.field(default=None, converter=as_slopes)
     sensor_slope: Boxed | None = eqx.field(default=None, converter=as_slopes)
     over: Float[Array, " 2"] | None = eqx.field(default=None, converter=as_range)

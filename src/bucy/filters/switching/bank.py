@@ -14,6 +14,7 @@ from ...driver.observation import Observation
 from ...errors import ModelError, OptionError
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import Model
+from ...models.switching.base import AbstractSwitchingModel
 from ...models.switching.chain import MarkovChain
 from ...models.switching.ctmc import safe_log
 from ...models.switching.model import SwitchingModel
@@ -34,6 +35,7 @@ class Mixture(NamedTuple):
 class FilterBank(AbstractFilter):
     """What the filters share that keep a Gaussian for each mode."""
 
+    model: AbstractSwitchingModel
     base: Callable[[Model], GaussianFilter] = eqx.field(static=True, default=ExtendedFilter)
 
     def __check_init__(self) -> None:

@@ -16,6 +16,7 @@ from ...driver.step import Step
 from ...driver.stops import events_of
 from ...errors import ModelError
 from ...models.model import Model, square
+from ...models.switching.base import AbstractSwitchingModel
 from ...models.switching.chain import MarkovChain
 from ...models.switching.ctmc import safe_log, transition
 from ..base import AbstractFilter
@@ -46,6 +47,7 @@ class WonhamFilter(AbstractFilter):
         model: A `MarkovChain`.
     """
 
+    model: AbstractSwitchingModel
     _takes_empty_steps = True
 
     def __check_init__(self) -> None:
