@@ -66,14 +66,10 @@ def test_more_steps_or_longer_ones():
         assert_allclose(cured(ONCE).mean[0, 0], 2 + np.sin(100), rtol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("onset", "status"),
-    [(-1.0, Status.MAX_STEPS), pytest.param(0.5, Status.STEP_TOO_SMALL, marks=pytest.mark.slow)],
-)
-def test_the_stiff_solver(onset, status):
-    model = ode(lambda t, x, u, p: 1 - jnp.where(t > onset, 1e17, 0) * (x - 2), 1.0)
+def test_the_stiff_solver():
+    model = ode(lambda t, x, u, p: 1 - jnp.where(t > 0.5, 1e9, 0) * (x - 2), 1.0)
     flt = bucy.ExtendedFilter(model, solver=diffrax.Tsit5())
-    fails(flt, ONCE, status, r"solver=bucy.Rosenbrock\(\)")
+    fails(flt, ONCE, Status.MAX_STEPS, r"solver=bucy.Rosenbrock\(\)")
     assert_allclose(flt.replace(solver=bucy.Rosenbrock())(ONCE).mean[0, 0], 2, rtol=1e-6)
 
 

@@ -201,7 +201,7 @@ class AbstractFilter(eqx.Module):
             Status.NOT_FINITE: smaller + sane,
             Status.NOT_POSITIVE: smaller or tighter,
             Status.MAX_STEPS: "Raise dt or max_steps." if fixed else stiff + rough,
-            Status.STEP_TOO_SMALL: sane + stiff,
+            Status.STEP_TOO_SMALL: sane,
             Status.IMPOSSIBLE: "Check the data there, or give the sensor some noise.",
             Status.BAD_PRIOR: "Keep its parameters in range with bucy.positive or bucy.bounded.",
             Status.IMPRECISE: 'Call jax.config.update("jax_enable_x64", True) before the model and '
