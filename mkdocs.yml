@@ -56,6 +56,7 @@ nav:
       - first-fit.md
       - models.md
       - networks.md
+      - stiff.md
       - data.md
       - command.md
   - Filter:
