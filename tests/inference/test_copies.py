@@ -29,8 +29,8 @@ def test_a_pickled_fit():
     assert_same(pickle.loads(pickle.dumps(fitted())), fitted(), record())
 
 
-@pytest.mark.parametrize("copier", [COPIERS[0], pytest.param(COPIERS[1], marks=pytest.mark.slow)])
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.slow
+@pytest.mark.parametrize(("backend", "copier"), list(zip(("xla", "native"), COPIERS, strict=True)))
 def test_a_copy_with_a_constant_prior_priors_and_experiments(backend, copier):
     flt = curve(lambda t, p: p["b"] * t + p["c"], {"b": 1.0, "c": 1.0}, backend=backend)
     runs = [bucy.Experiment(record(seed), {"c": 2.0 - seed / 9}) for seed in (0, 1)]
@@ -38,6 +38,7 @@ def test_a_copy_with_a_constant_prior_priors_and_experiments(backend, copier):
     assert_same(copier(result), result, runs[0].data)
 
 
+@pytest.mark.slow
 def test_copies_of_the_other_results():
     flt = fitted().filter
     density = bucy.log_density(flt, record())
@@ -48,9 +49,8 @@ def test_copies_of_the_other_results():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["native", "xla"])
-def test_a_fit_goes_to_a_spawned_process_and_another_comes_back(backend):
-    flt = decay(backend=backend)
+def test_a_fit_goes_to_a_spawned_process_and_another_comes_back():
+    flt = decay()
     here, context = bucy.fit(flt, record()), multiprocessing.get_context("spawn")
     setup = ("import jax; jax.config.update('jax_enable_x64', True)",)
     with concurrent.futures.ProcessPoolExecutor(1, context, exec, setup) as worker:

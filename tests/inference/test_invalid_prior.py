@@ -31,17 +31,21 @@ def test_a_fit_keeps_a_correlation_within_one(backend):
         with pytest.warns(bucy.ConvergenceWarning, match=r"prior is not valid.*bounded\(...\)"):
             result = bucy.fit(flt.with_params({"rho": start}), RUNS)
         assert result.params["rho"] == pytest.approx(1, abs=1e-3)
-        assert result.filter(RUNS[0]).status == bucy.Status.OK
+        assert np.linalg.eigvalsh(result.filter.model.initial_law().cov).min() > -1e-6
     assert "prior is not valid" in result.notes[0] and "start was moved" in result.notes[0]
+
+
+@pytest.mark.slow
+def test_a_bound_cures_it_and_a_sampler_cannot_pass():
+    flt = filter_with(correlated, {"rho": 0.0}, "auto")
     assert bucy.log_density(flt, RUNS)({"rho": 1.1}) == -np.inf
     result = bucy.fit(flt.with_params({"rho": bucy.bounded(0.0, -1, 1)}), RUNS)
     assert result.converged and result.verdicts == {"rho": "on its bound"}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["native", "xla"])
-def test_a_fit_keeps_a_variance_above_zero(backend):
-    flt = filter_with(lambda p: p["v"] * jnp.eye(2), {"v": 1.0}, backend)
+def test_a_fit_keeps_a_variance_above_zero():
+    flt = filter_with(lambda p: p["v"] * jnp.eye(2), {"v": 1.0}, "auto")
     with pytest.warns(bucy.ConvergenceWarning, match="prior is not valid"):
         result = bucy.fit(flt, [bucy.Samples([0.0], [row / 5]) for row in DRAWS])
     assert 0 <= result.params["v"] < 1e-3

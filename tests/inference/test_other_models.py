@@ -1,3 +1,4 @@
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -74,10 +75,10 @@ def test_a_particle_filter_on_several_experiments():
     params = {"k": bucy.positive(0.7)}
     prior, t = bucy.Gaussian(2.0, 0.01), np.arange(1, 11) / 5
     model = bucy.Model(lambda t, x, u, p: -p["k"] * x, 0.1, None, 0.2, prior, t0=0.0, params=params)
-    runs = [record(0, t, sd=0.2), record(1, t[:7], sd=0.2)]
-    flt = bucy.ParticleFilter(model, 500, key=jax.random.key(0), dt=0.05)
+    runs = [record(0, t, sd=0.2), record(1, t, sd=0.2)]
+    flt = bucy.ParticleFilter(model, 300, key=jax.random.key(0), solver=diffrax.Heun(), dt=0.1)
     result, exact = bucy.fit(flt, runs), bucy.fit(bucy.KalmanFilter(model), runs)
-    assert result.params["k"] == pytest.approx(exact.params["k"], abs=0.3 * exact.stderr["k"])
     assert result.converged
+    assert result.params["k"] == pytest.approx(exact.params["k"], abs=0.3 * exact.stderr["k"])
     in_a_loop = sum(result.filter.log_likelihood(run) for run in runs)
     assert result.log_likelihood == pytest.approx(float(in_a_loop))

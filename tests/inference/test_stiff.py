@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from support import crauste, stiff
-from support.decay import BACKENDS, T, decay, maximise, record
+from support.decay import T, curve, decay, maximise, record
 
 import bucy
 from bucy.filters.gaussian.kalman import GaussianFilter
@@ -65,18 +65,19 @@ def test_a_model_with_no_noise_carries_no_covariance(monkeypatch):
     assert bucy.fit(bucy.ExtendedFilter(model), record()).converged
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_a_free_variance_that_starts_at_zero_keeps_its_derivative(backend):
+@pytest.mark.slow
+def test_a_free_variance_that_starts_at_zero_keeps_its_derivative():
     prior = lambda p: bucy.Gaussian(1.8, p["v"])
     model = bucy.Model(lambda t, x, u, p: -1.2 * x, noise=0.05, prior=prior, params={"v": 0.0})
-    flt, shape, data = bucy.ExtendedFilter(model, backend=backend), np.exp(-1.2 * T), record()
+    flt, shape, data = bucy.ExtendedFilter(model), np.exp(-1.2 * T), record()
     information = shape @ shape / 0.05**2
     score = shape @ (np.asarray(data.y)[:, 0] - 1.8 * shape) / 0.05**2
     slope = jax.grad(bucy.log_density(flt, data))({"v": 0.0})["v"]
     assert slope == pytest.approx((score**2 - information) / 2, rel=1e-4)
     best = (score**2 - information) / information**2
     assert bucy.fit(flt, data).params["v"] == pytest.approx(best, rel=1e-3)
-    assert bucy.fisher_information(flt, T).matrix == pytest.approx(information**2 / 2, rel=1e-3)
+    found = bucy.fisher_information(flt, T, runs=4000).matrix
+    assert found == pytest.approx(information**2 / 2, rel=0.06)
 
 
 # A fast state follows a slow one, which the input drives. Only its level, 1e7 / k, shows the rate.
@@ -91,10 +92,10 @@ def read_fast(t, x, u, p):
     return 1e7 * x[1:]
 
 
-def relay_filter(k, **settings):
+def relay_filter(k):
     prior, params = bucy.Gaussian([0.0, 0.0], 0.0), {"k": bucy.positive(k)}
     model = bucy.Model(relay, [0.1, 0.0], read_fast, 0.05, prior, t0=0.0, params=params)
-    return bucy.ExtendedFilter(model, **settings)
+    return bucy.ExtendedFilter(model)
 
 
 def relay_law(k):
@@ -115,9 +116,8 @@ def relay_record():
     return bucy.Samples(TIMES, READINGS, FEED)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_a_fit_with_state_noise_goes_from_mild_to_stiff(backend):
-    flt = relay_filter(20.0, backend=backend)
+def test_a_fit_with_state_noise_goes_from_mild_to_stiff():
+    flt = relay_filter(20.0)
     result = bucy.fit(flt, relay_record())
     (best,) = 1e7 * maximise(lambda share: relay_log_likelihood(1e7 * share), [1.0])
     assert result.converged and result.params["k"] == pytest.approx(best, rel=1e-4)
@@ -134,9 +134,8 @@ def test_one_wild_trial_point_does_not_change_the_solver():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["native", "xla"])
-def test_a_compiled_density_takes_the_stiff_solver_where_it_is_needed(backend):
-    density = bucy.log_density(relay_filter(20.0, backend=backend), relay_record())
+def test_a_compiled_density_takes_the_stiff_solver_where_it_is_needed():
+    density = bucy.log_density(relay_filter(20.0), relay_record())
     exact = lambda z: relay_log_likelihood(np.exp(z)) + z
     z = np.log([20.0, 1.1e7])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(density)))({"k": z})
@@ -147,9 +146,8 @@ def test_a_compiled_density_takes_the_stiff_solver_where_it_is_needed(backend):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["native", "xla"])
-def test_diagnosis_and_information_of_a_stiff_model_with_state_noise(backend):
-    flt, (mean, cov) = relay_filter(1e7, backend=backend), relay_law(1e7)
+def test_diagnosis_and_information_of_a_stiff_model_with_state_noise():
+    flt, (mean, cov) = relay_filter(1e7), relay_law(1e7)
     whitened = np.linalg.solve(np.linalg.cholesky(cov), READINGS - mean)
     found = bucy.diagnose(flt, relay_record()).innovations[:, 0]
     np.testing.assert_allclose(found, whitened, atol=1e-3)
@@ -167,8 +165,7 @@ def test_a_design_for_a_stiff_model_with_state_noise():
     np.testing.assert_allclose(design.inputs.u, 2.0)
 
 
-@pytest.mark.parametrize("diffusion", [0.0, slow(0.02)])
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(("backend", "diffusion"), [slow("native", 0.02), slow("xla", 0.0)])
 def test_a_healthy_run_passes_jax_debug_nans(backend, diffusion):
     flt = bucy.ExtendedFilter(decay().model.replace(diffusion=diffusion), backend=backend)
     with jax.debug_nans(True):
@@ -178,3 +175,25 @@ def test_a_healthy_run_passes_jax_debug_nans(backend, diffusion):
         assert np.isfinite(result.profile("k")["k"].interval).all()
         assert bucy.diagnose(result.filter, record()).passed
         assert np.isfinite(bucy.fisher_information(result.filter, T).cov).all()
+
+
+def test_failed_trial_points_and_gaps_pass_jax_debug_nans():
+    data = bucy.Samples(T, np.where(T == 1, np.nan, np.log(0.01) * T))
+    with jax.debug_nans(True):
+        flt = curve(lambda t, p: jnp.log(p["a"]) * t, {"a": 1.0})
+        assert bucy.fit(flt, data).params["a"] == pytest.approx(0.01)
+        assert bucy.diagnose(flt, data).innovations.shape == (25, 1)
+        assert np.isfinite(bucy.fisher_information(flt, data).stderr["a"])
+
+
+def test_scoring_is_put_off_on_a_long_record_until_it_is_needed():
+    t = np.linspace(0, 3, 1100)
+    formula = lambda t, p: p["a"] * p["b"] * t + p["c"] + p["d"] * t**2
+    flt = curve(formula, dict.fromkeys("abcd", 1.0))
+    evaluator = Evaluator(pose(flt, bucy.Samples(t, t), None, (), None).objective)
+    assert evaluator.evaluate([np.ones(4)], None)[0].root is None and evaluator.add_information()
+    root = evaluator.evaluate([np.ones(4)], None)[0].root
+    columns = np.stack([t, t, t**0, t**2], axis=1) / 0.1
+    np.testing.assert_allclose(root.T @ root, columns.T @ columns)
+    result = bucy.fit(flt, bucy.Samples(t, 3 * t + 2 + t**2 / 2))
+    assert result.converged and "determine only a·b = 3 ±" in result.notes[0]

@@ -63,7 +63,7 @@ def fit(
         free: The names to fit. The default is all that are not `fixed`.
         optimizer: Any optax optimizer. It sees a dict of the free parameters, unconstrained and
             scaled to like size. The default is Fisher scoring in a trust region for a model with
-            no state noise, and L-BFGS for any other. Newton's method finishes both.
+            no state noise, where that pays, and otherwise L-BFGS. Newton's method finishes both.
         per_experiment: Names that are fitted once for each experiment. An experiment's own value
             is then its starting value.
         priors: Name to `Normal`, `LogNormal`, an object with `log_prob`, or a function that returns
@@ -72,7 +72,7 @@ def fit(
             one batch, and the best is kept.
         key: Decides how a count of starts is scattered. The default is a fixed seed.
         max_steps: The most steps that the optimizer takes from each start. The default is 1,000.
-        stderr: Whether to compute standard errors, which takes four to twelve gradients for each
+        stderr: Whether to compute standard errors, which takes two to six gradients for each
             number. By default they are, unless a network or over 200 numbers are fitted.
         mesh: Devices over which to spread the starts or, with one start, the experiments.
         progress: Whether to show progress. By default it is shown on long work, in a terminal or a

@@ -1,8 +1,9 @@
 """Figures of a fit: its estimates, their correlations, and their profiles."""
 
+import functools
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 _MOST_ROWS, _MOST_WRITTEN = 100, 16
 
 
-def plot_parameters(result: FitResult, truth: Mapping[str, Any] | None = None) -> "Figure":
+def plot_parameters(result: FitResult, truth: Mapping[str, PyTree] | None = None) -> "Figure":
     """Each estimate with its 95% interval. One that has no interval is drawn hollow.
 
     Args:
@@ -71,25 +72,18 @@ def plot_profiles(profiles: Mapping[str, Profile] | Profile) -> "Figure":
     return figure
 
 
-def draw_parameters(panel: "Axes", result: FitResult, truth: Mapping[str, Any]) -> None:
+def draw_parameters(panel: "Axes", result: FitResult, truth: Mapping[str, PyTree]) -> None:
     ends = result.intervals.values()
     lower, upper = (np.concatenate([_numbers(pair[side]) for pair in ends]) for side in (0, 1))
     rows, estimates = np.arange(len(result.labels)), result.estimates
     firm = np.array([verdict == DETERMINED for verdict in result.verdicts.values()])
-    dot: dict[str, Any] = {
-        "marker": "o",
-        "markersize": 3.5,
-        "linestyle": "none",
-        "color": COLORS[0],
-    }
+    dots = functools.partial(panel.plot, marker="o", markersize=3.5, ls="none", color=COLORS[0])
     if firm.any():
         label = "estimate, 95% interval"
         panel.hlines(rows[firm], lower[firm], upper[firm], color=COLORS[0], label=label)
-        panel.plot(estimates[firm], rows[firm], label=label, **dot)
+        dots(estimates[firm], rows[firm], label=label)
     if not firm.all():
-        panel.plot(
-            estimates[~firm], rows[~firm], markerfacecolor="none", label="no interval", **dot
-        )
+        dots(estimates[~firm], rows[~firm], markerfacecolor="none", label="no interval")
     shown = [lower[firm], upper[firm], estimates]
     owners = [name for name, errors in result.stderr.items() for _ in _numbers(errors)]
     for name, value in truth.items():

@@ -36,9 +36,10 @@ def ridged_line(t, p):
         (2, "k1/k2^2", bucy.positive),
     ],
 )
-def test_a_ridge_is_named(form, formula, kind):
+@pytest.mark.parametrize("is_ode", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_ridge_is_named(form, formula, kind, is_ode):
     params = {"k1": kind(1.0), "k2": kind(1.0), "c": 1.0, "form": bucy.fixed(np.eye(3)[form])}
-    flt = curve(ridged_line, params)
+    flt = curve(ridged_line, params, is_ode=is_ode)
     for k1, k2 in [(1.0, 1.0), *np.exp(np.random.default_rng(0).uniform(-1.5, 1.5, (4, 2)))]:
         check_ridge(bucy.fit(flt.with_params({"k1": k1, "k2": k2}), LINE), formula)
 

@@ -125,6 +125,10 @@ def fisher_information(
 ) -> Information:
     """The expected Fisher information of a planned experiment, at the filter's parameters.
 
+    Each observation, with the predicted mean `y` and covariance `S`, adds
+    `∂ᵢyᵀ S⁻¹ ∂ⱼy + ½ tr(S⁻¹ ∂ᵢS S⁻¹ ∂ⱼS)` to entry `(i, j)`. The sum is averaged over records that
+    the filter simulates from its own predictions.
+
     Args:
         flt: A Gaussian filter.
         t: The times at which every channel will be sampled. Or a record of either kind, or an

@@ -75,6 +75,9 @@ def design_inputs(
 ) -> Design:
     """Choose the levels of the inputs, within bounds, to determine the parameters best.
 
+    For the information `F` about the parameters `θ`, criterion A minimises `Σ (F⁻¹)ᵢᵢ / θᵢ²`, and
+    criterion D maximises `det F`.
+
     The search is local, from the given inputs, and for the filter's present parameters. Ctrl-C
     returns the best inputs so far.
 

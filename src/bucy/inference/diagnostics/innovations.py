@@ -123,6 +123,9 @@ def diagnose(
 ) -> Diagnostics:
     """Test the mean, the scale and the whiteness of each channel's standardised innovations.
 
+    Those are `C⁻¹ (y - ŷ)` at each time, where the filter predicts the reading `y` with the mean
+    `ŷ` and the covariance `C Cᵀ`, and `C` is lower triangular.
+
     Args:
         flt: A Gaussian filter, such as a fit's `.filter`.
         data: One record.

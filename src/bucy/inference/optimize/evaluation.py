@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
@@ -149,7 +150,11 @@ def _program(frame: Boxed, mesh: Mesh | None, is_forward: bool) -> Callable[...,
     def evaluate(arrays: tuple[Array, ...], rows: Array) -> tuple[Array, ...]:
         objective = replace_fields(frame, arrays=arrays).open()
         if len(rows) > 1:
-            return spread(batched, mesh)(objective, rows)
-        return tuple(result[None] for result in single(objective, rows[0], mesh))
+            cost, status, *others = spread(batched, mesh)(objective, rows)
+        else:
+            cost, status, *others = (each[None] for each in single(objective, rows[0], mesh))
+        # A trial point may fail in a healthy fit, and must not stop it under jax_debug_nans.
+        cost, *others = (jnp.where(jnp.isnan(each), jnp.inf, each) for each in (cost, *others))
+        return cost, status, *others
 
     return jax.jit(evaluate)

@@ -67,7 +67,7 @@ def measure(point: Point, space: Space, held: Mask) -> Search[Curvature | None]:
     """The curvature at a point, or None if it cannot be had since the filter fails beside it."""
     sizes = space.extents(point.z)
     if point.root is None or held.all():
-        steps = float(np.finfo(float_dtype()).eps) ** (1 / 3) * space.sizes(point.z) / sizes
+        steps = _short_step() * space.sizes(point.z) / sizes
         axes, steps = np.diag(sizes)[:, ~held], steps[~held]
         return (yield from _observed(point, sizes, axes, 0 * steps, steps))
     expected = _expected(point.root, sizes, held)
@@ -85,6 +85,11 @@ def measure(point: Point, space: Space, held: Mask) -> Search[Curvature | None]:
 def _least() -> float:
     """The curvature that counts as none in differences, over a parameter's whole size."""
     return max(_LEVEL, 30 * float(np.finfo(float_dtype()).eps) ** 0.5)
+
+
+def _short_step() -> float:
+    """The share of a size at which a central difference's rounding and truncation balance."""
+    return float(np.finfo(float_dtype()).eps) ** (1 / 3)
 
 
 def _suited(values: PerAxis) -> PerAxis:
@@ -121,6 +126,8 @@ def _observed(
         turn, found = _diagonalise(hessian, axes, sizes)
         error = np.abs(found - values @ turn**2)
         bound = np.sum(np.abs(turn) * (flaws @ np.abs(turn)), axis=0)
+        # A bent ridge shows a share of the greatest curvature, as large as the step's square.
+        bound += 10 * np.abs(found).max() * max(steps.max(), _short_step()) ** 2
         if attempt == 0 and np.all(bound + _least() <= 0.01 * found):
             error = np.minimum(error, bound)
         axes, values = axes @ turn, found
@@ -137,7 +144,7 @@ def gain_along_gradient(point: Point, sizes: Vector) -> Search[float]:
     if not axis.any():
         return 0.0
     axis = axis / np.max(np.abs(axis) / sizes)
-    step = float(np.finfo(float_dtype()).eps) ** (1 / 3)
+    step = _short_step()
     if (differences := (yield from _differences(point, axis[:, None], np.array([step])))) is None:
         return np.inf
     hessian, _ = differences

@@ -1,4 +1,11 @@
-"""Profile likelihoods: the best that can be done with one number held at each of many values."""
+"""Profile likelihoods: the best that can be done with one number held at each of many values.
+
+The profile of `θ_i` is `P(v) = max {L(θ) : θ_i = v}`, for the log-likelihood `L`. Its interval
+holds the `v` where `2 (max L - P(v))` is below the quantile of χ² with one degree of freedom.
+
+A. Raue and others, "Structural and practical identifiability analysis of partially observed
+dynamical models by exploiting the profile likelihood", Bioinformatics 25 (2009) 1923-1929.
+"""
 
 import math
 import statistics
