@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 
-import equinox as eqx
 import numpy as np
 import optax
 from jax.sharding import Mesh
@@ -12,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..common.arrays import float_dtype
 from ..common.checks import integer_option
+from ..common.compilation import model_jit
 from ..common.progress import progress_bar
 from ..data.records import Experiment, Record
 from ..driver.long_increments import warn_of_long_increments
@@ -139,7 +139,7 @@ def fit(
     return result
 
 
-@eqx.filter_jit
+@model_jit
 def _log_prior(objective: Objective, z: Vector) -> Array:
     return objective.log_prior(z)
 

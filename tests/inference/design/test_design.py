@@ -36,12 +36,16 @@ def tank(**settings):
     return bucy.KalmanFilter(model, **settings)
 
 
-def exact_information(values, levels=(1.0, 0.2, 0.6), t=T, exposure=1.0):
+def exact_information(values, levels=(1.0, 0.2, 0.6), t=T, exposure=1.0, average=None):
+    """`average` is a matrix that makes the readings from the states at `t`."""
+    average = np.eye(t.size) if average is None else average
+
     def law(k, gain, q, sd):
         rises = 1 - np.exp(-k * np.maximum(t[:, None] - KNOTS, 0))
         cov = np.exp(-k * abs(t[:, None] - t)) - np.exp(-k * (t[:, None] + t))
-        scatter = np.eye(t.size) * sd**2 / exposure
-        return gain / k * rises @ np.diff(levels, prepend=0), q**2 / (2 * k) * cov + scatter
+        scatter = np.eye(len(average)) * sd**2 / exposure
+        mean = gain / k * average @ rises @ np.diff(levels, prepend=0)
+        return mean, q**2 / (2 * k) * average @ cov @ average.T + scatter
 
     point = np.array(list(values.values()), complex)
     changes = [[part.imag / 1e-20 for part in law(*(point + 1e-20j * e))] for e in np.eye(4)]
@@ -101,7 +105,9 @@ def test_bad_options_are_refused(options, complaint):
 def test_increments_in_float32(float32):
     t = np.array([0.0, 0.4, 1.0, 1.8, 3.0])
     found = bucy.fisher_information(tank(), bucy.Increments(t, np.zeros(4), INPUTS), runs=2000)
-    wanted = exact_information(VALUES, t=(t[1:] + t[:-1]) / 2, exposure=np.diff(t))
+    fine = np.ravel(t[:-1, None] + np.diff(t)[:, None] * np.linspace(0.01, 0.99, 50))
+    average = np.kron(np.eye(4), np.full(50, 1 / 50))
+    wanted = exact_information(VALUES, t=fine, exposure=np.diff(t), average=average)
     assert_information(found.matrix, wanted, 0.02)
 
 

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ...common.arrays import cast_floats, float_dtype, is_traced, replace_fields, to_device
 from ...common.checks import integer_option
+from ...common.compilation import model_jit
 from ...common.random import generator
 from ...common.status import Status
 from ...data.records import (
@@ -235,7 +235,7 @@ def make_plan(
     return Plan(flt, space, record, to_device(draws))
 
 
-@eqx.filter_jit
+@model_jit
 def _simulate(plan: Plan, z: Array) -> tuple[Array, Estimate]:
     plan = cast_floats(plan)
 

@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal, cast
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ...common.arrays import cast_floats, listing, real_array, replace_fields, to_device
 from ...common.checks import integer_option
+from ...common.compilation import model_jit
 from ...common.progress import progress_bar
 from ...common.status import Status
 from ...data.records import Inputs
@@ -191,7 +191,7 @@ class _Search:
         return np.log(total), self._to_relative[:, None] * (root.T @ root) / np.sqrt(total)
 
 
-@eqx.filter_jit
+@model_jit
 def _gain(plan: Plan, z: Array, axes: Array, weights: Array) -> Float[Array, "knots q"]:
     """The gradient, in the levels, of a weighted sum of the information along some axes."""
     plan = cast_floats(plan)

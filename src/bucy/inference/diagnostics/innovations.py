@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ...common.arrays import cast_floats, is_traced, listing
 from ...common.checks import integer_option
+from ...common.compilation import model_jit
 from ...common.types import Input, Time
 from ...data.records import Experiment, Record, count_inputs, observed
 from ...driver.choice import by_kind_of_model, first_that_serves
@@ -157,7 +158,7 @@ def diagnose(
     )
 
 
-@eqx.filter_jit
+@model_jit
 def _run(flt: AbstractFilter, data: Record) -> Estimate:
     flt, data = cast_floats((flt, data))
     check_channels(flt, data)

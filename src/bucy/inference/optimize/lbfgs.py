@@ -8,13 +8,13 @@ import math
 from collections.abc import Callable
 from typing import cast
 
-import equinox as eqx
 import jax
 import numpy as np
 import optax
 from jaxtyping import ArrayLike, PyTree
 
 from ...common.arrays import float_dtype
+from ...common.compilation import model_jit
 from ..problem.objective import Objective
 from ..problem.parameter_vector import Matrix, Space, Vector
 from .coroutines import Descent, Point, Search, visit
@@ -131,7 +131,7 @@ def _lbfgs_direction(gradient: Vector, state: PyTree, where: Vector) -> tuple[Py
 _lbfgs_init, _lbfgs_update = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
 
 
-@eqx.filter_jit
+@model_jit
 def _optimizer_step(
     optimizer: optax.GradientTransformation,
     objective: Objective,

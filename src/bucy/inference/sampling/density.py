@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ...common.arrays import is_traced, listing, replace_fields, to_device
+from ...common.compilation import model_jit
 from ...common.status import Status
 from ...data.records import Experiment, Record, count_inputs
 from ...engine.tracing.primitives import any_lane
@@ -111,7 +112,7 @@ def log_density(
     return LogDensity(objective, method)
 
 
-@eqx.filter_jit
+@model_jit
 def _outcome(objective: Objective, method: AbstractFilter, z: Array) -> tuple[Array, Array]:
     return replace_fields(objective, flt=method).outcome(z)
 
