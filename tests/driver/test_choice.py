@@ -92,9 +92,26 @@ def test_the_derivative_in_a_variance_that_is_zero():
 
 @pytest.mark.slow
 def test_the_gradient_of_a_whole_filter_of_an_ode():
-    found = eqx.filter_grad(lambda flt: flt.log_likelihood(DATA))(bucy.KalmanFilter(model(2.0)))
-    exact = (kalman(2.0001)[0] - kalman(1.9999)[0]) / 2e-4
-    assert_allclose(found.model.params["k"], exact, rtol=1e-4)
+    gradient = eqx.filter_jit(eqx.filter_grad(lambda flt: flt.log_likelihood(DATA)))
+    for k in (2.0, 1e5):
+        found = gradient(bucy.KalmanFilter(model(k))).model
+        exact = (kalman(1.01 * k)[0] - kalman(0.99 * k)[0]) / (0.02 * k)
+        assert_allclose(found.params["k"], exact, rtol=1e-3)
+        exact = (kalman(k, variance=1e-7)[0] - kalman(k, variance=-1e-7)[0]) / 2e-7
+        assert_allclose(np.trace(found.prior.cov), exact, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_function", [False, True])
+def test_an_ode_that_is_built_inside_jit(is_function):
+    def score(k):
+        prior = lambda p: bucy.Gaussian(jnp.array([1.0, 0, 0]), jnp.zeros((3, 3)))
+        diffusion = lambda t, x, u, p: jnp.zeros_like(x)
+        if not is_function:
+            prior, diffusion = prior(None), jnp.zeros(3)
+        return bucy.ExtendedFilter(model(k, diffusion, prior)).log_likelihood(DATA)
+
+    assert_allclose(jax.jit(score)(1e7), kalman(1e7)[0], atol=1e-5)
 
 
 def test_state_noise_switches_only_where_it_is_stiff():

@@ -10,7 +10,12 @@ from jaxtyping import Array, Int, PyTree
 from ..common.arrays import float_dtype, is_known_zero, is_traced, replace_fields
 from ..common.status import Status
 from ..data.records import Increments, Record, count_inputs
-from ..engine.tracing.primitives import any_lane, is_differentiated, is_staged
+from ..engine.tracing.primitives import (
+    any_lane,
+    is_differentiated,
+    is_known_to_be_differentiated,
+    is_staged,
+)
 from ..errors import LimitError
 from ..models.gaussian import Gaussian
 from ..models.model import Model
@@ -21,6 +26,10 @@ from .protocol import Filter
 
 _Filter = TypeVar("_Filter", bound=Filter)
 _Result = TypeVar("_Result")
+
+_MOST_ALWAYS_STIFF = 10
+_MOST_ON_KERNEL = 24
+"""With more states, a covariance that is unlikely to be needed is left to XLA."""
 
 
 def candidates(flt: _Filter) -> list[_Filter]:
@@ -40,11 +49,8 @@ _SOLVERS = (Automatic(may_switch=True), Rosenbrock())
 def first_that_serves(
     flt: _Filter, attempt: Callable[[_Filter], tuple[_Result, Int[Array, ""]]]
 ) -> tuple[_Result, _Filter]:
-    """The result of `attempt`, which also returns its status, and the filter that gave it.
-
-    Under `jit` no status can be read, so there is one attempt.
-    """
-    flt, *others = [with_known_noise(flt)] if is_staged() else candidates(flt)
+    """The result of `attempt`, which also returns its status, and the filter that gave it."""
+    flt, *others = [_only_attempt(flt)] if is_staged() else candidates(flt)
     result, status = attempt(flt)
     for other in others:
         if not (any_lane(status == Status.MAX_STEPS) if is_traced(status) else _ran_out(status)):
@@ -79,6 +85,20 @@ def with_known_noise(flt: _Filter, belief: Belief = None) -> _Filter:
     return replace_fields(flt, constants_are_zero=verdict)
 
 
+def _only_attempt(flt: _Filter) -> _Filter:
+    """The filter to run under `jit`, where no status can be read."""
+    *_, stiff = candidates(flt)
+    flt = with_known_noise(flt)
+    if flt.constants_are_zero is not None or not isinstance(flt.model, Model):
+        return flt
+    if not is_known_to_be_differentiated(*flt.model.noise_constants):
+        return flt
+    # The gradient of a whole filter of an ODE includes that in its zero variance, so it needs the
+    # covariance. It keeps an ODE's solver if that is cheap.
+    is_small = jax.eval_shape(flt.model.initial_law).mean.size <= _MOST_ALWAYS_STIFF
+    return replace_fields(stiff if is_small else flt, constants_are_zero=False)
+
+
 def known_ode_filter(flt: _Filter, n_inputs: int) -> _Filter:
     """The filter of the mean alone if the model is known to be an ODE, and otherwise `flt`."""
     flt = with_known_noise(flt)
@@ -104,6 +124,8 @@ def by_kind_of_model(
         structures.append(structure)
         return flat
 
+    if flt.backend == "auto" and jax.eval_shape(flt.model.initial_law).mean.size > _MOST_ON_KERNEL:
+        flt = replace_fields(flt, backend="xla")
     found = jax.lax.cond(
         ~any_lane(noisy), lambda: leaves(run_ode()), lambda: leaves(run(flt, belief))
     )

@@ -191,8 +191,9 @@ class AbstractFilter(eqx.Module):
         tighter = "" if self.rtol is None else "Try a smaller rtol, or none, for the default."
         stiff = ""
         if self.takes_implicit_steps and not is_implicit(self.solver):
-            # An ODE has had that solver already.
-            unless = " and is not a plain ODE" if isinstance(self.solver, Automatic) else ""
+            # A plain ODE has had that solver already.
+            has_had_it = self.constants_are_zero and isinstance(self.solver, Automatic)
+            unless = " and is not a plain ODE" if has_had_it else ""
             stiff = f"If the model is stiff{unless}, pass solver=bucy.Rosenbrock(). "
         sane = "Check that the model is defined, and does not blow up, at these parameters. "
         limits = "max_steps or rtol" if self.max_dt is None else "max_steps, max_dt or rtol"

@@ -66,7 +66,9 @@ def checked_law(law: Gaussian) -> Gaussian:
     valid = jnp.isfinite(jnp.linalg.cholesky(correlation)).all()
     valid &= (abs(correlation - correlation.T) <= _slack()).all()
     valid &= ((variances != 0)[:, None] | (cov == 0)).all()
-    return gaussian_like(jnp.where(valid, law.mean, jnp.nan), jnp.where(valid, law.cov, jnp.nan))
+    # A product, so that a covariance that is zero is still seen to be.
+    one = jnp.where(valid, 1, jnp.nan).astype(cov.dtype)
+    return gaussian_like(law.mean * one, law.cov * one)
 
 
 def _slack() -> float:

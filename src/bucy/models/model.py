@@ -14,6 +14,7 @@ from ..common.arrays import (
     Hint,
     float_dtype,
     is_known_zero,
+    is_traced,
     listing,
     real_array,
     replace_fields,
@@ -61,7 +62,7 @@ class Model(AbstractModel):
     _noise: Boxed
     _prior: Boxed
     _built_as_ode: Hint = eqx.field(static=True, repr=False)
-    """Whether each constant among the diffusion and the prior's covariance was zero when built."""
+    """Whether each of the `noise_constants` was zero, or was traced, when it was built."""
 
     def __init__(
         self,
@@ -93,7 +94,9 @@ class Model(AbstractModel):
         self._prior = boxed_source(prior if callable(prior) else _checked_prior(prior))
         self._diffusion = boxed_source(_constant_or_function(diffusion, "diffusion"), True)
         self._noise = boxed_source(_constant_or_function(noise, "noise"), True)
-        self._built_as_ode = Hint(all(map(is_known_zero, self.noise_constants)))
+        self._built_as_ode = Hint(
+            all(is_traced(a) or is_known_zero(a) for a in self.noise_constants)
+        )
 
     def __check_init__(self) -> None:
         try:

@@ -44,6 +44,15 @@ def is_differentiated(*arrays: Array) -> Bool[Array, ""]:
     return _one_under_jvp(list(arrays)) > 0
 
 
+def is_known_to_be_differentiated(*arrays: Array) -> bool:
+    """As `is_differentiated`, but known now, and so blind to a derivative from outside a `jit`."""
+    seen = []
+    probe = jax.custom_jvp(lambda arrays: jnp.zeros(()))
+    probe.defjvp(lambda *_: seen.append(True) or (jnp.zeros(()), jnp.zeros(())))
+    probe(list(arrays))
+    return bool(seen)
+
+
 def is_unrolled() -> Bool[Array, ""]:
     """Whether this runs on the kernel: for a `cond` between two ways to the same result."""
     return _is_unrolled.bind()

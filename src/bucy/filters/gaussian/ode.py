@@ -52,9 +52,11 @@ class ODEFilter(AbstractFilter):
         model = cast(Model, source.model)
         n = jax.eval_shape(model.initial_law).mean.size
         point = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((), (n,), (n_inputs,))]
-        if callable(model.diffusion) and not is_always_zero(model.diffusion_at, *point):
+        if callable(model.diffusion) and not is_always_zero(
+            type(model).diffusion_at, model, *point
+        ):
             return None
-        if callable(model.prior) and not is_always_zero(lambda: model.initial_law().cov):
+        if callable(model.prior) and not is_always_zero(lambda m: m.initial_law().cov, model):
             return None
         fields = {f.name: getattr(source, f.name) for f in dataclasses.fields(AbstractFilter)}  # type: ignore
         is_free = isinstance(source.solver, Automatic) and source.dt is None
