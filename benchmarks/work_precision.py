@@ -21,7 +21,10 @@ STYLES = {
 
 
 def draw():
-    """Each solver at relative tolerances from 1e-4 to 1e-10. The truth is CVODES at 1e-13."""
+    """Each solver at relative tolerances from 1e-4 to 1e-10.
+
+    The truth is CVODES at 1e-13, whose own error hides any that is below about 1e-9.
+    """
     with styled():
         figure, axes = panels(len(TITLES), columns=3, sharex=False, size=(2.5, 1.9))
         for name, title, panel in zip(problems.NAMES, TITLES, axes, strict=True):

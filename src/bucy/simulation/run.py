@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from ..common.arrays import cast_floats, is_traced, replace_fields
+from ..common.compilation import model_jit
 from ..common.random import checked_key, key_words
 from ..common.status import FailureTimes, Status, raise_on_status
 from ..data.records import Increments, Inputs, Record, Samples
@@ -177,7 +178,7 @@ def simulate_scenario(scenario: Scenario, key: PRNGKeyArray | None, throw: bool)
     return _raise_if_failed(run, scenario) if throw else run
 
 
-@eqx.filter_jit
+@model_jit
 def run_scenario(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
     """One run. A failure only sets its status."""
     run = _run(scenario, key)

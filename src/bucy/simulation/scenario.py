@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from ..common.arrays import float_dtype, is_known_zero, is_traced, real_array, to_device
 from ..common.checks import integer_option, setting
+from ..common.compilation import model_jit
 from ..data.records import Inputs, checked_inputs, checked_times
 from ..data.schedule import Schedule
 from ..data.timeline import check_schedule
@@ -86,7 +87,7 @@ def checked_scenario(
     )
 
 
-@eqx.filter_jit
+@model_jit
 def _sizes(model: AbstractModel, n_inputs: int) -> tuple[int, int]:
     """Compiled only so that a second call does not trace the model again."""
     return model.sizes(n_inputs)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, special
+from support.paths import assert_moments, many
 
 import bucy
 
@@ -84,6 +85,31 @@ def test_langevin_noise_follows_the_law():
     wanted = integrate.solve_ivp(moments, (0, 1), [3.0, 0.0], rtol=1e-11, atol=1e-14).y[:, -1]
     estimate = bucy.ExtendedFilter(model)(bucy.Samples([1.0], [[np.nan, np.nan]]))
     np.testing.assert_allclose([estimate.mean[0, 0], estimate.cov[0, 0, 0]], wanted, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_half_order_from_zero_with_arrhenius_and_langevin_noise():
+    def law(t, x, u, p):
+        return arrhenius(t, x, u, p) * jnp.sqrt(jnp.maximum(x["I"], 0))
+
+    model = bucy.reaction_network(
+        ["0 -> I, feed", "X -> 0, law"],
+        {"feed": 0.5, "A": 3e11, "E": 8e4},
+        {"X": 1.0},
+        rates={"law": law},
+        inputs=["T"],
+        size=1e4,
+        t0=0.0,
+    )
+    inputs, t = bucy.Inputs([0.0], [350.0]), 2.0
+    c = 3e11 * np.exp(-8e4 / (8.314 * 350)) * 0.5**0.5
+    left = np.exp(-c * t**1.5 / 1.5)
+    # The binomial variance, and that which the Brownian noise of I passes on.
+    variance = (left * (1 - left) + left**2 * c**2 * t**2 / (6 * 0.5)) / 1e4
+    estimate = bucy.ExtendedFilter(model)(bucy.Samples([t], [[np.nan, np.nan]], inputs))
+    found = [estimate.mean[0, 1], estimate.cov[0, 1, 1]]
+    np.testing.assert_allclose(found, [left, variance], rtol=1e-4)
+    assert_moments(many(model, [t], 1000, inputs=inputs).x[:, 0, 1:], left, variance)
 
 
 def test_laws_serve_both_ways_and_as_feeds_and_outflows():
