@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from ..common.arrays import float_dtype, is_known_zero, is_traced, real_array, to_device
 from ..common.checks import integer_option, setting
 from ..common.compilation import model_jit
+from ..common.types import Values
 from ..data.records import Inputs, checked_inputs, checked_times
 from ..data.schedule import Schedule
 from ..data.timeline import check_schedule
@@ -44,7 +45,7 @@ class Scenario(eqx.Module):
 
 def checked_scenario(
     model: object,
-    t: object,
+    t: Values,
     inputs: Inputs | None,
     kind: object,
     x0: object,

@@ -69,7 +69,9 @@ class Progress(NamedTuple):
     def first(cls, z: Joint, settings: Settings) -> "Progress":
         zero = jnp.zeros((), z.dtype)
         longest = zero + jnp.inf if settings.dt is None else settings.dt
-        return cls(*[zero] * 5, *[longest] * 3, jnp.abs(z), jnp.uint32(0))
+        return cls(
+            zero, zero, zero, zero, zero, longest, longest, longest, jnp.abs(z), jnp.uint32(0)
+        )
 
     def restarted(self) -> "Progress":
         names = ("now", "middle", "covered", "target", "cells")
