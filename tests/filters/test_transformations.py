@@ -90,6 +90,20 @@ def test_transformations_and_copies_agree_with_plain_calls(name, backend):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in FILTERS if name != "ParticleFilter"])
+def test_the_stiff_solver_agrees_with_an_explicit_one(name):
+    flt, data = build(name, "auto").replace(solver=diffrax.Tsit5(), dt=0.005), record(name, Y[0])
+
+    def score(gain, flt):
+        return flt.with_params({"gain": gain, "feed": gain}).log_likelihood(data)
+
+    stiff = flt.replace(solver=bucy.Rosenbrock(), dt=None)
+    value, slope = jax.value_and_grad(score)(1.0, stiff)
+    assert_allclose(value, score(1.0, flt), rtol=1e-5)
+    assert_allclose(slope, (score(1.0001, flt) - score(0.9999, flt)) / 2e-4, rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_a_particle_filter_fits_several_records():
     flt = build("ParticleFilter", "xla")
     records = [bucy.Samples(T, y) for y in Y]

@@ -102,6 +102,17 @@ def _(point: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
     return inverse, -(change[0] * inverse) * inverse
 
 
+def compensated_sum(
+    total: Array, rounding: Array | None, term: Array
+) -> tuple[Array, Array | None]:
+    """Kahan's sum: the new total, and what it has gained by rounding. With None, a plain sum."""
+    if rounding is None:
+        return total + term, None
+    term = term - rounding
+    summed = total + term
+    return summed, (summed - total) - term
+
+
 def stack_trees(trees: list[PyTree]) -> PyTree:
     """One pytree with a leading batch axis, for `jax.vmap`."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

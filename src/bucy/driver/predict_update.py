@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree, ScalarLike
 
-from ..common.arrays import float_dtype
+from ..common.arrays import compensated_sum, float_dtype
 from ..common.status import Status, first_failure, status_if
 from ..common.types import Flag, Scalar
 from ..data.timeline import Stop
@@ -151,13 +151,8 @@ class FilterLoop:
         after = before if stop.during is not None else conform(after, before, "update")
         density = jnp.asarray(density, self.dtype) + stop.at.log_jacobian()
         after, negative = clip_variances(after, before, self.flt.atol)
-        term = density if control.rounding is None else density - control.rounding
-        moved = State(state.log_likelihood + term, pack(after))
-        if control.rounding is not None:
-            # Kahan's compensated sum.
-            control = control._replace(
-                rounding=(moved.log_likelihood - state.log_likelihood) - term
-            )
+        total, rounding = compensated_sum(state.log_likelihood, control.rounding, density)
+        moved, control = State(total, pack(after)), control._replace(rounding=rounding)
         status = first_failure(
             status_if(density == -jnp.inf, Status.IMPOSSIBLE),
             status_if((density == jnp.inf) & (self.dtype != "float64"), Status.IMPRECISE),

@@ -67,7 +67,8 @@ def sensitivity_control(
 
         return controlling_sensitivity(flt.solver, trial, field, excite=mean_only)(piece)
 
-    return traced if flt.takes_implicit_steps and _follows_its_field(flt) else lambda _: None
+    is_affordable = flt.takes_implicit_steps or is_implicit(flt.solver)
+    return traced if is_affordable and _follows_its_field(flt) else lambda _: None
 
 
 def _follows_its_field(flt: Filter) -> bool:

@@ -10,6 +10,7 @@ from jaxtyping import Array, DTypeLike, Float
 
 from ..common.arrays import (
     cast_floats,
+    compensated_sum,
     float_dtype,
     is_traced,
     real_array,
@@ -52,6 +53,8 @@ class Online(eqx.Module):
     u: Float[Array, " q"] | None
     belief: Belief
     log_likelihood: Float[Array, ""]
+    _rounding: Float[Array, ""] | None = eqx.field(default=None, repr=False)
+    """What the sum of the log-likelihood has gained by rounding, in single precision."""
 
     def __init__(self, flt: AbstractFilter, u: Values | None = None):
         if not isinstance(flt, AbstractFilter):
@@ -59,6 +62,7 @@ class Online(eqx.Module):
         self.filter, self.t, self.belief = flt, None, None
         self.u = None if u is None else Inputs([0.0], _row(u, "u")).u[0]
         self.log_likelihood = to_device(0.0)
+        self._rounding = None if float_dtype() == "float64" else self.log_likelihood
 
     @property
     def mean(self) -> Float[Array, " n"]:
@@ -91,8 +95,8 @@ class Online(eqx.Module):
             raise DataError(f"extend takes Samples or Increments, not {type(data).__name__}.")
         data = self._continued(data)
         estimate, belief = self._drive(data, throw=True)
-        t, u, total = _reached(data, self.log_likelihood, estimate.log_likelihood)
-        return replace_fields(self, t=t, u=u, belief=belief, log_likelihood=total)
+        reached = _reached(data, self.log_likelihood, self._rounding, estimate.log_likelihood)
+        return replace_fields(self, belief=belief, **reached)
 
     def forecast(self, t: Values, inputs: Inputs | None = None, *, throw: bool = True) -> Estimate:
         """The state's law at the later times `t`. Without `inputs`, the present ones hold."""
@@ -161,9 +165,12 @@ def _summarize(flt: AbstractFilter, belief: Belief) -> dict[str, Array]:
 
 
 @jax.jit
-def _reached(data: Record, before: Array, added: Array) -> tuple[Array, Array | None, Array]:
+def _reached(
+    data: Record, total: Array, rounding: Array | None, added: Array
+) -> dict[str, Array | None]:
     u = None if data.inputs is None else input_at(data.inputs, data.t[-1:])[0]
-    return data.t[-1], u, before + added
+    total, rounding = compensated_sum(total, rounding, added)
+    return {"t": data.t[-1], "u": u, "log_likelihood": total, "_rounding": rounding}
 
 
 @jax.jit

@@ -22,6 +22,7 @@ from ...errors import LimitError, ModelError, OptionError
 from ...models.gaussian import Gaussian
 from ...models.model import Model, square
 from ...models.switching.regimes import regimes_of
+from ...solvers.rosenbrock import Rosenbrock
 from ..base import AbstractFilter
 from ..point_likelihood import log_weight, require_explicit, require_noise, solver_slack
 from .fokker_planck import Lattice, overlap
@@ -116,7 +117,8 @@ class GridFilter(AbstractFilter):
     def __check_init__(self) -> None:
         if not (isinstance(self.edge_tolerance, numbers.Real) and self.edge_tolerance > 0):
             raise OptionError(f"edge_tolerance must be above 0, not {self.edge_tolerance!r}.")
-        require_explicit(self)
+        if not isinstance(self.solver, Rosenbrock):
+            require_explicit(self)
         models = regimes_of(self.model).models
         for model in models:
             require_noise(model, self)
@@ -159,6 +161,8 @@ class GridFilter(AbstractFilter):
         # Error control alone would let unstable ripples grow up to the tolerance, which is far
         # above the tails on which a surprising observation draws.
         overstep = step.length * self._stiffness(step.start, step.input(step.start))
+        if isinstance(self.solver, Rosenbrock):
+            overstep = jnp.zeros_like(overstep)
         escaped = belief.escaped + (belief.mass.sum() - kept)
         strain = belief.strain + (total - kept)
         watched = jax.lax.stop_gradient((escaped, strain, overstep))
