@@ -64,7 +64,7 @@ def _draw_channel(axes: list["Axes"], diagnostics: Diagnostics, channel: int, lo
 
     seen = ~np.isnan(diagnostics.innovations[:, channel])
     values, total = diagnostics.innovations[seen, channel], diagnostics.innovations.size
-    dots = {
+    dots: Style = {
         "linestyle": "none",
         "marker": "o",
         "markeredgewidth": 0,

@@ -124,8 +124,8 @@ def _draw_filter(
 def _bound_curves(bounds: Bound | Mapping[str, Bound] | None, study: Study) -> Iterator[Curve]:
     named = bounds if isinstance(bounds, Mapping) else {} if bounds is None else {None: bounds}
     for name, bound in named.items():
-        if getattr(bound, "kind", study.kind) != study.kind:
-            raise OptionError(f"A bound for {bound.kind} says nothing of a study of {study.kind}.")
+        if (kind := getattr(bound, "kind", study.kind)) != study.kind:
+            raise OptionError(f"A bound for {kind} says nothing of a study of {study.kind}.")
         sides = {side: getattr(bound, side, None) for side in ("lower", "upper")}
         sides = {side: values for side, values in sides.items() if values is not None}
         t = np.asarray(getattr(bound, "t", study.t))

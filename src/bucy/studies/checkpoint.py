@@ -66,7 +66,9 @@ class Checkpoint:
     def save(self, done: int, sums: Metrics) -> None:
         if self.shared and not is_first_process():
             return
-        arrays = dict(zip(_HEADER, (FORMAT_VERSION, self.digest, done), strict=True))
+        arrays: dict[str, object] = dict(
+            zip(_HEADER, (FORMAT_VERSION, self.digest, done), strict=True)
+        )
         for name, part in (("probe", self.probe), (_SUMS, sums)):
             arrays.update(zip(_labels(name, part), jax.tree.leaves(part), strict=True))
         with atomic_path(self.path) as draft, draft.open("wb") as file:

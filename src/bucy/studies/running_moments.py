@@ -70,8 +70,8 @@ class Incidents(NamedTuple):
 
     def merge(self, other: "Incidents") -> "Incidents":
         xp: ModuleType = jnp if is_traced(other) else np
-        firsts = (xp.where(each.runs > 0, each.first, MAX_RUNS) for each in (self, other))
-        return Incidents(self.runs + other.runs, xp.minimum(*firsts))
+        own, theirs = (xp.where(each.runs > 0, each.first, MAX_RUNS) for each in (self, other))
+        return Incidents(self.runs + other.runs, xp.minimum(own, theirs))
 
 
 def running_sums(

@@ -122,7 +122,7 @@ def browne_study(
     def timed_sums(index: np.ndarray, wanted: np.ndarray) -> list[dict[str, tuple[Sums, ...]]]:
         truth, sums = jax.block_until_ready(_runs(key, index)), {}
         for name, flt in filters.items():
-            sweep = functools.partial(_sweep, flt, to_device(assumed), truth, wanted)
+            sweep = functools.partial(_sweep, flt, to_device(assumed), truth, jnp.asarray(wanted))
             if name not in seconds:
                 jax.block_until_ready(sweep())  # Compiling is no part of a filter's cost.
             began = time.process_time()
@@ -145,9 +145,7 @@ def _runs(key: PRNGKeyArray, index: Array) -> Simulation:
 
 
 @model_jit
-def _sweep(
-    flt: AbstractFilter, rhos: Array, truth: Simulation, wanted: np.ndarray
-) -> tuple[Sums, ...]:
+def _sweep(flt: AbstractFilter, rhos: Array, truth: Simulation, wanted: Array) -> tuple[Sums, ...]:
     def scored(rho: Float[Array, ""]) -> tuple[Sums, ...]:
         assuming = flt.with_params({"rho": rho})
         estimate = jax.vmap(lambda data: assuming(record_for(flt, data), throw=False))(truth.data)
@@ -169,7 +167,7 @@ def _scores(sums: tuple[Sums, ...], runs: int, seconds: float) -> Scores:
     squared, overall, *others = sums
     lost, steps = (Measured(each.mean, each.stderr) for each in others)
     return Scores(
-        _root(squared), _root(overall), lost, steps, runs - overall.runs.astype(int), seconds
+        _root(squared), _root(overall), lost, steps, runs - np.asarray(overall.runs, int), seconds
     )
 
 
