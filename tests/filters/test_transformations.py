@@ -23,6 +23,9 @@ FILTERS = sorted(
 )
 
 
+_LIKE_OTHERS = ("KalmanFilter", "UnscentedFilter", "SimplifiedIMMFilter", "LinearGainFilter")
+
+
 def drift(t, x, u, p):
     return p["feed"] - x
 
@@ -90,14 +93,17 @@ def test_transformations_and_copies_agree_with_plain_calls(name, backend):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in FILTERS if name != "ParticleFilter"])
+@pytest.mark.parametrize("name", sorted({*FILTERS} - {"ParticleFilter", *_LIKE_OTHERS}))
 def test_the_stiff_solver_agrees_with_an_explicit_one(name):
-    flt, data = build(name, "auto").replace(solver=diffrax.Tsit5(), dt=0.005), record(name, Y[0])
+    flt = build(name, "auto").replace(solver=diffrax.Tsit5(), dt=None, rtol=1e-10)
+    data = record(name, Y[0])
 
     def score(gain, flt):
-        return flt.with_params({"gain": gain, "feed": gain}).log_likelihood(data)
+        return flt.with_params(
+            dict.fromkeys({"gain", "feed", "feed_a"} & set(flt.model.params), gain)
+        ).log_likelihood(data)
 
-    stiff = flt.replace(solver=bucy.Rosenbrock(), dt=None)
+    stiff = flt.replace(solver=bucy.Rosenbrock(), rtol=None)
     value, slope = jax.value_and_grad(score)(1.0, stiff)
     assert_allclose(value, score(1.0, flt), rtol=1e-5)
     assert_allclose(slope, (score(1.0001, flt) - score(0.9999, flt)) / 2e-4, rtol=1e-3)

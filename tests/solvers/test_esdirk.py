@@ -40,8 +40,8 @@ def test_robertson_in_few_steps(solver, max_steps):
 
 
 def test_an_explicit_solver_says_what_to_try():
-    with pytest.raises(FilterError, match="between t = 0 and t = 4000: .*max_steps.*Kvaerno5"):
-        bucy.ExtendedFilter(MODEL)(unobserved([4e3], 3))
+    with pytest.raises(FilterError, match="between t = 0 and t = 4000: .*max_steps.*Rosenbrock"):
+        bucy.ExtendedFilter(MODEL, solver=diffrax.Tsit5())(unobserved([4e3], 3))
 
 
 @pytest.mark.slow

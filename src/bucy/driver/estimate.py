@@ -3,11 +3,14 @@
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from ..common.arrays import replace_fields
 from ..common.status import FailureTimes
+from ..common.types import Flag
 from ..errors import OptionError
 from ..models.base import Names, names_or_default
 
@@ -93,3 +96,19 @@ class Estimate(eqx.Module):
 
 
 Estimate.failed_between = FailureTimes()  # type: ignore
+
+
+def blanked(reports: PyTree, failed: Flag) -> PyTree:
+    """With NaN for every floating-point number, if the run has failed."""
+
+    def blank(value: ArrayLike) -> Array:
+        value = jnp.asarray(value)
+        is_float = jnp.issubdtype(value.dtype, jnp.floating)
+        return jnp.where(failed, jnp.nan, value) if is_float else value
+
+    return jax.tree.map(blank, reports)
+
+
+def wholly_blanked(estimate: Estimate, failed: Flag) -> Estimate:
+    reports = {name: getattr(estimate, name) for name in ("mean", "cov", "extras")}
+    return replace_fields(estimate, **blanked(reports, failed))

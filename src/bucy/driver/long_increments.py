@@ -92,7 +92,7 @@ def _midpoint_error(
         x = mode.initial_law().mean
         factor = as_matrix(mode.diffusion_at(t, x, u(t)))
         # Off the mean, since a curved sensor may be flat just there.
-        points = x + jnp.outer(jnp.array([0, -1, 1]), jnp.sqrt(span * (factor**2).sum(axis=1)))
+        points = x + jnp.outer(jnp.array([0.0, -1, 1]), jnp.sqrt(span * (factor**2).sum(axis=1)))
         slopes = jax.vmap(jax.jacfwd(lambda x: _value_and_rate(mode, t, x, u(t))))(points)
         intensity = jnp.nanmax(((slopes @ factor) ** 2).sum(axis=-1), axis=0)
         if isinstance(model, AbstractSwitchingModel):
@@ -107,7 +107,7 @@ def _midpoint_error(
             moved = x + s * mode.drift_at(t + s / 2, halfway, u(t + s / 2))
             return mode.sensor_at(t + s, moved, u(t + s))
 
-        before, middle, after = jax.vmap(read_after)(span * jnp.array([-1, 0, 1]) / 12**0.5)
+        before, middle, after = jax.vmap(read_after)(span * jnp.array([-1.0, 0, 1]) / 12**0.5)
         bias = (before + after) / 2 - middle
         error = bias**2 + intensity[0] * span / 12 + intensity[1] * span**3 / 320
         return error * span / (as_matrix(mode.noise_at(t, x, u(t))) ** 2).sum(axis=1)

@@ -18,6 +18,7 @@ from ..solvers.diffrax_step import error_order
 from ..solvers.error_norm import Tolerance, larger
 from ..solvers.rosenbrock import Rosenbrock
 from .beliefs import Belief, all_finite, clip_variances, on_covariances, pack, unpack
+from .estimate import blanked
 from .protocol import Filter
 from .sensitivity import sensitivity_control
 from .step import Step, conform
@@ -86,9 +87,9 @@ class FilterLoop:
         flt, packed, zero = self.flt, pack(belief), jnp.zeros((), self.dtype)
         status = first_failure(
             status_if(~in_order, Status.BAD_RECORD),
+            status_if(clip_variances(belief, belief)[1], Status.NOT_POSITIVE),
             status_if(~flt.model.prior_is_valid(), Status.BAD_PRIOR),
             status_if(~all_finite(packed), Status.NOT_FINITE),
-            status_if(clip_variances(belief, belief)[1], Status.NOT_POSITIVE),
             flt.check(belief),
         )
         is_small = sum(leaf.size for leaf in jax.tree.leaves(packed)) <= _MOST_TO_SWITCH
@@ -129,14 +130,13 @@ class FilterLoop:
         own = first_failure(status_if(negative, Status.NOT_POSITIVE), flt.check(after))
         status = first_failure(verdict.status, jnp.where(verdict.accept, own, 0))
         if control.stiff_steps is not None:
-            control = control._replace(
-                stiff_steps=control.stiff_steps + self._is_stiff(before, step)
-            )
-            too_stiff = control.stiff_steps > _MOST_STIFF  # type: ignore
+            stiff_steps = control.stiff_steps + jnp.int32(self._is_stiff(before, step))
+            control = control._replace(stiff_steps=stiff_steps)
+            too_stiff = stiff_steps > _MOST_STIFF
             status = first_failure(status, status_if(too_stiff, Status.MAX_STEPS))
         accept = verdict.accept & (status == 0)
         if control.steps is not None:
-            control = control._replace(steps=control.steps + jnp.stack([accept, True]))
+            control = control._replace(steps=control.steps + jnp.int32(jnp.stack([accept, True])))
         between = jnp.stack([interval.start, interval.end])
         control = control._replace(status=status, failed_between=between, progress=verdict.progress)
         return State(state.log_likelihood, pack(after)), control, accept
@@ -179,13 +179,7 @@ class FilterLoop:
                 'The filter\'s summarize must return a "mean" of shape (n,) and a "cov" of shape '
                 f"(n, n), but they have the shapes {mean} and {cov}."
             )
-
-        def blanked(value: ScalarLike) -> Array:
-            value = jnp.asarray(value)
-            is_float = jnp.issubdtype(value.dtype, jnp.floating)
-            return jnp.where(control.status == 0, value, jnp.nan) if is_float else value
-
-        return jax.tree.map(blanked, summary)
+        return blanked(summary, control.status != 0)
 
     def report_moments(self, state: State, control: Control, stop: Stop) -> dict[str, Array]:
         summary = self.report(state, control, stop)

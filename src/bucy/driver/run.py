@@ -116,7 +116,8 @@ def estimate_unchecked(
         backend=outcome.backend,
         states=flt.model.states,
         extras=reports,
-        steps=Steps(accepted, tried - accepted, method_name(flt.solver)),
+        # A filter's own report of that name keeps its place.
+        steps=reports.get("steps", Steps(accepted, tried - accepted, method_name(flt.solver))),
     )
     last = unpack(outcome.state.packed)
     if moves.flt is not flt and isinstance(last, Gaussian | PointMass):

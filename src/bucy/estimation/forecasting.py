@@ -7,7 +7,7 @@ from ..common.arrays import replace_fields
 from ..common.types import Values
 from ..data.records import Experiment, Inputs, Record
 from ..data.timeline import input_at
-from ..driver.estimate import Estimate
+from ..driver.estimate import Estimate, wholly_blanked
 from ..driver.run import drive
 from ..filters.base import AbstractFilter
 from .online import Online
@@ -47,10 +47,8 @@ def forecast(
 @jax.jit
 def _failed_with(past: Estimate, ahead: Estimate) -> Estimate:
     failed = past.status != 0
-    blank = lambda x: jnp.where(failed, jnp.nan, x) if jnp.issubdtype(x.dtype, jnp.floating) else x
     return replace_fields(
-        ahead,
-        **jax.tree.map(blank, {"mean": ahead.mean, "cov": ahead.cov, "extras": ahead.extras}),
+        wholly_blanked(ahead, failed),
         status=jnp.where(failed, past.status, ahead.status),
         failed_between=jnp.where(failed, *(vars(run)["failed_between"] for run in (past, ahead))),
     )

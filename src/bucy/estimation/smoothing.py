@@ -13,7 +13,7 @@ from ..common.types import Input, Time
 from ..data.records import Experiment, Record, Samples, count_inputs
 from ..data.timeline import input_at
 from ..driver.choice import by_kind_of_model, first_that_serves, integrating_filter
-from ..driver.estimate import Estimate
+from ..driver.estimate import Estimate, blanked, wholly_blanked
 from ..driver.observation import Observation
 from ..driver.run import check_channels, checked_call, estimate_unchecked, unless_failed
 from ..driver.stops import Reading, events_of
@@ -69,9 +69,11 @@ def _smooth(flt: GaussianFilter, data: Record) -> Estimate:
     check_channels(flt, data)
 
     def run(flt: GaussianFilter, _: None) -> Estimate:
+        if not isinstance(flt, ODEFilter):
+            return _both_passes(flt, data)
         # Later observations say nothing more of a state that is known.
-        is_known = isinstance(flt, ODEFilter)
-        return estimate_unchecked(flt, data)[0] if is_known else _both_passes(flt, data)
+        run = estimate_unchecked(flt, data)[0]
+        return wholly_blanked(run, run.status != 0)
 
     return by_kind_of_model(flt, count_inputs(data.inputs), None, run)  # type: ignore
 
@@ -106,9 +108,7 @@ def _both_passes(flt: GaussianFilter, data: Record) -> Estimate:
     links = jax.vmap(link)(t, u, readings, predicted, transitions[::2], noises[::2])
     smoothed = jax.tree.map(lambda x: x[timeline.position], look_back(filtered, links))
     overflow = ~failed & ~(jnp.isfinite(smoothed.mean).all() & jnp.isfinite(smoothed.cov).all())
-    summary = jax.tree.map(
-        lambda x: jnp.where(failed | overflow, jnp.nan, x), jax.vmap(flt.summarize)(smoothed)
-    )
+    summary = blanked(jax.vmap(flt.summarize)(smoothed), failed | overflow)
     return Estimate(
         t=data.t,
         mean=summary.pop("mean"),

@@ -122,7 +122,7 @@ class AbstractFilter(eqx.Module):
         if self.dt is not None and self.max_dt is not None:
             raise OptionError("max_dt limits error-controlled steps, and dt fixes them. Give one.")
         if self.scheme not in ("split", "midpoint", "sde"):
-            raise OptionError(f'scheme must be "split", "midpoint" or "sde", not {self.scheme!r}.')
+            raise OptionError(f'scheme must be "midpoint", "split" or "sde", not {self.scheme!r}.')
         if self.scheme == "sde" and type(self).observed_field is AbstractFilter.observed_field:
             raise OptionError(f'{name} has no Itô equation of its own. Use scheme="split".')
 
@@ -188,7 +188,7 @@ class AbstractFilter(eqx.Module):
         """What to try after a failure."""
         fixed = self.dt is not None
         smaller = "Try a smaller dt, or none, for error-controlled steps. " if fixed else ""
-        tighter = "" if self.rtol is None else "Try a smaller rtol, or none, for the default."
+        tighter = "" if self.rtol is None else "Try a smaller rtol, or none, for the default. "
         stiff = ""
         if self.takes_implicit_steps and not is_implicit(self.solver):
             # A plain ODE has had that solver already.
@@ -198,13 +198,17 @@ class AbstractFilter(eqx.Module):
         sane = "Check that the model is defined, and does not blow up, at these parameters. "
         limits = "max_steps or rtol" if self.max_dt is None else "max_steps, max_dt or rtol"
         rough = f"Raising {limits} may help. If a state chatters about zero, set atol."
+        in_range = "Keep its parameters in range with bucy.positive or bucy.bounded."
+        prior = ""
+        if callable(getattr(self.model, "prior", None)):
+            prior = f"At the start of the run, it means that the prior is not valid. {in_range}"
         advice = {
             Status.NOT_FINITE: smaller + sane,
-            Status.NOT_POSITIVE: smaller or tighter,
+            Status.NOT_POSITIVE: (smaller or tighter) + prior,
             Status.MAX_STEPS: "Raise dt or max_steps." if fixed else stiff + rough,
             Status.STEP_TOO_SMALL: sane,
             Status.IMPOSSIBLE: "Check the data there, or give the sensor some noise.",
-            Status.BAD_PRIOR: "Keep its parameters in range with bucy.positive or bucy.bounded.",
+            Status.BAD_PRIOR: in_range,
             Status.IMPRECISE: 'Call jax.config.update("jax_enable_x64", True) before the model and '
             "the data are made, or make the prior less vague. On short Increments, "
             'scheme="midpoint" loses fewer digits.',
