@@ -92,7 +92,8 @@ def _midpoint_error(
         x = mode.initial_law().mean
         factor = as_matrix(mode.diffusion_at(t, x, u(t)))
         # Off the mean, since a curved sensor may be flat just there.
-        points = x + jnp.outer(jnp.array([0.0, -1, 1]), jnp.sqrt(span * (factor**2).sum(axis=1)))
+        spread = jnp.sqrt(span * (factor**2).sum(axis=1))
+        points = jnp.stack([x, x - spread, x + spread])
         slopes = jax.vmap(jax.jacfwd(lambda x: _value_and_rate(mode, t, x, u(t))))(points)
         intensity = jnp.nanmax(((slopes @ factor) ** 2).sum(axis=-1), axis=0)
         if isinstance(model, AbstractSwitchingModel):
