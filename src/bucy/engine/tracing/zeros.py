@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike
 
 from .jaxprs import body_of
 
@@ -19,8 +19,7 @@ _FIRST = frozenset(
 )
 
 
-def is_always_zero(function: Callable[..., Array], *types: PyTree) -> bool:
-    """Only the shapes and types of the arguments are read."""
+def is_always_zero(function: Callable[..., Array], *types: jax.ShapeDtypeStruct) -> bool:
     closed = jax.make_jaxpr(lambda *point: function(*point))(*types)
     return all(_zeros(closed, [False] * len(closed.in_avals)))
 

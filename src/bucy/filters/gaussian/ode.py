@@ -48,15 +48,16 @@ class ODEFilter(AbstractFilter):
 
     @classmethod
     def of(cls, source: AbstractFilter, n_inputs: int, is_plain: bool) -> Self | None:
-        """None unless the diffusion and the prior's variance are zero, where they are functions."""
+        """None unless the diffusion and the prior's variance are zero, where they are functions.
+
+        A parameter that is not traced is taken at its value.
+        """
         model = cast(Model, source.model)
         n = jax.eval_shape(model.initial_law).mean.size
         point = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((), (n,), (n_inputs,))]
-        if callable(model.diffusion) and not is_always_zero(
-            type(model).diffusion_at, model, *point
-        ):
+        if callable(model.diffusion) and not is_always_zero(model.diffusion_at, *point):
             return None
-        if callable(model.prior) and not is_always_zero(lambda m: m.initial_law().cov, model):
+        if callable(model.prior) and not is_always_zero(lambda: model.initial_law().cov):
             return None
         fields = {f.name: getattr(source, f.name) for f in dataclasses.fields(AbstractFilter)}  # type: ignore
         is_free = isinstance(source.solver, Automatic) and source.dt is None
