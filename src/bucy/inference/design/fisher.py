@@ -172,7 +172,7 @@ class Plan(NamedTuple):
 
         The plans are the one with that method, and then those with the methods not yet tried.
         """
-        plans = [self._replace(flt=flt) for flt in candidates(self.flt)]
+        plans: list[Plan] = [self._replace(flt=flt) for flt in candidates(self.flt)]
         while True:
             matrix, failure = plans[0].attempt()
             if len(plans) == 1 or failure is None or failure.status != Status.MAX_STEPS:
@@ -206,11 +206,13 @@ def make_plan(
     runs = integer_option("runs", runs)
     if is_traced((flt, t, inputs)):
         raise OptionError(f"{caller} needs values, so call it outside jax.jit, vmap and grad.")
-    if isinstance(t, Experiment) and isinstance(flt, AbstractFilter):
-        flt, t = flt.with_params(t.params), t.data
-    is_record = isinstance(t, Record)
-    times = t.t if is_record else checked_times(t, caller)
-    record = t if is_record else Samples(times, np.zeros(times.size))
+    if isinstance(t, Experiment):
+        flt, t = flt.with_params(t.params) if isinstance(flt, AbstractFilter) else flt, t.data
+    if isinstance(t, Record):
+        record, is_record = t, True
+    else:
+        times = checked_times(t, caller)
+        record, is_record = Samples(times, np.zeros(times.size)), False
     if checked_inputs(inputs) is not None:
         record = replace_fields(record, inputs=inputs)
     flt, record = checked_gaussian(flt, record, caller)

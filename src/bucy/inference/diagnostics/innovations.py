@@ -26,6 +26,7 @@ from ...filters.gaussian.augmented import (
     AugmentedFilter,
     linear_reading,
 )
+from ...filters.gaussian.kalman import GaussianFilter
 from ...models.base import names_or_default
 from ...models.gaussian import Gaussian
 from ...moments.ldl import ldl
@@ -163,11 +164,11 @@ def _run(flt: AbstractFilter, data: Record) -> Estimate:
     flt, data = cast_floats((flt, data))
     check_channels(flt, data)
 
-    def run(host: AbstractFilter, _: None) -> Estimate:
+    def run(host: GaussianFilter, _: None) -> Estimate:
         augmented = _InnovationFilter.on(host, channels=observed(data).shape[1])
         return estimate_unchecked(augmented, data)[0]
 
-    return by_kind_of_model(flt, count_inputs(data.inputs), None, run)
+    return by_kind_of_model(flt, count_inputs(data.inputs), None, run)  # type: ignore
 
 
 Belief = tuple[Gaussian, Float[Array, " m"], Float[Array, " m"]]

@@ -149,7 +149,7 @@ def _optimizer_step(
         value=cost,
         grad=space.arrange(gradient),
         value_fn=lambda position: objective.cost(
-            space.centre + space.unit * space.gather(position)
+            space.gather(position) * space.unit + space.centre
         ),
     )
     return space.gather(cast(dict, updates)), state

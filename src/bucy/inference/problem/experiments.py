@@ -31,7 +31,7 @@ class Stack(eqx.Module):
 
 
 def as_experiments(data: Data) -> list[Experiment]:
-    listed = list(data) if isinstance(data, list | tuple) else [data]
+    listed: list = list(data) if isinstance(data, list | tuple) else [data]
     if not listed:
         raise DataError("The list of experiments is empty.")
     for each in listed:
