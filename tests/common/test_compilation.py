@@ -1,12 +1,16 @@
 import gc
 import weakref
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
+import bucy
 from bucy.common.arrays import Boxed
 from bucy.common.compilation import model_jit
+from bucy.engine.native.kernel import Kernel
 
 
 def counting():
@@ -42,3 +46,17 @@ def test_programs_go_with_their_models_and_no_sooner():
     assert len(traces) == 25
     gc.collect()
     assert all(function() is None for function in dropped[:8])
+
+
+@pytest.mark.slow
+def test_dropped_models_leave_a_bounded_number_of_kernels():
+    def kernels():
+        gc.collect()
+        return sum(isinstance(item, Kernel) for item in gc.get_objects())
+
+    before, data = kernels(), bucy.Samples([0.0, 1.0], [1.0, 0.5])
+    for k in range(12):
+        model = bucy.Model(lambda t, x, u, p, k=k: -k * x, 0.1, None, 0.1, bucy.Gaussian(1.0, 1.0))
+        flt = bucy.ExtendedFilter(model, solver=diffrax.Euler(), dt=0.01, backend="native")
+        assert np.isfinite(flt.log_likelihood(data))
+    assert kernels() - before <= 8

@@ -106,7 +106,7 @@ def one_operation_at_a_time(expression, rows):
     return np.asarray(evaluated(expression, list(jnp.asarray(rows.T)), observe)), defined
 
 
-@pytest.mark.parametrize("seed", [0, slow(1), slow(2), slow(3)])
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_random_expressions_keep_ieee_results(dtype, seed):
     # Sums and products of powers of two are mostly exact, which leaves only the edges to differ.

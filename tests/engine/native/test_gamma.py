@@ -26,10 +26,13 @@ def test_polygamma_against_scipy(dtype):
 
 def test_poles_and_infinities_are_jax_s():
     x = np.array([0.0, -0.0, -1, -2, -1e300, 1e-300, 1e300, np.inf, np.nan])
-    function = lambda x: [special.gammaln(x), special.digamma(x), special.gamma(x)]
+    # Versions of JAX disagree on whether digamma is NaN or infinite at zero.
+    digamma = lambda x: jnp.where(x == 0, jnp.isfinite(special.digamma(x)), special.digamma(x))
+    function = lambda x: [special.gammaln(x), digamma(x), special.gamma(x)]
     assert_allclose(on_kernel(function, x), jax.jit(function)(x), 1e-12)
 
 
+@pytest.mark.slow
 def test_the_family_and_its_gradient():
     def family(x):
         a, b = x

@@ -83,6 +83,14 @@ def _polygamma(order: Scalar, x: Scalar) -> Scalar:
     return x.apply("polygamma", order)
 
 
+def _sine_of_half_turns(x: Scalar, is_cosine: bool) -> Scalar:
+    """`sin(pi x)` or `cos(pi x)`. Whole half turns are taken off first, which is exact."""
+    whole = x.apply("rint")
+    rest = 0.5 - abs(x - whole) if is_cosine else x - whole
+    value = (math.pi * rest).apply("sin")
+    return where(whole.equals(2 * (0.5 * whole).apply("rint")), value, -value)
+
+
 def _sign(x: Scalar) -> Scalar:
     negative = x if x.kind[0] == "u" else where(x < 0, -1, x)
     return where(x > 0, 1, negative).apply("stop")
@@ -226,6 +234,8 @@ _FORMULAS: dict[str, Callable[..., Scalar]] = FUSED | {
     "clamp": _clamp,
     "digamma": lambda x: x.apply("polygamma", 0),
     "polygamma": _polygamma,
+    "sinpi": lambda x: _sine_of_half_turns(x, is_cosine=False),
+    "cospi": lambda x: _sine_of_half_turns(x, is_cosine=True),
     "pow": _power,
     "sign": _sign,
     "logistic": _logistic,
