@@ -133,6 +133,7 @@ def test_the_default_tolerance_and_other_units():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*constant within an increment")
 def test_increments_are_readings_at_the_midpoints():
     model, p, data = problem()
     t, dy = np.unique(T), np.asarray(data.y)[1:-1]

@@ -20,7 +20,6 @@ from ...driver.step import Step
 from ...errors import ModelError
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import Model, UnnamedInputs, as_matrix, square
-from ...models.switching.base import AbstractSwitchingModel
 from ...models.switching.model import SwitchingModel
 from ...moments.rule import Linearization, tangent_at
 from ..base import AbstractFilter
@@ -67,7 +66,7 @@ class EquivalentKalmanFilter(AbstractFilter):
         model: A `SwitchingModel`.
     """
 
-    model: AbstractSwitchingModel
+    model: SwitchingModel
     _takes_empty_steps = True
 
     def __check_init__(self) -> None:
