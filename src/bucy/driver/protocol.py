@@ -1,6 +1,6 @@
 """What the driver reads of a filter. `filters.base.AbstractFilter` describes each member."""
 
-from typing import Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import diffrax
 from jaxtyping import Array, Int
@@ -15,6 +15,8 @@ from .step import Step
 
 
 class Filter(Protocol):
+    takes_implicit_steps: ClassVar[bool]
+
     @property
     def model(self) -> AbstractModel: ...
     @property
@@ -33,8 +35,6 @@ class Filter(Protocol):
     def backend(self) -> str: ...
     @property
     def scheme(self) -> str: ...
-    @property
-    def takes_implicit_steps(self) -> bool: ...
     @property
     def constants_are_zero(self) -> bool | None: ...
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import jax
 from jax.core import Tracer
-from jax.tree_util import PyTreeDef
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from ...common.types import Flag
 from ..tracing.loop_program import Extension, Parts, Piece, Program, Shared
