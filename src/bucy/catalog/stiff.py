@@ -14,6 +14,7 @@ from ..data.records import Inputs
 from ..models.gaussian import Gaussian
 from ..models.model import Model
 from ..simulation.run import simulate
+from ..solvers.rosenbrock import Rosenbrock
 from .basin.model import RATE_CONSTANTS, STATES, Noise, Trial, terpolymer
 
 CONSTANTS = (50.0, 20.0, 2e4, 4e3, 2e3, 3e4, 1e3, 1e4, 2.0, 5.0, 8.0, 3.0)
@@ -56,7 +57,8 @@ def fast_terpolymer_experiment(key: PRNGKeyArray) -> Trial:
     levels = generator(for_feeds).choice((1 / 3, 2.0), (20, len(FEEDS)))
     inputs = Inputs(np.arange(20), levels * FEEDS)
     model = fast_terpolymer(_proportional_noise, feeds=None)
-    run = simulate(model, np.arange(1, 401) / 20, key=for_noise, inputs=inputs)
+    # The explicit solver would just manage, and take nine times as long.
+    run = simulate(model, np.arange(1, 401) / 20, key=for_noise, inputs=inputs, solver=Rosenbrock())
     truth = {name: float(model.params[name]) for name in PROPAGATION}
     return Trial(model.with_params(dict.fromkeys(PROPAGATION, 5e3)), truth, run.data, run.x)  # type: ignore
 
