@@ -12,7 +12,7 @@ from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, PyTree, PyTreeDef
+from jaxtyping import Array, PyTree
 
 from .arrays import Boxed
 
@@ -27,7 +27,7 @@ _MOST_UNUSED = 6
 class _Skeleton:
     """A pytree without its arrays."""
 
-    def __init__(self, leaves: Sequence[Hashable], structure: PyTreeDef, is_array: list[bool]):
+    def __init__(self, leaves: Sequence[Hashable], structure: PyTree, is_array: list[bool]):
         others = (None if flag else leaf for leaf, flag in zip(leaves, is_array, strict=True))
         self.others, self.structure = tuple(others), structure
         # The types keep 1, 1.0 and True apart.

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
-from jax.typing import ArrayLike
 
 from ..jaxprs import apply, eagerly, type_of
 from .constants import Constant
@@ -106,7 +105,9 @@ def _shifted(axes: Sequence[int]) -> tuple[int, ...]:
     return tuple(axis + 1 for axis in axes)
 
 
-_IN_NUMPY: dict[str, Callable[[list[np.ndarray], dict, Sequence[int]], Sequence[ArrayLike]]] = {
+_IN_NUMPY: dict[
+    str, Callable[[list[np.ndarray], dict, Sequence[int]], Sequence[np.ndarray | np.bool_]]
+] = {
     "slice": _slice,
     "broadcast_in_dim": _broadcast,
     "squeeze": lambda a, params, shape: a,
