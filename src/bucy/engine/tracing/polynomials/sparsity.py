@@ -54,7 +54,9 @@ def linear_patterns(
         return [np.logical_or.reduce([_spread(pattern, shapes[0]) for pattern in patterns])]
     if name in _IN_NUMPY and equation.params.get("dimensions" * (name == "reshape")) is None:
         results = _IN_NUMPY[name](patterns, equation.params, shapes[0])
-        return [result.reshape(shape) for result, shape in zip(results, shapes, strict=True)]
+        return [
+            np.asarray(result).reshape(shape) for result, shape in zip(results, shapes, strict=True)
+        ]
     flat = np.concatenate([pattern.reshape(count, -1) for pattern in patterns], axis=1)
     anywhere = np.asarray(flat.any(axis=1))
     if name in _DENSE or not known or (anywhere == flat.all(axis=1)).all():
