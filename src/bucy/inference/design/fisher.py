@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ from ...driver.estimate import Estimate
 from ...driver.run import drive, unless_failed
 from ...errors import LimitError, ModelError, OptionError
 from ...filters.base import AbstractFilter
+from ...filters.gaussian.kalman import GaussianFilter
 from ...limits import MAX_SENSITIVITIES
 from ..problem.experiments import with_observed
 from ..problem.methods import checked_gaussian
@@ -155,7 +156,7 @@ class Plan(NamedTuple):
 
     def sensitivity_filter(self, direction: Array, keep_terms: bool, z: Array) -> SensitivityFilter:
         # The parameters are traced here, so a noise level that happens to be zero makes no ODE.
-        host = known_ode_filter(self.flt, count_inputs(self.record.inputs))
+        host = cast(GaussianFilter, known_ode_filter(self.flt, count_inputs(self.record.inputs)))
         return SensitivityFilter.on(
             host, space=self.space, z=z, direction=direction, keep_terms=keep_terms
         )
