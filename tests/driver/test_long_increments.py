@@ -90,6 +90,11 @@ def test_the_midpoint_scheme_cures_a_vague_prior_in_float32():
             jax.jit(flt.log_likelihood)(record(0.01)).block_until_ready()
         single = jax.jit(flt.replace(scheme="midpoint").log_likelihood)(record(0.01))
         assert flt.log_likelihood(record(0.01)) == single
+        slope = jax.grad(lambda k: flt.with_params({"k": k}).log_likelihood(record(0.01)))
+        assert np.isfinite(slope(1.0))
+        data = bucy.simulate(MODEL, 0.01 * np.arange(2000), key=KEY, kind="increments").data
+        fitted = bucy.fit(flt, data)
+        assert fitted.converged and abs(fitted.params["k"] - 1) < 3 * fitted.stderr["k"]
         with warns():
             flt.log_likelihood(record(1.0))
     assert_allclose(single, double, atol=0.02)

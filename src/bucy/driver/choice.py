@@ -53,7 +53,7 @@ def first_that_serves(
     flt, *others = [_only_attempt(flt)] if is_staged() else candidates(flt)
     result, status = attempt(flt)
     for other in others:
-        if not (any_lane(status == Status.MAX_STEPS) if is_traced(status) else _ran_out(status)):
+        if not _ended_in(status, Status.MAX_STEPS):
             break
         try:
             (result, status), flt = attempt(other), other
@@ -62,8 +62,9 @@ def first_that_serves(
     return result, flt
 
 
-def _ran_out(status: Int[Array, ""]) -> bool:
-    return int(status) == Status.MAX_STEPS
+def _ended_in(status: Int[Array, ""], failure: Status) -> bool:
+    """Under `vmap`, whether any run did."""
+    return bool(any_lane(status == failure)) if is_traced(status) else int(status) == failure
 
 
 def with_known_noise(flt: _Filter, belief: Belief = None) -> _Filter:
@@ -139,10 +140,12 @@ def integrating_filter(flt: _Filter, data: Record) -> _Filter | None:
     return None
 
 
-def midpoint_after(flt: _Filter, data: Record, status: Int[Array, ""]) -> _Filter | None:
+def midpoint_after(
+    flt: _Filter, data: Record, status: Callable[[], Int[Array, ""]]
+) -> _Filter | None:
     """The filter to try if the integral has lost a vague prior's digits, as it can in float32."""
-    may_help = isinstance(data, Increments) and flt.scheme == "split" and not is_traced(status)
-    if may_help and float_dtype() != "float64" and int(status) == Status.IMPRECISE:
+    may_help = isinstance(data, Increments) and flt.scheme == "split" and float_dtype() != "float64"
+    if may_help and not is_staged() and _ended_in(status(), Status.IMPRECISE):
         return replace_fields(flt, scheme="midpoint")
     return None
 

@@ -45,7 +45,8 @@ def warn_of_long_increments(flt: Filter, data: Record) -> Scalar | None:
 def _describe(name: str, has_no_modes: bool, span: np.ndarray) -> str:
     other = (
         ", or a Gaussian filter such as ExtendedFilter with its default scheme and solver, which "
-        "integrates the sensor over an increment of any length"
+        "integrates the sensor over an increment of any length. Under a vague prior that needs "
+        "float64"
     )
     return (
         f"{name} takes the sensor to be constant within an increment. Over the length {span:.3g} "

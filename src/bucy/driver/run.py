@@ -59,7 +59,7 @@ def drive(
         return results, results[0].status
 
     results, served = first_that_serves(flt, attempt)
-    if midpoint := midpoint_after(flt, record, results[0].status):
+    if midpoint := midpoint_after(flt, record, lambda: results[0].status):
         return drive(midpoint, record, start=start, throw=throw, extras=extras)
     if not throw:
         return results
@@ -73,12 +73,18 @@ def score(
     flt, record = checked_call(flt, data)
     attempt = lambda flt: (found := _score(flt, record), found[1])
     (value, status, between), served = first_that_serves(flt, attempt)
-    if midpoint := midpoint_after(flt, record, status):
+    if midpoint := midpoint_after(flt, record, lambda: status):
         return score(midpoint, record, throw=throw)
     if not throw:
         return value, status
     results = _with_staged_warning(flt, record, (value, status))
     return raise_on_failure(served, status, between, results)
+
+
+def needs_midpoint(flt: Filter, data: Experiment) -> bool:
+    """Whether a plain call would change to that scheme, which one under `jit` cannot do."""
+    status = lambda: _score(with_known_noise(flt.with_params(data.params)), data.data)[1]
+    return midpoint_after(flt, data.data, status) is not None
 
 
 def _with_staged_warning(flt: Filter, data: Record, results: _Results) -> _Results:

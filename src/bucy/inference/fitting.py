@@ -15,6 +15,7 @@ from ..common.compilation import model_jit
 from ..common.progress import progress_bar
 from ..data.records import Experiment, Record
 from ..driver.long_increments import warn_of_long_increments
+from ..driver.run import needs_midpoint
 from ..errors import FilterError, LimitError, OptionError
 from ..filters.base import AbstractFilter
 from ..limits import MAX_HESSIAN
@@ -79,6 +80,8 @@ def fit(
             notebook.
     """
     problem = pose(flt, data, free, per_experiment, priors)
+    if any(needs_midpoint(flt, experiment) for experiment in problem.experiments):
+        problem = pose(flt.replace(scheme="midpoint"), data, free, per_experiment, priors)
     max_steps = _STEPS if max_steps is None else integer_option("max_steps", max_steps, least=0)
     _check_optimizer(optimizer)
     stderr = _wants_errors(problem.objective.space, stderr)
