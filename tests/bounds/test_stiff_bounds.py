@@ -45,6 +45,15 @@ def test_cramer_rao_for_a_stiff_linear_model_is_the_kalman_variance(noises):
     np.testing.assert_allclose(bound.lower, exact_variances(*noises), rtol=1e-5, atol=1e-24)
 
 
+@pytest.mark.slow
+def test_a_bound_that_needs_the_grid_on_a_stiff_model():
+    drift = lambda t, x, u, p: -1e5 * x + jnp.tanh(x)
+    model = bucy.Model(drift, 1.0, None, 0.1, bucy.Gaussian(0.0, 5e-6))
+    # The sensor tells almost nothing, and at rest E[tanh² x] is the variance, 1 / (2 (1e5 - 1)).
+    bound = bucy.error_bound(bucy.NominalKalmanFilter(model, -1e5), T)
+    assert bound[-1] == pytest.approx(1 / (2 * (1e5 - 1)), rel=1e-6)
+
+
 def burst(rate, at=0.0):
     """A linear model that grows briefly, and its exact bound."""
     slope = lambda t: 0.3 * rate * jnp.exp(-((rate * (t - at)) ** 2)) - 0.3

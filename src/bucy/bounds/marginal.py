@@ -9,14 +9,18 @@ from numpy.typing import ArrayLike
 
 from ..common.types import Input, Scalar, Time
 from ..data.records import Inputs, Samples
+from ..engine.tracing.primitives import any_lane, is_staged
 from ..filters.grid.zakai import GridFilter
 from ..models.model import Model
+from ..solvers.rosenbrock import Rosenbrock
 from .ode import Times
 from .paths import sample_paths
-from .times import make_mesh, start_of
+from .times import make_mesh, start_of, stiffness_of
 
 _STEPS = 256
 _PATHS = 128
+_STIFF = 1000
+"""Time constants in a run, past which explicit steps on the grid cost more than implicit ones."""
 
 
 def expectations(
@@ -37,7 +41,9 @@ def expectations(
         times = jnp.linspace(start_of(model, t), t[-1], 65)
         fixed = jax.lax.stop_gradient((model, times, inputs))
         over = _range_of(sample_paths(*fixed, jax.random.key(0), _PATHS)[..., 0])
-    grid = GridFilter(model, bounds=over, points=points, keep_density=True)
+    is_stiff = not is_staged() and any_lane(stiffness_of(model, t, inputs) > _STIFF)
+    solver = {"solver": Rosenbrock()} if is_stiff else {}
+    grid = GridFilter(model, bounds=over, points=points, keep_density=True, **solver)  # type: ignore
     density = grid(Samples(mesh.t, jnp.full_like(mesh.t, jnp.nan), inputs)).density
 
     def expect(time: Time, u: Input, density: Array) -> Array:

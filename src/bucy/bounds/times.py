@@ -58,7 +58,7 @@ class Mesh(NamedTuple):
 def make_mesh(model: Model, t: Times, inputs: Inputs | None, steps: int) -> Mesh:
     """The given times and the inputs' own, among `steps` more that crowd towards the start."""
     start = start_of(model, t)
-    shares = _shares(steps, _fastest_rate(model, start, inputs) * (t[-1] - start))
+    shares = _shares(steps, stiffness_of(model, t, inputs))
     nodes = jnp.sort(jnp.concatenate([start + (t[-1] - start) * shares, t]))
     interval, u = lay_out(nodes, start, inputs).stops[:2]
     nodes = interval.end
@@ -69,20 +69,23 @@ def make_mesh(model: Model, t: Times, inputs: Inputs | None, steps: int) -> Mesh
     return Mesh(nodes, u)
 
 
-def _fastest_rate(model: Model, start: Time, inputs: Inputs | None) -> Scalar:
-    model, start, inputs = jax.tree.map(
+@model_jit
+def stiffness_of(model: Model, t: Times, inputs: Inputs | None) -> Scalar:
+    """The length of the run, in units of the shortest time constant of a state at the start."""
+    model, t, inputs = jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf,
-        (model, start, inputs),
+        (model, t, inputs),
     )
+    start = start_of(model, t)
     drift = lambda x: model.drift_at(start, x, input_at(inputs, start[None])[0])
     rates = jnp.abs(jnp.diagonal(jax.jacfwd(drift)(model.initial_law().mean)))
-    return jnp.where(jnp.isfinite(rates), rates, 0).max()
+    return jnp.where(jnp.isfinite(rates), rates, 0).max() * (t[-1] - start)
 
 
 def _shares(steps: int, stiffness: Scalar) -> Float[Array, " steps"]:
     """Shares of the run, which lasts `stiffness` times as long as its fastest transient."""
     even = np.arange(steps, dtype=stiffness.dtype) / steps
-    is_missed = jax.lax.stop_gradient(stiffness) > steps**1.5
+    is_missed = stiffness > steps**1.5
     # Half of the times then grow geometrically, from well within that transient.
-    first = 0.01 / jnp.where(is_missed, jax.lax.stop_gradient(stiffness), 1)
+    first = 0.01 / jnp.where(is_missed, stiffness, 1)
     return jnp.where(is_missed & (np.arange(steps) % 2 == 1), first ** (1 - even), even**1.5)
