@@ -42,7 +42,9 @@ class ModelFunction(Boxed):
         call = Boxed((point, self.open(), tuple(params.items())))
         types = tuple(map(_type_of, call.arrays))
         trace = self.traces.of(_Signature(replace_fields(call, arrays=()), types, _context()))
-        arrays = jaxpr_as_fun(trace.program)(*call.arrays)
+        # A model that was built in float64 may be called in float32.
+        cast = lambda array, kind: array if array.dtype == kind.dtype else array.astype(kind.dtype)
+        arrays = jaxpr_as_fun(trace.program)(*map(cast, call.arrays, types))
         return replace_fields(trace.result, arrays=tuple(map(_as_jax, arrays))).open()
 
 
