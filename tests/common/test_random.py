@@ -8,7 +8,7 @@ from scipy import stats
 
 from bucy.common import random as draws
 from bucy.common.random import Draws, key_words
-from bucy.solvers.platen import kick
+from bucy.solvers.platen import noise_increment
 
 
 def test_normals_are_normal_and_streams_are_independent():
@@ -25,7 +25,7 @@ def test_the_extreme_bits_stay_inside_the_unit_interval(float32):
     assert ends.dtype == np.float32 and 0 < ends[0] and ends[1] < 1
 
 
-def test_the_kick_has_weak_order_two_when_noises_do_not_commute():
+def test_the_noise_increment_has_weak_order_two_when_noises_do_not_commute():
     """Expectations are by quadrature, so no sampling error hides the order."""
     a = np.array([[[0.3, 1.0], [0.0, -0.2]], [[0.1, 0.0], [0.8, 0.5]]])
     x = np.array([1.0, -0.5])
@@ -35,7 +35,9 @@ def test_the_kick_has_weak_order_two_when_noises_do_not_commute():
 
     @jax.jit
     def moved(h):
-        return x + jax.vmap(lambda w: kick(lambda x: (a @ x).T, x, h, w[:2], w[2:]))(grid)
+        return x + jax.vmap(lambda w: noise_increment(lambda x: (a @ x).T, x, h, w[:2], w[2:]))(
+            grid
+        )
 
     def error(h):
         from scipy.linalg import expm

@@ -71,7 +71,7 @@ LINEAR = bucy.Model(
     "a, b, cov",
     [
         ([[0, 1], [0, 0]], [0, 1], [[0, 0], [0, 0]]),
-        # Ten even kicks would all meet this oscillator in the same phase.
+        # Ten even increments of noise would all meet this oscillator in the same phase.
         ([[0, 1], [-((10 * np.pi) ** 2), 0]], [0, 1], [[0, 0], [0, 0]]),
         ([[-1, 2], [-0.5, -3]], [1, -2], [[1, 1], [1, 1]]),
     ],

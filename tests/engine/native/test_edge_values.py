@@ -175,3 +175,8 @@ def test_a_sparse_jacobian_costs_only_its_entries():
         return Kernel(program, demanded=True).unrolled.operations
 
     assert operations(40) < 4.1 * operations(10)
+
+
+def test_a_product_less_itself_is_zero():
+    rows = np.random.default_rng(0).normal(size=(8, 2))
+    assert not np.any(on_kernel(lambda row: row[0] * row[1] - row[0] * row[1], rows))

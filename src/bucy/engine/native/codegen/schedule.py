@@ -50,6 +50,9 @@ def _fuse(graph: Graph, tasks: dict[int, Task], roots: list[int]) -> None:
     for node in sums:
         op, (a, b), _ = tasks[node]
         minus = op == "sub"
+        if a == b:
+            # Fused, a product less itself would be its rounding error, and not zero.
+            continue
         if b in fusable and not (a in fusable and uses[a] < uses[b]):
             tasks[node], other = ("fma", (*tasks[b][1], a), (minus, False)), a
         elif a in fusable:
