@@ -52,6 +52,7 @@ def test_bounds_43_and_44_and_gilman_rhodes_in_example_2(epsilon, expected):
     np.testing.assert_allclose([bound[-1] for bound in bounds], expected, rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_for_a_linear_model_every_bound_is_the_kalman_bucy_variance():
     model = bucy.Model(
         lambda t, x, u, p: 1 - 0.7 * x, 0.8, lambda t, x, u, p: 3 * x, 0.4, bucy.Gaussian(1.0, 2.0)

@@ -24,6 +24,7 @@ def quiet_sensor(noise):
     return bucy.catalog.low_noise(noise).replace(diffusion=diffusion)
 
 
+@pytest.mark.slow
 def test_a_stiff_riccati_equation():
     model = quiet_sensor(1e-7)
     start = float(model.initial_law().cov[0, 0])

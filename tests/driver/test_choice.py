@@ -186,7 +186,7 @@ def test_max_dt_finds_a_pulse(backend):
         bucy.ExtendedFilter(pulse, max_dt=0.05, dt=0.1)
 
 
-@xla_is_slow
+@pytest.mark.slow
 def test_a_healthy_run_passes_jax_debug_nans(backend):
     flt = bucy.KalmanFilter(model(2.0, 0.1), backend=backend)
     with jax.debug_nans(True):

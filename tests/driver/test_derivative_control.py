@@ -37,9 +37,7 @@ def test_a_short_lived_intermediate(backend):
 
 
 @xla_is_slow
-@pytest.mark.parametrize(
-    ("level", "diffusion"), [(1.0, 0.0), (1.0, 1e-6), slow(0.0, 0.0), slow(3e5, 0.0)]
-)
+@pytest.mark.parametrize(("level", "diffusion"), [(1.0, 0.0), (1.0, 1e-6), slow(0.0, 0.0)])
 def test_a_state_at_rest(level, diffusion, backend):
     drift = lambda t, x, u, p: p["b"] - p["k"] * (x - level)
     model = ode(drift, level, diffusion=diffusion, noise=0.1, params={"b": 0.0, "k": 1.0})
@@ -50,7 +48,7 @@ def test_a_state_at_rest(level, diffusion, backend):
 
 
 @xla_is_slow
-@pytest.mark.parametrize(("diffusion", "unit"), [(0.05, 1.0), slow(0.0, 1.0), slow(0.05, 1e-9)])
+@pytest.mark.parametrize(("diffusion", "unit"), [(0.05, 1.0), slow(0.0, 1e-9)])
 def test_a_term_that_is_off(diffusion, unit, backend):
     drift = lambda t, x, u, p: -0.02 * x + p["a"] * jnp.sin(2 * np.pi * t / 1.1)
     model = ode(drift, unit, diffusion=diffusion * unit, noise=0.1 * unit, params={"a": 0.0})

@@ -61,6 +61,7 @@ def test_a_long_gap_with_nothing_seen_is_no_fault():
     warn_of_long_increments(grid(), bucy.Increments([0, 0.01, 5, 5.01, 5.02], [0, np.nan, 0, 0]))
 
 
+@pytest.mark.slow
 def test_a_call_warns_even_under_jit_and_a_gaussian_filter_is_the_cure():
     flt, data = bucy.KalmanFilter(MODEL, scheme="midpoint"), record(1.0)
     with warns("Gaussian filter"):

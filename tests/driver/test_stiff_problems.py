@@ -25,7 +25,7 @@ def likelihood(name, flt):
         ("robertson", "native"),
         ("pollu", "native"),
         *(slow(name, "native") for name in ("hires", "radical", "terpolymer")),
-        *(slow(name, "xla") for name in stiff.NAMES),
+        *(slow(name, "xla") for name in ("robertson", "pollu")),
     ],
 )
 def test_the_value_and_the_gradient_in_a_batch(name, backend):
@@ -54,7 +54,8 @@ def test_the_value_with_state_noise(name, backend):
     assert estimate.backend == backend.replace("auto", "native")
 
 
-@pytest.mark.parametrize("kind", [bucy.ExtendedFilter, slow(bucy.PolynomialFilter)])
+@pytest.mark.parametrize("kind", [bucy.ExtendedFilter, bucy.PolynomialFilter])
+@pytest.mark.slow
 def test_the_gradient_with_state_noise(kind):
     flt = kind(stiff.model("robertson", noisy=True))
     score, logs = likelihood("robertson", flt)

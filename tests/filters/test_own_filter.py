@@ -83,11 +83,13 @@ def test_it_gets_batches_and_gradients_from_the_kernel():
 
 @pytest.mark.slow
 def test_it_can_be_fitted_and_takes_increments():
-    own, builtin = InformationFilter(MODEL), bucy.KalmanFilter(MODEL)
+    own, builtin = InformationFilter(MODEL), bucy.KalmanFilter(MODEL, scheme="midpoint")
     k = float(bucy.fit(own, DATA).params["k"])
     assert abs(differences(lambda k: oracle(float(k)).log_likelihood, k)) < 1e-3
     increments = bucy.Increments(T, Y[1:])
-    assert_allclose(own.log_likelihood(increments), builtin.log_likelihood(increments), rtol=1e-6)
+    with pytest.warns(match="constant within an increment"):
+        values = [flt.log_likelihood(increments) for flt in (own, builtin)]
+    assert_allclose(*values, rtol=1e-6)
 
 
 class CountingFilter(InformationFilter):

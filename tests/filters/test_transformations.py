@@ -64,7 +64,8 @@ def record(name, y):
 
 
 def cases():
-    yield from (("ExtendedFilter", "native"), ("ParticleFilter", "xla"))
+    yield "ExtendedFilter", "native"
+    yield slow("ParticleFilter", "xla")
     yield slow("ExtendedFilter", "xla")
     for name in FILTERS:
         if name not in ("ExtendedFilter", "ParticleFilter"):

@@ -43,6 +43,7 @@ def test_a_constraint_where_the_model_ends():
     assert result.converged and result.verdicts == {"a": "on its bound"}
 
 
+@pytest.mark.slow
 def test_a_noise_level_that_falls_to_zero():
     exact = record(sd=0.0)
     result = failing("as sd falls", decay(), exact)

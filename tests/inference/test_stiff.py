@@ -116,6 +116,7 @@ def relay_record():
     return bucy.Samples(TIMES, READINGS, FEED)
 
 
+@pytest.mark.slow
 def test_a_fit_with_state_noise_goes_from_mild_to_stiff():
     flt = relay_filter(20.0)
     result = bucy.fit(flt, relay_record())

@@ -41,6 +41,7 @@ def test_a_short_lived_intermediate():
         assert found["k2"] == pytest.approx(float(wanted["k2"]), rel=1e-3, abs=0)
 
 
+@pytest.mark.slow
 def test_a_state_at_rest():
     model = known_start(lambda t, x, u, p: p["b"] - p["k"] * (x - 1), 1.0, b=0.0, k=1.0)
     for k in (3.0, 5.0, 20.0):

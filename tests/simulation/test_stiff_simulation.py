@@ -49,6 +49,7 @@ def test_each_run_of_a_compiled_batch_gets_the_solver_that_it_needs(backend):
     np.testing.assert_allclose(jax.jit(jax.vmap(end))(k)[:, 0, 0], wanted, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_noise_on_a_fast_and_a_slow_state_has_the_right_law():
     a, b = FAST["a"], FAST["b"]
     run = many(LINEAR.with_params(FAST), [1.0], 4000, solver=bucy.Rosenbrock())

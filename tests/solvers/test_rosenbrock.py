@@ -29,6 +29,7 @@ def test_the_order_is_five_and_that_of_the_dense_output_too():
         np.testing.assert_allclose(np.log2(error[:-1] / error[1:]), 5, atol=0.35)
 
 
+@pytest.mark.slow
 def test_diffrax_solves_and_differentiates_a_stiff_pytree():
     def last(k):
         field = lambda t, y: {"a": -k[0] * y["a"], "b": k[0] * y["a"] - k[1] * y["b"]}

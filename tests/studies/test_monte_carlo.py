@@ -213,6 +213,7 @@ def test_a_study_goes_to_a_spawned_process_and_back():
     assert text == str(original)
 
 
+@pytest.mark.slow
 def test_a_smaller_chunk_or_fewer_times_bring_a_study_within_its_memory(monkeypatch):
     run_bytes = []
     real = montecarlo.batching

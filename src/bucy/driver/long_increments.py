@@ -68,7 +68,7 @@ def _worst_increment(flt: Filter, data: Increments) -> tuple[Array, Scalar] | No
     seen = ~jnp.isnan(data.dy)
     spans = jnp.where(seen.any(axis=1), jnp.diff(data.t), 0)
     spread = np.linspace(0, spans.size - 1, min(spans.size, _PROBES)).astype(np.int32)
-    rows = jnp.append(spread, jnp.argmax(spans))
+    rows = jnp.append(spread, jnp.int32(jnp.argmax(spans)))
     error = lambda t, span: _midpoint_error(flt.model, data.inputs, t + span / 2, span)
     errors = jax.vmap(error)(data.t[rows], spans[rows])
     errors = jnp.where(seen[rows][:, None] & ~jnp.isnan(errors), errors, 0).max(axis=(1, 2))

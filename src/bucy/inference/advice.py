@@ -22,6 +22,9 @@ def closing_message(search: Optimization, optimum: Optimum) -> str:
         cause = f"it reached max_steps={search.max_steps}. Raise that, or go on from result.filter"
     elif (failure := _failure_beside(search, optimum)) or math.isnan(optimum.expected_gain):
         reason = f", where {failure.status.cause}" if failure and failure.status else ""
+        has_own_prior = callable(getattr(search.objective.flt.model, "prior", None))
+        if failure and failure.status == Status.NOT_POSITIVE and has_own_prior:
+            reason += ", as it does if the prior is not valid"
         cause = (
             f"the filter fails right beside the best point{reason}. Keep the parameters where the "
             "model is defined, with positive(...) or bounded(...)"

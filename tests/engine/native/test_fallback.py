@@ -79,6 +79,7 @@ def test_a_step_that_is_too_large(monkeypatch):
         assert_allclose(total(lambda x: jnp.polyval(np.ones(30), x)), 2 + 2**30 - 1)
 
 
+@pytest.mark.slow
 def test_a_failed_self_test(monkeypatch):
     monkeypatch.setattr(kernel, "_self_test", lambda: "a wrong sum")
     with pytest.warns(RuntimeWarning, match=r"self-test \(a wrong sum\)"):

@@ -40,6 +40,7 @@ def readings(values, x):
     ]
 
 
+@pytest.mark.slow
 def test_every_way_of_reading_a_constant_table():
     function, rows = (lambda x: readings(jnp.asarray(VALUES), x)), ROWS.reshape(-1, 2)
     pairs = zip(on_kernel(function, rows), jax.jit(jax.vmap(function))(rows), strict=True)
@@ -97,3 +98,12 @@ def test_a_forcing_from_a_table(knots, is_parameter):
     if varied:
         changes = [exact(0.2, weather + v) - exact(0.2, weather - v) for v in np.eye(knots)[27:32]]
         assert_allclose(in_table["weather"][1, 27:32], np.array(changes) / 2, 1e-5, 1e-12)
+
+
+def test_a_table_that_was_first_traced_in_float64():
+    read = lambda row: jnp.interp(row[0], KNOTS, VALUES)
+    earlier = jax.make_jaxpr(read)(np.zeros(1))
+    with jax.enable_x64(False):
+        found = on_kernel(lambda row: read(row), np.float32([[0.3], [0.4]]))
+    assert earlier.out_avals[0].dtype == np.float64
+    assert_allclose(found, np.interp([0.3, 0.4], KNOTS, VALUES), rtol=1e-3)

@@ -102,7 +102,7 @@ def test_an_ode_is_exact(backend):
     assert_filtered(estimate, diffusion=0 * G, variance=0.0)
 
 
-@xla_is_slow
+@pytest.mark.slow
 def test_smoothing(backend):
     smoothed = bucy.smooth(bucy.KalmanFilter(linear(), backend=backend), DATA)
     mean, cov, density, _ = exact()

@@ -71,6 +71,7 @@ def test_a_square_root_diffusion():
 
 
 @pytest.mark.parametrize(("scheme", "steps"), [("sde", 5), ("split", 5000)])
+@pytest.mark.slow
 def test_the_papers_start_with_no_signal(scheme, steps):
     t = np.linspace(0, 0.05, steps + 1)
     settings = HEUN if scheme == "split" else {}

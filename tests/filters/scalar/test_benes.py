@@ -27,6 +27,7 @@ def assert_agrees_with_the_grid(flt, data, bounds, points):
 
 
 @pytest.mark.parametrize("epsilon", [1.0, 0.3, 0.1])
+@pytest.mark.slow
 def test_it_agrees_with_the_grid_filter(epsilon):
     flt = bucy.BenesFilter(bucy.catalog.benes(epsilon))
     assert_agrees_with_the_grid(flt, record(epsilon), (-8, 8), 641)

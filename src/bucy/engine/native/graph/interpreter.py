@@ -15,7 +15,7 @@ from ...tracing.jaxprs import CALLS, Atom, apply, body_of, eagerly, opened, scan
 from . import arithmetic, indexing, linalg, sparse
 from .nodes import Graph, TooLarge, Unsupported, kind_of
 from .strict import Origins
-from .tensors import Nodes, applied, combine, constants, each, formula, numbers
+from .tensors import Nodes, applied, combine, constants, each, each, formula, numbers
 
 _RULES = arithmetic.RULES | linalg.RULES | indexing.RULES | sparse.RULES
 _ACROSS_BATCH = {"unvmap_any": "or", "unvmap_all": "and", "unvmap_max": "max"}
@@ -55,7 +55,8 @@ class Interpreter:
     def _run(
         self, jaxpr: Jaxpr, consts: Sequence[Constant], operands: Sequence[Value]
     ) -> list[Value]:
-        values: dict[Atom, Value] = dict(zip(jaxpr.invars, operands, strict=True))
+        pairs = zip(jaxpr.invars, operands, strict=True)
+        values: dict[Atom, Value] = {atom: self._narrowed(value, atom) for atom, value in pairs}
         for variable, const in zip(jaxpr.constvars, consts, strict=True):
             is_nodes = isinstance(const, tuple)
             values[variable] = const[0] if is_nodes else self._literal(const, type_of(variable))
@@ -79,6 +80,14 @@ class Interpreter:
                 results = [failure] * len(equation.outvars)
             values.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
+
+    def _narrowed(self, value: Value, variable: Atom) -> Value:
+        """JAX may pass a NumPy array that it once traced in float64 to a function of float32."""
+        if isinstance(value, Unsupported) or not value.size:
+            return value
+        if self.graph.kinds[value.flat[0]] != "f8" or type_of(variable).dtype != np.float32:
+            return value
+        return each(lambda node: self.graph.cast("convert", node, "f4"), value)
 
     def _literal(self, value: ArrayLike, aval: ShapedArray) -> Value:
         if isinstance(value, Tracer):
