@@ -9,7 +9,7 @@ JOBS = ("W1", "W2", "W3", "W4")
 MOST_SLOWDOWN = 1.15
 
 
-def compare(other, rounds=3):
+def compare(other, rounds=4):
     """The two take turns, each time in a new process. The least time of each job counts."""
     call, checkouts = "checkouts.times()", (ROOT, other.resolve())
     runs = [[in_new_process(call, each)[0] for each in checkouts] for _ in range(rounds)]
@@ -22,4 +22,4 @@ def times():
     problem = workloads.terpolymer()
     works = {name: job(name, ours(problem.model), problem) for name in JOBS}
     first = seconds(works["W2"])
-    return [*best_times(*works.values(), rounds=3), first]
+    return [*best_times(*works.values(), rounds=6), first]
