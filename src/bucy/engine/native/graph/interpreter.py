@@ -15,7 +15,7 @@ from ...tracing.jaxprs import CALLS, Atom, apply, body_of, eagerly, opened, scan
 from . import arithmetic, indexing, linalg, sparse
 from .nodes import Graph, TooLarge, Unsupported, kind_of
 from .strict import Origins
-from .tensors import Nodes, applied, combine, constants, each, each, formula, numbers
+from .tensors import Nodes, applied, combine, constants, each, formula, numbers
 
 _RULES = arithmetic.RULES | linalg.RULES | indexing.RULES | sparse.RULES
 _ACROSS_BATCH = {"unvmap_any": "or", "unvmap_all": "and", "unvmap_max": "max"}
