@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 from jax.core import Tracer
-from jaxtyping import Array, PyTree, PyTreeDef
+from jaxtyping import Array, PyTree
 
 from ...common.types import Flag
 from ..tracing.loop_program import Extension, Parts, Piece, Program, Shared
@@ -32,7 +32,7 @@ class Loop(NamedTuple):
 
 def trace(
     loop: Loop, state: PyTree, control: PyTree, event: PyTree, known: Sequence[Array] = ()
-) -> tuple[Program, list[Array], PyTreeDef]:
+) -> tuple[Program, list[Array], PyTree]:
     """The program, the tracers that it closes over, and the tree structure of a report.
 
     The `known` tracers come first, whether they are used or not.
