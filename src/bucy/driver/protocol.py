@@ -56,3 +56,10 @@ class Filter(Protocol):
     def fastest_decay(self, t: Time, belief: Belief, u: Input) -> Scalar | None: ...
     def with_integral(self, n_inputs: int) -> "Filter | None": ...
     def as_ode_filter(self, n_inputs: int) -> "Filter | None": ...
+
+
+def claims_empty_steps(flt: Filter) -> bool | None:
+    """Its `_takes_empty_steps`, or None if a subclass has since written its own `propagate`."""
+    kinds = (vars(kind) for kind in type(flt).__mro__)
+    nearest = next(own for own in kinds if "propagate" in own or "_takes_empty_steps" in own)
+    return nearest.get("_takes_empty_steps")

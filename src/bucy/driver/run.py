@@ -28,7 +28,7 @@ from .choice import (
 from .estimate import Estimate, Steps
 from .long_increments import warn_of_long_increments
 from .predict_update import Control, FilterLoop, State
-from .protocol import Filter
+from .protocol import Filter, claims_empty_steps
 from .stops import events_of
 
 Start = tuple[Time, Belief]
@@ -160,16 +160,10 @@ def _set_out(
     # Where two times coincide, a step of no length changes no value, but it carries a part of the
     # derivative in them. It is too costly to take otherwise.
     interval = timeline.stops.interval
-    cross_empty = _takes_empty_steps(flt) and is_differentiated(interval.start, interval.end)
+    takes_empty = flt.scheme == "sde" or bool(claims_empty_steps(flt))
+    cross_empty = takes_empty and is_differentiated(interval.start, interval.end)
     moves = FilterLoop(flt, cross_empty)
     return moves, *moves.begin(belief, timeline.start, timeline.in_order, counts), timeline
-
-
-def _takes_empty_steps(flt: Filter) -> bool:
-    """A subclass with its own `propagate` does not inherit the claim."""
-    kinds = (vars(kind) for kind in type(flt).__mro__)
-    nearest = next(own for own in kinds if "propagate" in own or "_takes_empty_steps" in own)
-    return flt.scheme == "sde" or nearest.get("_takes_empty_steps", False)
 
 
 def checked_call(flt: _Filter, data: Record | Experiment) -> tuple[_Filter, Record]:

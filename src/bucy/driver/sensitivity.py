@@ -18,7 +18,7 @@ from ..solvers.diffrax_step import error_order, is_implicit
 from ..solvers.error_norm import Tolerance
 from ..solvers.sensitivity_control import TrialStep, controlling_sensitivity
 from .beliefs import has_zero_variance, pack, unpack
-from .protocol import Filter
+from .protocol import Filter, claims_empty_steps
 from .step import Step, conform
 
 _MOST_WHOLE = 4
@@ -68,14 +68,9 @@ def sensitivity_control(
         return controlling_sensitivity(flt.solver, trial, field, excite=mean_only)(piece)
 
     is_affordable = flt.takes_implicit_steps or is_implicit(flt.solver)
-    return traced if is_affordable and _follows_its_field(flt) else lambda _: None
-
-
-def _follows_its_field(flt: Filter) -> bool:
-    """A filter with a `propagate` of its own may have no vector field."""
-    kinds = (vars(kind) for kind in type(flt).__mro__)
-    nearest = next(own for own in kinds if "propagate" in own or "_takes_empty_steps" in own)
-    return "_takes_empty_steps" in nearest
+    # A filter with a `propagate` of its own may have no vector field.
+    follows_its_field = claims_empty_steps(flt) is not None
+    return traced if is_affordable and follows_its_field else lambda _: None
 
 
 def _mean_suffices(flt: Filter, belief: PyTree, stop: Stop) -> bool:

@@ -30,6 +30,7 @@ from ..models.base import AbstractModel
 from ..solvers.automatic import Automatic
 from ..solvers.diffrax_step import check_solver, is_implicit
 
+_Filter = TypeVar("_Filter", bound="AbstractFilter")
 _Method = TypeVar("_Method", bound=Callable[..., object])
 
 
@@ -252,3 +253,9 @@ class AbstractFilter(eqx.Module):
             if "__check_init__" in vars(kind):
                 vars(kind)["__check_init__"](copy)
         return copy
+
+
+def with_settings_of(kind: type[_Filter], source: AbstractFilter, /, **fields: object) -> _Filter:
+    """A filter with the model and the settings of `source`, which are not checked again."""
+    shared = {f.name: getattr(source, f.name) for f in dataclasses.fields(AbstractFilter)}  # type: ignore
+    return replace_fields(object.__new__(kind), **(shared | fields))

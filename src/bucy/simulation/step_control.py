@@ -12,12 +12,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, UInt32
+from jaxtyping import Array, UInt32
 
 from ..common.status import Status, first_failure, status_if
 from ..common.types import Flag, Scalar, Time
 from ..engine.tracing.dependence import depends_on
-from ..solvers.controllers import least_length, next_length
+from ..solvers.controllers import Verdict, least_length, next_length
 from ..solvers.diffrax_step import Solved, error_order
 from ..solvers.rosenbrock import Rosenbrock
 from .noise_step_control import (
@@ -88,12 +88,6 @@ class Proposal(NamedTuple):
     opens: Flag
     """Whether the cell is new, and so is still to be judged."""
     applies_noise: Flag
-
-
-class Verdict(NamedTuple):
-    progress: Progress
-    accept: Flag
-    status: Int[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,7 +28,7 @@ class Proposal(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    progress: "Int[Array, ''] | Progress"
+    progress: PyTree
     accept: Flag
     status: Int[Array, ""]
 

@@ -1,6 +1,5 @@
 """Filters that augment the belief of a Gaussian filter, to carry more through the one driver."""
 
-import dataclasses
 from typing import Self
 
 import jax
@@ -16,7 +15,7 @@ from ...driver.step import Step
 from ...models.gaussian import Gaussian
 from ...models.model import as_matrix
 from ...moments.rule import Linearization
-from ..base import AbstractFilter
+from ..base import AbstractFilter, with_settings_of
 from .integral import IntegralFilter
 from .kalman import GaussianFilter
 from .ode import ODEFilter
@@ -32,11 +31,8 @@ class AugmentedFilter(AbstractFilter):
 
     @classmethod
     def on(cls, host: GaussianFilter, **fields: object) -> Self:
-        settings = {f.name: getattr(host, f.name) for f in dataclasses.fields(AbstractFilter)}  # type: ignore
         scheme = "split" if host.scheme == "sde" else host.scheme
-        return replace_fields(
-            object.__new__(cls), **(settings | {"host": host, "scheme": scheme} | fields)
-        )
+        return with_settings_of(cls, host, **({"host": host, "scheme": scheme} | fields))
 
     def with_integral(self, n_inputs: int) -> Self | None:
         host = self.host.with_integral(n_inputs)

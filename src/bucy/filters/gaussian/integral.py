@@ -1,6 +1,5 @@
 """What a Gaussian filter comes to on `Increments`: it carries the integral of the sensor."""
 
-import dataclasses
 from typing import Protocol, Self
 
 import equinox as eqx
@@ -20,7 +19,7 @@ from ...models.model import as_matrix
 from ...moments.conditioning import NoiseCov, condition, is_rounding, score_known
 from ...moments.rule import Linearization
 from ...solvers.diffrax_step import order
-from ..base import AbstractFilter
+from ..base import AbstractFilter, with_settings_of
 
 _LEAST_ORDER = 3
 """The variance that state noise gives the integral is a cubic in time. A fixed step of a lower
@@ -51,10 +50,9 @@ class _Extending(AbstractFilter):
     @classmethod
     def of(cls, source: AbstractFilter, n_inputs: int) -> Self:
         point = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((), (n_inputs,))]
-        fields = {f.name: getattr(source, f.name) for f in dataclasses.fields(AbstractFilter)}  # type: ignore
-        return replace_fields(
-            object.__new__(cls),
-            **fields,
+        return with_settings_of(
+            cls,
+            source,
             source=replace_fields(source, model=None),
             n=jax.eval_shape(lambda t, u: source.initial(t, u), *point).mean.size,
             m=source.model.sizes(n_inputs)[1],

@@ -1,6 +1,5 @@
 """What a Gaussian filter comes to when there is no state noise and the start is known."""
 
-import dataclasses
 from typing import Protocol, Self, cast
 
 import equinox as eqx
@@ -19,7 +18,7 @@ from ...moments.conditioning import NoiseCov, score_known
 from ...moments.rule import Linearization, TangentRule
 from ...solvers.automatic import Automatic
 from ...solvers.rosenbrock import MOST_UNKNOWNS, Rosenbrock
-from ..base import AbstractFilter
+from ..base import AbstractFilter, with_settings_of
 from .integral import ODEIntegralFilter
 
 
@@ -59,12 +58,15 @@ class ODEFilter(AbstractFilter):
             return None
         if callable(model.prior) and not is_always_zero(lambda: model.initial_law().cov):
             return None
-        fields = {f.name: getattr(source, f.name) for f in dataclasses.fields(AbstractFilter)}  # type: ignore
         is_free = isinstance(source.solver, Automatic) and source.dt is None
-        if is_free and n <= MOST_UNKNOWNS and _has_jacobian(model, point):
-            fields["solver"] = Rosenbrock()
-        fields |= {"source": replace_fields(source, model=None), "is_plain": is_plain}
-        return replace_fields(object.__new__(cls), **fields)
+        is_implicit = is_free and n <= MOST_UNKNOWNS and _has_jacobian(model, point)
+        return with_settings_of(
+            cls,
+            source,
+            solver=Rosenbrock() if is_implicit else source.solver,
+            source=replace_fields(source, model=None),
+            is_plain=is_plain,
+        )
 
     @property
     def _source(self) -> Linearizing:
