@@ -16,3 +16,7 @@ class Observation(NamedTuple):
     """Zero at the channels that are missing."""
     seen: Bool[Array, " m"]
     exposure: Float[Array, ""]
+    sd: Float[Array, " m"] | None = None
+    """Each value's own deviation, added in quadrature to the noise. Zero where none is seen."""
+    censored: Float[Array, " m"] | None = None
+    """-1 where the reading was below `y`, +1 where above, and 0 where it is `y` or is missing."""
