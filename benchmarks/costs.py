@@ -83,3 +83,6 @@ def run_demo():
         os.chdir(folder)
         os.environ["BUCY_NO_CACHE"] = "1"
         bucy.cli.main(["demo"], standalone_mode=False)
+
+
+PARTS = {"length": length, "batch": batch, "states": states, "filters": filters, "demo": demo}

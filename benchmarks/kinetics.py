@@ -89,3 +89,6 @@ def second_fit(name):
 
     fit(3)
     return seconds(lambda: fit(1 / 3))
+
+
+PARTS = {"stiff": against_cvodes}

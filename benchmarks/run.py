@@ -1,6 +1,11 @@
-"""Run the benchmarks, or the parts that are named. The exit status is 1 if a target is missed."""
+"""Run the benchmarks, or the parts that are named. The exit status is 1 if a target is missed.
+
+A file of this folder offers parts by `PARTS = {"name": function}` at its top level. The function
+takes no arguments, and yields a `measure.Figure` for each line of results.
+"""
 
 import argparse
+import ast
 import importlib
 import pathlib
 import platform
@@ -8,26 +13,24 @@ import sys
 
 import jax
 
-PARTS = {
-    "best": "versus.best_settings",
-    "defaults": "versus.default_settings",
-    "models": "versus.other_models",
-    "compile": "versus.first_gradient",
-    "length": "costs.length",
-    "batch": "costs.batch",
-    "states": "costs.states",
-    "filters": "costs.filters",
-    "demo": "costs.demo",
-    "browne": "study.browne",
-    "runs": "study.runs",
-    "stiff": "kinetics.against_cvodes",
-    "work-precision": "work_precision.draw",
-}
+
+def find_parts():
+    """The module of each part. Files are read and not imported, since a peer may be missing."""
+    modules = {}
+    for path in sorted(pathlib.Path(__file__).parent.glob("*.py")):
+        for statement in ast.parse(path.read_text(encoding="utf-8")).body:
+            match statement:
+                case ast.Assign([ast.Name("PARTS")], ast.Dict(keys)):
+                    for name in map(ast.literal_eval, keys):
+                        if modules.setdefault(name, path.stem) != path.stem:
+                            sys.exit(f"{modules[name]}.py and {path.name} both have a part {name}")
+    return modules
 
 
 def main():
+    parts = find_parts()
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(PARTS)}")
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
     parser.add_argument(
         "--against",
         type=pathlib.Path,
@@ -35,8 +38,8 @@ def main():
         help="time the reactor at default settings here and in another checkout of bucy",
     )
     options = parser.parse_args()
-    if set(options.parts) - set(PARTS):
-        parser.error(f"the parts are: {', '.join(PARTS)}")
+    if set(options.parts) - set(parts):
+        parser.error(f"the parts are: {', '.join(parts)}")
     if options.against and not (options.against / "src" / "bucy").is_dir():
         parser.error(f"{options.against} has no src/bucy")
     print(
@@ -44,18 +47,18 @@ def main():
     )
     missed = False
     if options.against:
-        missed |= report(f"against {options.against}", "checkouts.compare", options.against)
-    for part in options.parts or ([] if options.against else PARTS):
-        missed |= report(part, PARTS[part])
+        compare = importlib.import_module("checkouts").compare
+        missed |= report(f"against {options.against}", compare(options.against))
+    for part in options.parts or ([] if options.against else parts):
+        missed |= report(part, importlib.import_module(parts[part]).PARTS[part]())
     return int(missed)
 
 
-def report(title, path, *arguments):
+def report(title, figures):
     """Print the figures of one part, and return whether it missed a target."""
     print(title, flush=True)
-    module, function = path.split(".")
     missed = False
-    for label, text, met in getattr(importlib.import_module(module), function)(*arguments):
+    for label, text, met in figures:
         print(f"  {label:32} {text}{'  MISSED' * (met is False)}", flush=True)
         missed |= met is False
     return missed

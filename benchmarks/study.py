@@ -52,3 +52,6 @@ def runs():
     times = best_times(lambda: ours(10_000), lambda: ours(100_000), rounds=2)
     yield growth("10⁴ to 10⁵ runs", *times)
     yield memory("10⁵ runs of the cubic sensor", "study.cubic_study(100_000)")
+
+
+PARTS = {"browne": browne, "runs": runs}

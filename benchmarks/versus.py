@@ -58,3 +58,11 @@ def _race(label, name, problem, dt, target):
     mine, theirs = (np.hstack(jax.tree.leaves(work())) for work in works)
     np.testing.assert_allclose(mine, theirs, rtol=1e-4, atol=1e-2, err_msg="not the same work")
     return speedup(label, *best_times(*works), target)
+
+
+PARTS = {
+    "best": best_settings,
+    "defaults": default_settings,
+    "models": other_models,
+    "compile": first_gradient,
+}

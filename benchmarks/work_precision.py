@@ -50,3 +50,6 @@ def measure(name):
         [point(functools.partial(ours, rtol=rtol)) for rtol in TOLERANCES],
         [point(ours)],
     )
+
+
+PARTS = {"work-precision": draw}
