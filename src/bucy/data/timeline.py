@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..common.arrays import is_traced, listing
+from ..common.arrays import float_dtype, is_traced, listing
 from ..errors import DataError
 from ..models.base import AbstractModel
-from .records import Inputs
+from .records import Doses, Inputs
 
 
 class Interval(NamedTuple):
@@ -33,9 +33,11 @@ class Stop(NamedTuple):
     u: Float[Array, " q"]
     """The input at the stop itself: at a jump, the new value."""
     at: PyTree
-    """What happens at the stop: NaN where only an input changes."""
+    """What happens at the stop: NaN where only an input changes, or a dose is given."""
     during: PyTree
     """What holds throughout the interval that leads to the stop."""
+    dose: Float[Array, " n"] | None = None
+    """What is added to the state at the stop, before `at`. None if the run has no doses."""
 
 
 class Timeline(NamedTuple):
@@ -55,32 +57,86 @@ def lay_out(
     inputs: Inputs | None,
     at: PyTree = None,
     during: PyTree = None,
+    doses: Doses | None = None,
 ) -> Timeline:
-    """Merge the times `t` with those of the inputs. `at` and `during` have a row per time."""
+    """Merge the times `t` with those of the doses and the inputs, each a stop of its own.
+
+    `at` and `during` have a row per time.
+    """
     start = t[0] if t0 is None else t0
     in_order = jnp.all(t[1:] >= t[:-1]) & (t[0] >= start) & jnp.isfinite(t[-1] - start)
     position = jnp.arange(t.size, dtype=jnp.int32)
+    rows = _Rows(t, at, during, None)
+    if doses is not None:
+        in_order &= jnp.all(_covers(start, doses.t))
+        times, amounts = doses_within(doses, start, t)
+        rows, position = _merged(rows, times, amounts)
     if inputs is None:
+        t, at, during, dose = rows
         level = jnp.zeros((t.size, 0), t.dtype)
         interval = Interval(jnp.concatenate([start[None], t[:-1]]), t, level, None)
-        return Timeline(Stop(interval, level, at, during), position, start, level[0], in_order)
+        stops = Stop(interval, level, at, during, dose)
+        return Timeline(stops, position, start, level[0], in_order)
 
     in_order &= jnp.all(inputs.t[1:] >= inputs.t[:-1]) & _covers(inputs.t[0], start)
     if inputs.t.size > 1:
         # The first knot is at or before the start, so it is no stop.
-        knots = jnp.clip(inputs.t[1:], start, t[-1])
-        position = position + jnp.searchsorted(knots, t, side="right").astype(jnp.int32)
-        given = jnp.zeros(t.size + knots.size, bool).at[position].set(True)
-        earlier = jnp.cumsum(given, dtype=jnp.int32) - given.astype(jnp.int32)
-        following = jnp.minimum(earlier, t.size - 1)
-        knot = jnp.maximum(jnp.cumsum(~given, dtype=jnp.int32) - 1, 0)
-        t = jnp.where(given, t[following], knots[knot])
-        at = jax.tree.map(lambda rows: _where_rows(given, rows[following], jnp.nan), at)
-        during = jax.tree.map(lambda rows: rows[following], during)
+        rows, moved = _merged(rows, jnp.clip(inputs.t[1:], start, t[-1]))
+        position = moved if doses is None else moved[position]
+    t, at, during, dose = rows
     times = jnp.concatenate([start[None], t])
     level, slope = _interpolate(inputs, times)
     interval = Interval(times[:-1], t, level[:-1], None if slope is None else slope[:-1])
-    return Timeline(Stop(interval, level[1:], at, during), position, start, level[0], in_order)
+    stops = Stop(interval, level[1:], at, during, dose)
+    return Timeline(stops, position, start, level[0], in_order)
+
+
+class _Rows(NamedTuple):
+    t: Float[Array, " stops"]
+    at: PyTree
+    during: PyTree
+    dose: Float[Array, "stops n"] | None
+
+
+def _merged(
+    rows: _Rows, times: Float[Array, " added"], amounts: Float[Array, "added n"] | None = None
+) -> tuple[_Rows, Int[Array, " stops"]]:
+    """The rows with stops at `times`, ahead of any at the same time; and the old rows' places."""
+    size = rows.t.size
+    ahead = jnp.searchsorted(times, rows.t, side="right").astype(jnp.int32)
+    position = jnp.arange(size, dtype=jnp.int32) + ahead
+    given = jnp.zeros(size + times.size, bool).at[position].set(True)
+    earlier = jnp.cumsum(given, dtype=jnp.int32) - given.astype(jnp.int32)
+    following = jnp.minimum(earlier, size - 1)
+    added = jnp.maximum(jnp.cumsum(~given, dtype=jnp.int32) - 1, 0)
+    dose = None if rows.dose is None else _where_rows(given, rows.dose[following], 0)
+    merged = _Rows(
+        jnp.where(given, rows.t[following], times[added]),
+        jax.tree.map(lambda leaf: _where_rows(given, leaf[following], jnp.nan), rows.at),
+        jax.tree.map(lambda leaf: leaf[following], rows.during),
+        dose if amounts is None else _where_rows(~given, amounts[added], 0),
+    )
+    return merged, position
+
+
+def doses_within(
+    doses: Doses, start: Float[Array, ""], t: Float[Array, " times"]
+) -> tuple[Float[Array, " doses"], Float[Array, "doses n"]]:
+    """The doses' times, sorted, and their amounts. One after the last of `t` is zero, and at it."""
+    order = jnp.argsort(doses.t)
+    times, amounts = doses.t[order], doses.amounts[order]
+    # A dose that is meant to fall on a time of the record, or on the start, must not be rounded
+    # past it. It keeps its own derivative.
+    reached = jnp.searchsorted(t + _rounding(t), times, side="left")
+    nearest = jnp.clip(times, start, t[jnp.minimum(reached, t.size - 1)])
+    moved = jax.lax.stop_gradient(nearest) + (times - jax.lax.stop_gradient(times))
+    is_given = is_given_by(times, t[-1])
+    return jnp.where(is_given, moved, t[-1]), _where_rows(is_given, amounts, 0)
+
+
+def is_given_by(times: Array | np.ndarray, end: Array | np.ndarray) -> Array | np.ndarray:
+    """Whether a sample at the time `end` sees the doses at `times`."""
+    return _covers(times, end)  # type: ignore
 
 
 def input_at(inputs: Inputs | None, t: Float[Array, " times"]) -> Float[Array, "times q"]:
@@ -113,8 +169,38 @@ def check_schedule(model: AbstractModel, t: Float[Array, " times"], inputs: Inpu
             )
 
 
-def _covers(first_knot: Array | np.floating, start: Array | float) -> Array | np.ndarray | np.bool:
-    return first_knot <= start + 4 * np.finfo(first_knot.dtype).eps * abs(start)
+def check_doses(
+    model: AbstractModel, t: Float[Array, " times"], doses: Doses | None, n: int | None = None
+) -> None:
+    """Raise if a dose comes before the start, or if it does not have an entry for `n` states."""
+    if doses is None:
+        return
+    if n is not None and doses.amounts.shape[-1] != n:
+        names = "" if model.states is None else f" ({listing(model.states)})"
+        raise DataError(
+            f"The state has shape ({n},){names}, so the doses' amounts must have shape "
+            f"({doses.t.size}, {n}), but they have shape {doses.amounts.shape}. Give zero to a "
+            "state that gets no dose."
+        )
+    start = t if model.t0 is None else model.t0
+    if is_traced((start, doses.t)):
+        return
+    first, start = np.asarray(doses.t)[0], np.asarray(start).flat[0]
+    if not _covers(start, first):
+        remedy = "Give the model a t0" if model.t0 is None else "Move the model's t0 to a time"
+        raise DataError(
+            f"A dose at t = {first:.12g} comes before the run starts, at t = {start:.12g}. "
+            f"{remedy} at or before the first dose."
+        )
+
+
+def _covers(first: Array | np.ndarray | np.floating, t: Array | np.ndarray | float) -> Array:
+    """Whether `first` is at or before `t`, but for rounding."""
+    return first <= t + _rounding(t)  # type: ignore
+
+
+def _rounding(t: Array | np.ndarray | float) -> Array | np.ndarray | float:
+    return 4 * float(np.finfo(float_dtype()).eps) * abs(t)
 
 
 def _interpolate(inputs: Inputs, t: Array) -> tuple[Array, Array | None]:

@@ -1,5 +1,6 @@
 """A record as the stops of a run, for each scheme."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ class Reading(NamedTuple):
     values: Float[Array, " m"]
     span: Float[Array, ""] | None
     """The length of an increment, or None for a sample."""
+    sd: Float[Array, " m"] | None = None
+    censored: Float[Array, " m"] | None = None
 
     @property
     def seen(self) -> Array:
@@ -29,7 +32,9 @@ class Reading(NamedTuple):
     def observation(self) -> Observation:
         y = jnp.where(self.seen, self.values, 0)
         if self.span is None:
-            return Observation(y, self.seen, jnp.ones((), y.dtype))
+            notes = {"sd": self.sd, "censored": self.censored}
+            notes = {name: jnp.where(self.seen, a, 0) for name, a in notes.items() if a is not None}
+            return Observation(y, self.seen, jnp.ones((), y.dtype), **notes)
         return Observation(y * (1 / self.span), self.seen, self.span)
 
     def log_jacobian(self) -> Array | float:
@@ -54,25 +59,26 @@ def events_of(
 
     `integrated` says that the filter carries the sensor's integral.
     """
+    laid_out = functools.partial(lay_out, t0=t0, inputs=data.inputs, doses=data.doses)
     if isinstance(data, Samples):
-        return lay_out(data.t, t0, data.inputs, Reading(data.y, None))
+        return laid_out(data.t, at=Reading(data.y, None, data.sd, data.censored))
     gaps = jnp.diff(data.t)
     # A record is padded with empty increments of no length, which must not be divided by.
     spans = jnp.where((gaps == 0) & jnp.isnan(data.dy).all(axis=1), 1, gaps)
     blank, one = jnp.full_like(data.dy[:1], jnp.nan), jnp.ones_like(spans[:1])
     behind = jnp.concatenate([blank, data.dy]), jnp.concatenate([one, spans])
     if integrated:
-        return lay_out(data.t, t0, data.inputs, Total(*behind))
+        return laid_out(data.t, at=Total(*behind))
     if scheme == "sde":
         # Each increment is scored at its start, and then drives the belief to its end.
         ahead = Reading(jnp.concatenate([data.dy, blank]), jnp.concatenate([spans, one]))
-        return lay_out(data.t, t0, data.inputs, ahead, Reading(*behind))
+        return laid_out(data.t, at=ahead, during=Reading(*behind))
     # An update in the middle of each increment makes the splitting symmetric, so second order.
     times = _interleave(data.t[:1], data.t[:-1] + gaps / 2, data.t[1:])
     readings = Reading(
         _interleave(blank, data.dy, jnp.full_like(data.dy, jnp.nan)), _interleave(one, spans, spans)
     )
-    timeline = lay_out(times, t0, data.inputs, readings)
+    timeline = laid_out(times, at=readings)
     return timeline._replace(position=timeline.position[::2])
 
 
