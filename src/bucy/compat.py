@@ -5,8 +5,11 @@ move again with no change here.
 """
 
 import importlib
+import importlib.util
 import sys
 import warnings
+from collections.abc import Sequence
+from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
@@ -58,13 +61,20 @@ _MOVED = {
     "plots.browne": "plot_browne",
 }
 _NAMES = {f"bucy.{path}": names.split() for path, names in _MOVED.items()}
+_SERVED = {*_NAMES, *(path.rpartition(".")[0] for path in _NAMES)} - {"bucy"}
 
 
 def install() -> None:
-    """Serve the old paths. Call it once every public name has been imported."""
-    sys.meta_path.append(_RemovedModules())
-    for path in {*_NAMES, *(path.rpartition(".")[0] for path in _NAMES)} & set(sys.modules):
-        _serve_old_names(sys.modules[path])
+    """Serve the old paths. Call it before any of bucy's folders is imported."""
+    sys.meta_path.insert(0, _OldPaths())
+
+
+def submodule(package: str, name: str) -> ModuleType | None:
+    """A package's module of that name, present or removed, or None if it never had one."""
+    if name.startswith("_") or not name.isidentifier():
+        return None
+    path = f"{package}.{name}"
+    return importlib.import_module(path) if importlib.util.find_spec(path) else None
 
 
 def _public_home(path: str) -> str:
@@ -80,9 +90,9 @@ def _serve_old_names(module: ModuleType) -> None:
         if name in names:
             message = f"{path}.{name} has moved. Use {home}.{name}."
             warnings.warn(message, DeprecationWarning, stacklevel=2)
-            return getattr(sys.modules[home], name)
-        if f"{path}.{name}" in _NAMES:
-            return importlib.import_module(f"{path}.{name}")
+            return getattr(importlib.import_module(home), name)
+        if "__path__" in vars(module) and (found := submodule(path, name)) is not None:
+            return found
         raise AttributeError(f"module {path!r} has no attribute {name!r}")
 
     vars(module)["__getattr__"] = old_attribute
@@ -90,17 +100,38 @@ def _serve_old_names(module: ModuleType) -> None:
         vars(module).setdefault("__all__", names)
 
 
-class _RemovedModules:
-    """Finds and loads the modules that no longer have a file. It is the last finder asked."""
+class _OldPaths:
+    """Finds the modules that had other names, whether or not they still have a file."""
 
-    def find_spec(self, fullname: str, path: object, target: object = None) -> ModuleSpec | None:
-        if fullname not in _NAMES:
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if fullname not in _SERVED:
             return None
-        return ModuleSpec(fullname, self, is_package=not _NAMES[fullname])  # type: ignore[arg-type]
+        for finder in sys.meta_path:
+            if not isinstance(finder, _OldPaths) and hasattr(finder, "find_spec"):
+                spec = finder.find_spec(fullname, path, target)
+                # A folder that an upgrade left behind, with no source in it, has no loader.
+                if spec is not None and spec.loader is not None:
+                    spec.loader = _Present(spec.loader)
+                    return spec
+        return ModuleSpec(fullname, _Removed(), is_package=not _NAMES.get(fullname))
 
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
 
+class _Present(Loader):
+    """Loads a module as its own loader does, and then adds its old names."""
+
+    def __init__(self, loader: Loader):
+        self.loader = loader
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__ is not None
+        module.__loader__ = module.__spec__.loader = self.loader
+        self.loader.exec_module(module)
+        _serve_old_names(module)
+
+
+class _Removed(Loader):
     def exec_module(self, module: ModuleType) -> None:
         path = module.__name__
         if _NAMES[path]:

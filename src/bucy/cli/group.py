@@ -8,16 +8,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import click
-import jax
 
 from ..errors import BucyError
 from .messages import INTERRUPTED, blame_model_file, with_flags
 
 
 class _LazyGroup(click.Group):
-    """Imports a command's module only when it is asked for, so that each starts quickly."""
+    """Imports a command's module only when it is run, so that the help needs no JAX.
 
-    def __init__(self, *arguments: Any, lazy: Mapping[str, str], **options: Any):
+    `lazy` holds each command's place, as `module:name`, and the first line of its help.
+    """
+
+    def __init__(self, *arguments: Any, lazy: Mapping[str, tuple[str, str]], **options: Any):
         super().__init__(*arguments, **options)
         self.lazy = lazy
 
@@ -27,8 +29,14 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.lazy:
             return super().get_command(ctx, cmd_name)
-        module, name = self.lazy[cmd_name].split(":")
+        module, name = self.lazy[cmd_name][0].split(":")
         return getattr(importlib.import_module(module, __package__), name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        rows = [(name, summary) for name, (_, summary) in self.lazy.items()]
+        rows += [(name, command.help or "") for name, command in self.commands.items()]
+        with formatter.section("Commands"):
+            formatter.write_dl(rows)
 
 
 class _Root(_LazyGroup):
@@ -64,10 +72,16 @@ def _show_warning(message: Warning | str, *arguments: Any, **options: Any) -> No
     "bucy",
     cls=_Root,
     lazy={
-        "demo": ".commands.demo:demo",
-        "fit": ".commands.fit:command",
-        "filter": ".commands.filter:command",
-        "simulate": ".commands.simulate:command",
+        "demo": (".commands.demo:demo", "Identify a simulated reactor's 12 rate constants."),
+        "fit": (".commands.fit:command", "Fit a model's parameters by maximum likelihood."),
+        "filter": (
+            ".commands.filter:command",
+            "Estimate the states, with their standard deviations.",
+        ),
+        "simulate": (
+            ".commands.simulate:command",
+            "Simulate a model, and write a table that `bucy fit` reads.",
+        ),
     },
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
@@ -82,6 +96,8 @@ def _show_warning(message: Warning | str, *arguments: Any, **options: Any) -> No
 )
 def main(traceback: bool, no_cache: bool) -> None:
     """Filter, fit and simulate stochastic differential equations."""
+    import jax
+
     jax.config.update("jax_enable_x64", True)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A long fit's report must not be lost to a name that the console cannot show.
@@ -97,8 +113,13 @@ main.add_command(
         "reproduce",
         help="Run a paper's experiment again.",
         lazy={
-            paper: f".commands.reproduce_{paper}:command"
-            for paper in ("basin", "perez", "browne", "saydy")
+            paper: (f".commands.reproduce_{paper}:command", summary)
+            for paper, summary in {
+                "basin": "Basin and Alcorta García (2003): a bilinear filter for a reactor.",
+                "perez": "Perez, Perez and Soto (2010): a lifted filter for a cubic sensor.",
+                "browne": "Browne (1994): four filters for a switching drift.",
+                "saydy": "Saydy and Blankenship: filters against the error bounds.",
+            }.items()
         },
     )
 )
