@@ -12,14 +12,14 @@ from support.files import ROOT
 SOURCE = ROOT / "src"
 
 LAYERS = """errors limits common engine models data moments solvers driver simulation filters
-    estimation bounds studies inference importers plots catalog compat __init__ cli __main__
-    """.split()
+    estimation bounds studies inference importers plots catalog compat exports __init__ cli
+    __main__""".split()
 """Each imports only from those before it."""
 
 MOST_MODULES = 14
 
 # Named tuples and IPython put an underscore before these public names.
-PUBLIC = {"_replace", "_asdict", "_fields", "_make", "_field_defaults", "_repr_png_"}
+PUBLIC = {"_replace", "_asdict", "_fields", "_make", "_field_defaults", "_repr_png_", "_repr_html_"}
 
 
 @functools.cache
