@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..common.arrays import float_dtype, is_traced, listing
 from ..errors import DataError
 from ..models.base import AbstractModel
+from ..models.switching.chain import MarkovChain
 from .records import Doses, Inputs
 
 
@@ -175,6 +176,8 @@ def check_doses(
     """Raise if a dose comes before the start, or if it does not have an entry for `n` states."""
     if doses is None:
         return
+    if isinstance(model, MarkovChain):
+        raise DataError("A MarkovChain's state is its mode, so it cannot take doses.")
     if n is not None and doses.amounts.shape[-1] != n:
         names = "" if model.states is None else f" ({listing(model.states)})"
         raise DataError(

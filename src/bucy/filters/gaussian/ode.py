@@ -28,6 +28,7 @@ class Linearizing(Protocol):
     def linear_reading(
         self, t: Time, belief: Gaussian, u: Input, exposure: Scalar
     ) -> tuple[Linearization, NoiseCov]: ...
+    def dosed(self, t: Time, belief: Gaussian, u: Input, amounts: Array) -> Gaussian: ...
     def summarize(self, belief: Gaussian) -> dict[str, Array]: ...
     def check(self, belief: Gaussian) -> Int[Array, ""]: ...
 
@@ -110,6 +111,9 @@ class ODEFilter(AbstractFilter):
         self, t: Time, belief: PointMass, u: Input, observation: Observation
     ) -> tuple[PointMass, Scalar]:
         return self.absorb(t, belief, u, observation)[:2]
+
+    def dosed(self, t: Time, belief: PointMass, u: Input, amounts: Array) -> PointMass:
+        return PointMass(self._source.dosed(t, belief.as_gaussian(), u, amounts).mean)
 
     def summarize(self, belief: PointMass) -> dict[str, Array]:
         return self._source.summarize(belief.as_gaussian())

@@ -5,6 +5,7 @@ state with no noise of its own. Beyond the grid the mass is zero: what leaves is
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,6 +26,10 @@ _FIRST_RADIUS, _SECOND_RADIUS = 1.373, 16 / 3
 # A variance, in cells squared, below which samples of a Gaussian density misstate its moments.
 _NARROW = 0.7
 _RIM = 0.02
+RESOLVED = 0.55
+"""The `overlap` of a Gaussian whose standard deviation is 0.65 cells."""
+_REACH = range(-2, 4)
+"""The nodes, counted from the one below a point, among which a shift shares out its mass."""
 
 
 class Lattice(NamedTuple):
@@ -58,6 +63,12 @@ class Lattice(NamedTuple):
         means = mean[1] + slope * (np.arange(self.shape[0], dtype=mean.dtype) - mean[0])
         given_first = lambda mean: _on_line(mean, cov[1, 1] - slope * cov[0, 1], self.shape[1])
         return first[:, None] * jax.vmap(given_first)(means)
+
+    def shifted(self, mass: Mass, amounts: Float[Array, " n"]) -> Mass:
+        """The masses of the state plus `amounts`. What passes the edge is lost."""
+        for axis, cells in enumerate(amounts / self.spacing):
+            mass = jnp.moveaxis(_shifted(jnp.moveaxis(mass, axis, 0), cells), 0, axis)
+        return mass
 
     def outside(self, law: Gaussian) -> Float[Array, ""]:
         """A bound on the law's probability beyond the grid."""
@@ -120,6 +131,24 @@ def overlap(mass: Mass) -> Float[Array, ""]:
     """
     along = (jnp.moveaxis(mass, i, 0) for i in range(mass.ndim))
     return jnp.stack([jnp.sum(m[1:] * m[:-1]) for m in along]).min() / jnp.sum(mass * mass)
+
+
+def _shifted(mass: Mass, cells: Float[Array, ""]) -> Mass:
+    """A shift along the first axis, by Lagrange's weights, which keep five moments exactly.
+
+    Some are negative, so a spike takes the two linear weights, which keep its mean.
+    """
+    whole, count = jnp.floor(cells), len(mass)
+    part = cells - whole
+    is_smooth = jnp.sum(mass[1:] * mass[:-1]) > RESOLVED * jnp.sum(mass * mass)
+    origin = np.arange(count) - jnp.clip(whole, -2 * count, 2 * count).astype(jnp.int32)
+    total = jnp.zeros_like(mass)
+    for k in _REACH:
+        lagrange = math.prod((part - j) / (k - j) for j in _REACH if j != k)
+        weight = jnp.where(is_smooth, lagrange, {0: 1 - part, 1: part}.get(k, 0))
+        rows = mass.at[origin - k].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        total += weight * rows
+    return total
 
 
 def _difference(values: Mass, stencil: np.ndarray, axis: int) -> Mass:

@@ -25,13 +25,11 @@ from ...models.switching.regimes import regimes_of
 from ...solvers.rosenbrock import Rosenbrock
 from ..base import AbstractFilter
 from ..point_likelihood import log_weight, require_explicit, require_noise, solver_slack
-from .fokker_planck import Lattice, overlap
+from .fokker_planck import RESOLVED, Lattice, overlap
 
 _DEFAULT_POINTS = {1: 201, 2: 81}
 _FEWEST_POINTS = 9
 _PRIOR_WIDTHS = 8
-# The overlap of a Gaussian whose standard deviation is 0.65 cells.
-_RESOLVED = 0.55
 _MOST_STRAIN = 0.5
 
 
@@ -184,8 +182,17 @@ class GridFilter(AbstractFilter):
         mass = _without_tiny_masses(mass / total)
         before, after = jax.lax.stop_gradient((belief.mass.sum(axis=0), mass.sum(axis=0)))
         sharpening = jnp.log(jnp.sum(after * after) / jnp.sum(before * before))
-        strain = jnp.where(overlap(after) > _RESOLVED, 0, belief.strain + sharpening)
+        strain = jnp.where(overlap(after) > RESOLVED, 0, belief.strain + sharpening)
         return belief._replace(mass=mass, strain=strain), peak + jnp.log(total)
+
+    def dosed(self, t: Time, belief: Density, u: Input, amounts: Array) -> Density:
+        moved = jax.vmap(lambda mass: self._lattice().shifted(mass, amounts))(belief.mass)
+        mass = _without_tiny_masses(moved)
+        kept, total = jax.lax.stop_gradient((moved.sum(), mass.sum()))
+        # A dose that misses the grid must be reported as that, and not as a division by zero.
+        mass = jnp.where(total > 0, mass, 1)
+        escaped, strain = belief.escaped + (1 - kept), belief.strain + (total - kept)
+        return Density(mass / mass.sum(), escaped, strain, belief.overstep)
 
     def summarize(self, belief: Density) -> dict[str, Array]:
         lattice, mass = self._lattice(), belief.mass.sum(axis=0)

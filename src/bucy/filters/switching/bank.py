@@ -58,6 +58,10 @@ class FilterBank(AbstractFilter):
         density = jnp.where((densities == jnp.inf).any(), jnp.inf, density)
         return belief._replace(logs=logs, laws=laws), density
 
+    def dosed(self, t: Time, belief: Mixture, u: Input, amounts: Array) -> Mixture:
+        laws = self._each(belief.laws, lambda flt, law: flt.dosed(t, law, u, amounts))
+        return belief._replace(laws=laws)
+
     def summarize(self, belief: Mixture) -> dict[str, Array]:
         summary = mode_probabilities.summary(belief.logs)
         merged = merge(summary["probabilities"], belief.laws)

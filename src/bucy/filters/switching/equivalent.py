@@ -99,6 +99,10 @@ class EquivalentKalmanFilter(AbstractFilter):
         law, density = self._kalman(belief).update(t, belief.law, u, observation)
         return belief._replace(law=law), density
 
+    def dosed(self, t: Time, belief: Joint, u: Input, amounts: State) -> Joint:
+        mean = belief.law.mean + jnp.pad(amounts, (0, len(self.model.modes) - 1))
+        return belief._replace(law=gaussian_like(mean, belief.law.cov))
+
     def propagate(self, belief: Joint, step: Step) -> tuple[Joint, Float[Array, ""]]:
         if step.adaptive:
             return step.solve(self.vector_field, belief)
