@@ -12,6 +12,7 @@ from support.studies import FILTERS, KEY, MODEL, RIGHT, STEPS, T, figures, study
 
 import bucy
 from bucy import limits
+from bucy.common import memory
 from bucy.studies import chunks, metrics, montecarlo
 from bucy.studies.running_moments import Sums, joined, merged
 from bucy.studies.track_loss import TrackLoss
@@ -219,7 +220,7 @@ def test_a_smaller_chunk_or_fewer_times_bring_a_study_within_its_memory(monkeypa
     real = montecarlo.batching
     monkeypatch.setattr(montecarlo, "batching", lambda *a: run_bytes.append(a[2]) or real(*a))
     whole = figures(study())
-    monkeypatch.setattr(chunks, "MAX_CHUNK_BYTES", 63 * run_bytes[0])
+    monkeypatch.setattr(memory, "MAX_CHUNK_BYTES", 63 * run_bytes[0])
     with pytest.raises(bucy.LimitError, match="smaller chunk, or fewer times"):
         study()
     np.testing.assert_allclose(figures(study(chunk=7)), whole, rtol=1e-11)

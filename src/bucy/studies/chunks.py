@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PyTree, UInt32
 
 from ..common.arrays import float_dtype, listing, replace_fields
 from ..common.compilation import model_jit
+from ..common.memory import bytes_of, device_bytes, runs_at_once
 from ..common.random import checked_key
 from ..common.sharding import spread
 from ..common.status import Status
@@ -19,7 +20,6 @@ from ..driver.estimate import Estimate
 from ..driver.run import drive
 from ..errors import LimitError, ModelError, OptionError
 from ..filters.base import AbstractFilter
-from ..limits import MAX_CHUNK_BYTES
 from ..simulation.run import Simulation, run_scenario
 from ..simulation.scenario import Scenario
 from .metrics import Metrics, Outcome, metrics_of
@@ -28,9 +28,7 @@ from .track_loss import TrackLoss
 
 Measure = Callable[[Simulation, dict[str, Estimate]], Mapping[str, ArrayLike]]
 
-# The most runs and bytes in a chunk. The kernel wants one that stays in the processor's cache.
-_MOST = {"native": (256, 2**28), "xla": (1024, 2**27), "accelerator": (65_536, 2**31)}
-_MOST_ROUNDS, _TIMES_PER_CALL = 16, 2**20
+_MOST_ROUNDS, _TIMES_PER_CALL = 16, 2**12
 
 
 class Job(NamedTuple):
@@ -91,31 +89,28 @@ def sum_on_devices(job: Job, index: np.ndarray, wanted: np.ndarray, mesh: Mesh |
 def footprint(job: Job) -> tuple[tuple[str, ...], int]:
     """Each filter's back end, and the bytes that one run needs. Nothing is computed."""
     truth, estimates, beliefs = jax.eval_shape(lambda: _run(job, 0))
-    size = lambda tree: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
     # Sums need a copy of each estimate, and a solver needs one of the belief per stage.
-    needed = 2 * size((truth, estimates)) + 16 * size(beliefs)
+    needed = 2 * bytes_of((truth, estimates)) + 16 * bytes_of(beliefs)
     return tuple(estimates[name].backend for name in job.names), needed
 
 
 def batching(
-    chunk: int | None, runs: int, run_bytes: int, times: int, backends: tuple[str, ...]
+    chunk: int | None,
+    runs: int,
+    run_bytes: int,
+    times: int,
+    backends: tuple[str, ...],
+    mesh: Mesh | None,
 ) -> tuple[int, int]:
     """The chunks in one call, and the runs in each, on a device that has `runs` to make."""
-    rounds = 1
-    if chunk is None:
-        place = "native" if set(backends) == {"native"} else "xla"
-        most, budget = _MOST[place if jax.default_backend() == "cpu" else "accelerator"]
-        fitting = 2 ** (max(budget // run_bytes, 1).bit_length() - 1)
-        # A power of two lets studies share a compiled program.
-        chunk = min(most, fitting, 2 ** (runs - 1).bit_length())
-        if place == "native":
-            rounds = min(max(_TIMES_PER_CALL // (most * times), 1), _MOST_ROUNDS)
-    else:
-        chunk = min(chunk, runs)
-    if chunk * run_bytes > MAX_CHUNK_BYTES:
+    rounds, backend = 1, "native" if set(backends) == {"native"} else "xla"
+    if chunk is None and backend == "native":
+        rounds = min(max(_TIMES_PER_CALL // times, 1), _MOST_ROUNDS)
+    chunk = runs_at_once(runs, run_bytes, backend, mesh) if chunk is None else min(chunk, runs)
+    if chunk * run_bytes > (limit := device_bytes(mesh)):
         raise LimitError(
             f"A chunk of {chunk:,} runs needs about {chunk * run_bytes / 2**30:,.0f} GiB, and the "
-            f"limit is {MAX_CHUNK_BYTES / 2**30:.0f}. Use a smaller chunk, or fewer times."
+            f"limit is {limit / 2**30:.0f}. Use a smaller chunk, or fewer times."
         )
     return rounds, chunk
 

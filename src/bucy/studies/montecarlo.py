@@ -87,7 +87,8 @@ def monte_carlo(
             deviations, this many times in a row. The default is Browne's rule.
         measure: A function of a run's `Simulation` and its dict of estimates, in JAX, that returns
             a dict of further arrays to average.
-        chunk: The runs on one device at a time. The default follows from the memory they need.
+        chunk: The runs on one device at a time. The default follows from the memory that they
+            need, and that the device has.
         mesh: Devices among which to share the runs. Every process makes the same call.
         checkpoint: A file in which to keep the sums. If it exists, the study goes on from it.
         progress: Whether to show a bar. By default one appears on a terminal or in a notebook, once
@@ -133,7 +134,7 @@ def monte_carlo(
     devices = device_count(mesh)
     shape = (
         devices,
-        *batching(chunk, math.ceil(runs / devices), run_bytes, len(scenario.t), backends),
+        *batching(chunk, math.ceil(runs / devices), run_bytes, len(scenario.t), backends, mesh),
     )
 
     runner, done, sums = Runner(job, shape, mesh), 0, None
