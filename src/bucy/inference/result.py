@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -249,6 +249,20 @@ class FitResult:
             f"Log-likelihood {self.log_likelihood:.4f}{prior}, AIC {self.aic:.2f}, "
             f"BIC {self.bic:.2f}, {self.observations:,} observations.",
         ]
+
+
+class Basis(NamedTuple):
+    """What a prediction needs of a fit, beyond its public attributes."""
+
+    entries: list[Entry]
+    given: list[str]
+    """The names that have no value in the fit, because each experiment gave its own."""
+    profiler: Profiler | None
+    """It holds the records and the curvature. A loaded fit has none."""
+
+
+def basis_of(result: FitResult) -> Basis:
+    return Basis(result._entries, result._given, result._profiler)
 
 
 def by_path(tree: PyTree) -> dict[str, np.ndarray]:
