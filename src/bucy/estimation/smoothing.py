@@ -81,7 +81,9 @@ def _smooth(flt: GaussianFilter, data: Record) -> Estimate:
 def _both_passes(flt: GaussianFilter, data: Record) -> Estimate:
     flt = replace_fields(flt, scheme="split") if flt.scheme == "sde" else flt
     integrating, t0 = integrating_filter(flt, data), flt.model.t0
-    timeline = events_of(replace_fields(data, inputs=None), t0, "split", integrating is not None)
+    timeline = events_of(
+        replace_fields(data, inputs=None, doses=None), t0, "split", integrating is not None
+    )
     flt = integrating or flt
     t, readings = timeline.stops.interval.end, timeline.stops.at
     # Each time comes twice, to report the belief before and after. A last column, the span, is
@@ -89,7 +91,8 @@ def _both_passes(flt: GaussianFilter, data: Record) -> Estimate:
     spans = jnp.ones_like(t) if readings.span is None else readings.span
     rows = jnp.column_stack([readings.values, spans])
     rows = jnp.stack([jnp.full_like(rows, jnp.nan), rows], axis=1).reshape(2 * t.size, -1)
-    run = estimate_unchecked(_Linking.on(flt), Samples(jnp.repeat(t, 2), rows, data.inputs))[0]
+    twice = Samples(jnp.repeat(t, 2), rows, data.inputs, doses=data.doses)
+    run = estimate_unchecked(_Linking.on(flt), twice)[0]
 
     failed = run.status != 0
     reports = (gaussian_like(run.mean, run.cov), run.transition, run.state_noise)
