@@ -13,6 +13,7 @@ from .bounds.mse import mse_bounds as mse_bounds
 from .catalog.browne.figure import plot_browne as plot_browne
 from .common.status import Status as Status
 from .data.files.read_table import read_table as read_table
+from .data.records import Doses as Doses
 from .data.records import Experiment as Experiment
 from .data.records import Increments as Increments
 from .data.records import Inputs as Inputs
