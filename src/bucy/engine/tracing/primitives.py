@@ -18,6 +18,12 @@ _is_unrolled.def_impl(lambda: jnp.array(False))
 _is_unrolled.def_abstract_eval(lambda: ShapedArray((), jnp.bool_))
 mlir.register_lowering(_is_unrolled, mlir.lower_fun(lambda: False, multiple_results=False))
 
+_is_always = Primitive("bucy_is_always")
+_is_always.def_impl(lambda _: jnp.array(False))
+_is_always.def_abstract_eval(lambda _: ShapedArray((), jnp.bool_))
+batching.primitive_batchers[_is_always] = lambda *_: (jnp.array(False), None)
+mlir.register_lowering(_is_always, mlir.lower_fun(lambda _: False, multiple_results=False))
+
 _nothing = Primitive("bucy_nothing")
 _nothing.def_impl(lambda: False)
 _nothing.def_abstract_eval(lambda: ShapedArray((), jnp.bool_))
@@ -56,6 +62,14 @@ def is_known_to_be_differentiated(*arrays: Array) -> bool:
 def is_unrolled() -> Bool[Array, ""]:
     """Whether this runs on the kernel: for a `cond` between two ways to the same result."""
     return _is_unrolled.bind()
+
+
+def is_always(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether this is a loop on XLA, and the flag follows from constants, and is set.
+
+    It is for a `cond` between a special way and a general one, which then costs nothing to run.
+    """
+    return _is_always.bind(flag)
 
 
 def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
