@@ -142,14 +142,24 @@ class FilterLoop:
         return State(state.log_likelihood, pack(after)), control, accept
 
     def due(self, control: Control, stop: Stop) -> Flag:
-        return (control.status == 0) & stop.at.is_due
+        # A dose of zero has a derivative too, so none is skipped.
+        return (control.status == 0) & (stop.at.is_due | (stop.dose is not None))
 
     def update(self, state: State, control: Control, stop: Stop) -> Move:
         t, before = stop.interval.end, unpack(state.packed)
-        result = self.flt.update(t, before, stop.u, stop.at.observation())
-        after, density = _pair(result, "update", "log density")
-        after = before if stop.during is not None else conform(after, before, "update")
-        density = jnp.asarray(density, self.dtype) + stop.at.log_jacobian()
+
+        def read() -> tuple[Belief, Scalar]:
+            result = self.flt.update(t, before, stop.u, stop.at.observation())
+            after, density = _pair(result, "update", "log density")
+            after = before if stop.during is not None else conform(after, before, "update")
+            return after, jnp.asarray(density, self.dtype) + stop.at.log_jacobian()
+
+        def dose() -> tuple[Belief, Scalar]:
+            after = self.flt.dosed(t, before, stop.u, stop.dose)  # type: ignore
+            return conform(after, before, "dosed"), jnp.zeros((), self.dtype)
+
+        # A dose has a stop of its own, where the sensor may not even be defined.
+        after, density = read() if stop.dose is None else jax.lax.cond(stop.at.is_due, read, dose)
         after, negative = clip_variances(after, before, self.flt.atol)
         total, rounding = compensated_sum(state.log_likelihood, control.rounding, density)
         moved, control = State(total, pack(after)), control._replace(rounding=rounding)

@@ -11,7 +11,7 @@ from ..common.compilation import model_jit
 from ..common.status import raise_on_status, tied
 from ..common.types import Scalar, Time
 from ..data.records import Experiment, Record, Samples, count_inputs, observed
-from ..data.timeline import Timeline, check_schedule
+from ..data.timeline import Timeline, check_doses, check_schedule
 from ..engine.loop.run import final_score, traverse
 from ..engine.tracing.primitives import is_differentiated, is_staged
 from ..errors import DataError
@@ -179,6 +179,7 @@ def checked_call(flt: _Filter, data: Record | Experiment) -> tuple[_Filter, Reco
             "Call the filter under jax.vmap."
         )
     check_schedule(flt.model, data.t, data.inputs)
+    check_doses(flt.model, data.t, data.doses)
     flt.validate(data)
     if not is_staged():
         warn_of_long_increments(flt, data)
@@ -186,7 +187,8 @@ def checked_call(flt: _Filter, data: Record | Experiment) -> tuple[_Filter, Reco
 
 
 def check_channels(flt: Filter, data: Record) -> None:
-    _, channels = flt.model.sizes(count_inputs(data.inputs))
+    n, channels = flt.model.sizes(count_inputs(data.inputs))
+    check_doses(flt.model, data.t, data.doses, n)
     rows = observed(data)
     if rows.shape[1] != channels:
         names = "" if flt.model.outputs is None else f" ({listing(flt.model.outputs)})"

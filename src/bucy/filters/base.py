@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from ..common.arrays import listing, replace_fields
 from ..common.checks import integer_option, setting
 from ..common.status import Status
-from ..common.types import Input, Params, Scalar, Setting, Time
+from ..common.types import Input, Params, Scalar, Setting, State, Time
 from ..data.records import Experiment, Record
 from ..driver import run as driver
 from ..driver.beliefs import Belief, natural_magnitude
@@ -27,6 +27,7 @@ from ..engine.loop.run import check_backend
 from ..errors import ModelError, OptionError
 from ..limits import MAX_STEPS
 from ..models.base import AbstractModel
+from ..models.gaussian import Gaussian, gaussian_like
 from ..solvers.automatic import Automatic
 from ..solvers.diffrax_step import check_solver, is_implicit
 
@@ -154,6 +155,17 @@ class AbstractFilter(eqx.Module):
             )
         return {"mean": belief.mean, "cov": belief.cov}
 
+    def dosed(self, t: Time, belief: Belief, u: Input, amounts: State) -> Belief:
+        """The belief after `amounts` are added to the state. The default serves its `Gaussian`."""
+        is_of_state = type(belief) is Gaussian and belief.mean.shape == amounts.shape
+        if not (is_of_state and self.summarize(belief)["mean"] is belief.mean):
+            raise ModelError(
+                f"{type(self).__name__} cannot take doses, since it has no method "
+                "dosed(t, belief, u, amounts). ExtendedFilter, ParticleFilter, GridFilter and "
+                "IMMFilter take them."
+            )
+        return gaussian_like(belief.mean + amounts, belief.cov)
+
     def propagate(self, belief: Belief, step: Step) -> tuple[Belief, Float[Array, ""]]:
         """The belief after one step, and the step's error as a multiple of the tolerance."""
         return step.solve(self.vector_field, belief)
@@ -213,7 +225,7 @@ class AbstractFilter(eqx.Module):
             Status.IMPRECISE: 'Call jax.config.update("jax_enable_x64", True) before the model and '
             "the data are made, or make the prior less vague. On short Increments, "
             'scheme="midpoint" loses fewer digits.',
-            Status.BAD_RECORD: "Sort the record, and check t0 and the first time of the inputs.",
+            Status.BAD_RECORD: "Sort the record. Check t0, and when the inputs and doses begin.",
         }
         return advice.get(status, "").strip()
 

@@ -13,6 +13,7 @@ G. Strang, "On the construction and comparison of difference schemes", SIAM Jour
 Analysis 5 (1968), 506-517.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -47,6 +48,8 @@ class Event(NamedTuple):
     """The row of the record that is observed here, or -1."""
     mode: Mode | None
     """The mode that a schedule sets here, or -1."""
+    dose: State | None = None
+    """What is added to the state here. None if the run has no doses."""
 
 
 class PathState(NamedTuple):
@@ -134,6 +137,11 @@ class Splitting:
 
     def update(self, state: PathState, control: Control, event: Event) -> Move:
         equation, z, mode = self.equation, state.z, control.mode
+        if event.dose is not None:
+            # An interval of no length takes no step, but has a derivative in the dose's time.
+            start, end = event.interval[:2]
+            z = self._carried(jnp.where(end == start, end - start, 0), end, z, mode, event)
+            z += equation.joint(event.dose)
         if event.mode is not None:
             mode = jnp.where(event.mode >= 0, event.mode, mode)
             z = jnp.where(mode != control.mode, equation.entering(mode, z), z)
@@ -215,11 +223,20 @@ class Splitting:
         return self.equation.drift(t, z, event.interval.input(t), control.mode)
 
     def _coefficients(self, control: Control, event: Event) -> tuple[Drift, Diffusion]:
-        start, inputs = event.interval.start, event.interval.input
+        start, inputs, scale = event.interval.start, event.interval.input, _time_scale(event)
+
+        def at(coefficient: Callable[..., Array], s: Time, z: Joint) -> Array:
+            return coefficient(start + scale * s, z, inputs(start + scale * s), control.mode)
+
         return (
-            lambda s, z: self.equation.drift(start + s, z, inputs(start + s), control.mode),
-            lambda s, z: self.equation.factor(start + s, z, inputs(start + s), control.mode),
+            lambda s, z: scale * at(self.equation.drift, s, z),
+            lambda s, z: scale**0.5 * at(self.equation.factor, s, z),
         )
+
+    def _carried(self, length: Time, t: Time, z: Joint, mode: Mode, event: Event) -> Joint:
+        """The state after a `length` whose value is zero, and whose derivative is not."""
+        rate = self.equation.drift(t, z, event.interval.input(t), mode)
+        return z + length * jax.lax.stop_gradient(jnp.where(jnp.isfinite(rate), rate, 0))
 
     def _solve(self, first: Time, last: Time, z: Joint, control: Control, event: Event) -> Solved:
         drift, settings = self._coefficients(control, event)[0], self.settings
@@ -241,7 +258,15 @@ class Splitting:
         due = now >= control.next_jump
         draws = Draws(control.words, _JUMPS | event.index, control.jumps)
         mode, stay = jumps.following(control.mode, draws)
-        return jnp.where(due, self.equation.entering(mode, z), z), control._replace(
+        if event.dose is None:
+            entered = self.equation.entering(mode, z)
+        else:
+            # The steps move with a dose's time, and the jump must not.
+            t = event.interval.start + _time_scale(event) * now
+            late = t - jax.lax.stop_gradient(t)
+            entered = self.equation.entering(mode, self._carried(-late, t, z, control.mode, event))
+            entered = self._carried(late, t, entered, mode, event)
+        return jnp.where(due, entered, z), control._replace(
             mode=jnp.where(due, mode, control.mode),
             next_jump=jnp.where(due, now + stay, control.next_jump),
             jumps=control.jumps + due,
@@ -250,6 +275,14 @@ class Splitting:
 
 def _span(event: Event) -> Time:
     return jax.lax.stop_gradient(event.interval.end - event.interval.start)
+
+
+def _time_scale(event: Event) -> Scalar | float:
+    """One, with the derivative by which the steps stretch when the time of a dose moves."""
+    if event.dose is None:
+        return 1.0
+    span = _span(event)
+    return 1 + (event.interval.end - event.interval.start - span) / jnp.where(span > 0, span, 1)
 
 
 def _horizon(control: Control, event: Event) -> Time:

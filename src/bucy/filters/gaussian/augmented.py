@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -44,6 +45,11 @@ class AugmentedFilter(AbstractFilter):
             ratio *= self.host.error_growth(moved[0])
         return moved, ratio
 
+    def dosed(self, t: Time, belief: Belief, u: Input, amounts: Array) -> Belief:
+        return eqx.tree_at(
+            lambda parts: parts[0], belief, self.host.dosed(t, belief[0], u, amounts)
+        )
+
     def check(self, belief: Belief) -> Array:
         return self.host.check(belief[0])
 
@@ -56,7 +62,7 @@ class AugmentedFilter(AbstractFilter):
 
 def is_plain_gaussian(flt: object) -> bool:
     """Whether the filter is wholly described by its linearisations."""
-    own = ("vector_field", "propagate", "update", "absorb")
+    own = ("vector_field", "propagate", "update", "absorb", "dosed")
     return isinstance(flt, ODEFilter) or (isinstance(flt, GaussianFilter) and flt.inherits(*own))
 
 

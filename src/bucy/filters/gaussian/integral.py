@@ -65,6 +65,12 @@ class _Extending(AbstractFilter):
     def summarize(self, belief: Gaussian | PointMass) -> dict[str, Array]:
         return self._source.summarize(resized(belief, self.n))
 
+    def dosed(
+        self, t: Time, belief: Gaussian | PointMass, u: Input, amounts: Array
+    ) -> Gaussian | PointMass:
+        state = self._source.dosed(t, resized(belief, self.n), u, amounts).mean
+        return replace_fields(belief, mean=jnp.concatenate([state, belief.mean[self.n :]]))
+
     def check(self, belief: Gaussian | PointMass) -> Int[Array, ""]:
         return self._source.check(resized(belief, self.n))
 

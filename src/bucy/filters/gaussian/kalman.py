@@ -106,7 +106,7 @@ class GaussianFilter(AbstractFilter):
 
     def as_ode_filter(self, n_inputs: int) -> ODEFilter | None:
         equations = "initial state_noise vector_field propagate update absorb observed_field"
-        if not self.inherits(*equations.split(), "magnitude"):
+        if not self.inherits(*equations.split(), "magnitude", "dosed"):
             return None
         is_plain = type(self.rule) in (TangentRule, PolynomialRule, CubatureRule, UnscentedRule)
         is_plain &= self.inherits("linear_drift", "linear_sensor", "sensor_noise")
@@ -114,7 +114,7 @@ class GaussianFilter(AbstractFilter):
 
     def with_integral(self, n_inputs: int) -> IntegralFilter | None:
         is_plain = self.inherits("vector_field", "propagate", "update", "absorb", "linear_reading")
-        serves = is_plain and IntegralFilter.can_follow(self)
+        serves = is_plain and self.inherits("dosed") and IntegralFilter.can_follow(self)
         return IntegralFilter.of(self, n_inputs) if serves else None
 
     def inherits(self, *methods: str) -> bool:

@@ -154,6 +154,9 @@ class ParticleFilter(AbstractFilter):
         ess = jnp.where(is_certain, self.particles, effective_size(belief.x, log_weights))
         return belief._replace(log_weights=log_weights, ess=ess), peak + total
 
+    def dosed(self, t: Time, belief: Ensemble, u: Input, amounts: Array) -> Ensemble:
+        return belief._replace(x=belief.x + amounts)
+
     def summarize(self, belief: Ensemble) -> dict[str, Array]:
         weights = jax.nn.softmax(belief.log_weights)
         mean = weights @ belief.x
