@@ -1,5 +1,6 @@
 """How a traced function may depend on its arguments. Both tests err towards yes."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 
 import jax
@@ -18,11 +19,19 @@ _CONTINUOUS_CALLS = frozenset(("sinc", "softplus", "logaddexp", "relu"))
 
 def depends_on(function: Callable[..., PyTree], *arguments: PyTree) -> bool:
     """Whether a function's value may change with its arguments."""
+
+    def follow(jaxpr: Jaxpr, moving: set[Var]) -> list[bool]:
+        for equation in _reached(jaxpr, moving):
+            moved = [True] * len(equation.outvars)
+            if equation.primitive.name in CALLS:
+                body = opened(body_of(equation))
+                pairs = zip(body.invars, equation.invars, strict=True)
+                moved = follow(body, {inner for inner, a in pairs if _any_in([a], moving)})
+            moving.update(itertools.compress(equation.outvars, moved))
+        return [_any_in([atom], moving) for atom in jaxpr.outvars]
+
     jaxpr = _traced(function, arguments)
-    moving = set(jaxpr.invars)
-    for equation in _reached(jaxpr, moving):
-        moving.update(equation.outvars)
-    return _any_in(jaxpr.outvars, moving)
+    return any(follow(jaxpr, set(jaxpr.invars)))
 
 
 def jump_in(function: Callable[..., PyTree], *arguments: PyTree) -> str | None:
