@@ -21,6 +21,27 @@ MAX_TIMES = 100_000_000
 MAX_FILE_BYTES = 2**30
 """The size of a data file, after any decompression."""
 
+MAX_SBML_BYTES = 2**25
+"""The size of an SBML file."""
+
+MAX_SBML_ELEMENTS = 500_000
+"""XML elements in an SBML file."""
+
+MAX_SBML_DEPTH = 200
+"""How deeply those elements, or the brackets of a PEtab formula, are nested."""
+
+MAX_SBML_STATES = 2_500
+"""States of an SBML model."""
+
+MAX_FORMULA_OPERATIONS = 200_000
+"""Operations in the formulas of an SBML model or a PEtab problem, with functions expanded."""
+
+MAX_PETAB_BYTES = 2**26
+"""The size of a PEtab table."""
+
+MAX_PETAB_VALUES = 20_000_000
+"""Experiments times rows times outputs, in the batch that a PEtab problem becomes."""
+
 MAX_STARTS = 10_000
 """Starting points of one fit."""
 
