@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-kernel lint docs bench
+.PHONY: demo test test-slow test-kernel lint docs notebooks bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/bucy demo
@@ -24,6 +24,9 @@ lint: $(VENV)/.has-dev
 
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.has-dev
+	$(BIN)/python notebooks/refresh.py $(NOTEBOOKS)
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/run.py $(PARTS)
