@@ -30,7 +30,7 @@ from .problem.objective import Objective, Problem, pose
 from .problem.parameter_vector import Space, Vector
 from .problem.priors import Prior
 from .result import FitResult
-from .uncertainty.identifiability import name_combinations
+from .uncertainty.identifiability import Combination, name_combinations
 from .uncertainty.profiles import Profiler
 from .uncertainty.standard_errors import assess
 
@@ -82,9 +82,9 @@ def fit(
     problem = pose(flt, data, free, per_experiment, priors)
     if any(needs_midpoint(flt, experiment) for experiment in problem.experiments):
         problem = pose(flt.replace(scheme="midpoint"), data, free, per_experiment, priors)
-    max_steps = _STEPS if max_steps is None else integer_option("max_steps", max_steps, least=0)
+    max_steps = checked_steps(max_steps)
     _check_optimizer(optimizer)
-    stderr = _wants_errors(problem.objective.space, stderr)
+    stderr = wants_errors(problem.objective.space, stderr)
     origins = starting_points(problem.objective.space, starts, key)
     evaluator = Evaluator(problem.objective, len(origins), mesh)
     combinations, interrupted = [], False
@@ -108,15 +108,31 @@ def fit(
                 "The fit was interrupted, and has not converged. This is the best point so far."
             )
 
-    objective, space = search.objective, search.space
+    result = result_of(search, optimum, combinations, message, interrupted)
+    for own, experiment in zip(result.filters, problem.experiments, strict=True):
+        warn_of_long_increments(own, experiment.data)
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def result_of(
+    search: Optimization,
+    optimum: Optimum,
+    combinations: Sequence[Combination],
+    message: str,
+    interrupted: bool = False,
+) -> FitResult:
+    problem, evaluator = search.problem, search.evaluator
+    objective, space, mesh = search.objective, search.space, evaluator.mesh
     entries, z = problem.entries, optimum.point.z
     verdicts, cov, notes = assess(optimum, space, entries, combinations)
     shared, *filters = problem.filters_at(space.parameters_on_host(z))
-    log_prior = float(_log_prior(objective, z.astype(float_dtype()))) if objective.priors else None
+    log_prior = log_prior_at(objective, z)
     values = problem.params_at(z)
-    result = FitResult(
+    return FitResult(
         _values=values,
-        _given=[name for name in flt.model.parameters if name not in values],
+        _given=[name for name in objective.flt.model.parameters if name not in values],
         _entries=entries,
         estimates=space.natural(z),
         _cov=cov,
@@ -135,11 +151,14 @@ def fit(
         _filters=filters,
         _profiler=Profiler(objective, evaluator.width, mesh, evaluator.method, optimum, entries),
     )
-    for own, experiment in zip(filters, problem.experiments, strict=True):
-        warn_of_long_increments(own, experiment.data)
-    if not result.converged:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
-    return result
+
+
+def checked_steps(max_steps: int | None) -> int:
+    return _STEPS if max_steps is None else integer_option("max_steps", max_steps, least=0)
+
+
+def log_prior_at(objective: Objective, z: Vector) -> float | None:
+    return float(_log_prior(objective, z.astype(float_dtype()))) if objective.priors else None
 
 
 @model_jit
@@ -154,7 +173,7 @@ def _check_optimizer(optimizer: optax.GradientTransformation | None) -> None:
         )
 
 
-def _wants_errors(space: Space, stderr: bool | None) -> bool:
+def wants_errors(space: Space, stderr: bool | None) -> bool:
     if stderr and space.size > MAX_HESSIAN:
         raise LimitError(
             f"Standard errors are computed for at most {MAX_HESSIAN:,} numbers, and this fit has "

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from ..data.files.json_files import write_stored
 from ..data.files.writing import FilePath
@@ -222,15 +222,8 @@ class FitResult:
         return np.sqrt(np.diag(self.cov))
 
     def _ends(self, level: float) -> tuple[Vector, Vector]:
-        reach = quantile(level) * np.array([-1, 1])
-        ends = np.array([(entry.lower, entry.upper) for entry in self._entries])
-        for index, (entry, error) in enumerate(zip(self._entries, self._errors, strict=True)):
-            if self.verdicts[entry.label] == DETERMINED:
-                scale = entry.scale
-                centre = scale.unconstrain(self.estimates[index])
-                spread = error / np.exp(scale.log_slope(centre))
-                ends[index] = scale.constrain(centre + reach * spread)
-        return ends[:, 0], ends[:, 1]
+        is_determined = np.array([self.verdicts[label] == DETERMINED for label in self.labels])
+        return interval_ends(self._entries, self.estimates, self._errors, is_determined, level)
 
     def _by_name(self, flat: Vector) -> dict[str, PyTree]:
         owners = np.array([entry.name for entry in self._entries], object)
@@ -263,6 +256,26 @@ class Basis(NamedTuple):
 
 def basis_of(result: FitResult) -> Basis:
     return Basis(result._entries, result._given, result._profiler)
+
+
+def interval_ends(
+    entries: Sequence[Entry],
+    estimates: Float[np.ndarray, "*fits free"],
+    errors: Float[np.ndarray, "*fits free"],
+    is_determined: Bool[np.ndarray, "*fits free"],
+    level: float,
+) -> tuple[Float[np.ndarray, "*fits free"], Float[np.ndarray, "*fits free"]]:
+    """Wald's intervals on each number's unconstrained scale, or else its whole range."""
+    reach, ends = quantile(level), np.empty((2, *estimates.shape))
+    for index, entry in enumerate(entries):
+        scale = entry.scale
+        with np.errstate(all="ignore"):
+            centre = scale.unconstrain(estimates[..., index])
+            spread = reach * errors[..., index] / np.exp(scale.log_slope(centre))
+            for side, (move, limit) in enumerate([(-spread, entry.lower), (spread, entry.upper)]):
+                end = scale.constrain(centre + move)
+                ends[side, ..., index] = np.where(is_determined[..., index], end, limit)
+    return ends[0], ends[1]
 
 
 def by_path(tree: PyTree) -> dict[str, np.ndarray]:

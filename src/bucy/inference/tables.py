@@ -1,12 +1,10 @@
 """A fit as a table, in text and in HTML."""
 
-import html
 import itertools
 import math
-import textwrap
 from collections.abc import Iterable, Sequence
 
-from ..common.text_table import text_table
+from ..common.display import Table, View
 from .problem.parameter_vector import Entry
 from .uncertainty.standard_errors import DETERMINED, UNASSESSED
 
@@ -14,7 +12,6 @@ Row = tuple[str, str, str, str]
 
 _HEADER: Row = ("parameter", "estimate", "std. error", "95% interval")
 _MOST_UNASSESSED = 20
-_WIDTH = 100
 
 
 def rows(numbers: Iterable[tuple[Entry, float, float, float, float, str]]) -> list[Row]:
@@ -41,23 +38,15 @@ def rows(numbers: Iterable[tuple[Entry, float, float, float, float, str]]) -> li
 
 
 def as_text(summary: Sequence[str], body: Sequence[Row], notes: Sequence[str]) -> str:
-    cells = [tuple(map(_printable, row)) for row in body]
-    table = text_table(_HEADER, cells, right=(False, True, True, False))
-    wrapped = lambda sentences: [textwrap.fill(_printable(each), _WIDTH) for each in sentences]
-    return "\n\n".join(
-        "\n".join(part) for part in (wrapped(summary), table, wrapped(notes)) if part
-    )
+    return _view(summary, body, notes).as_text()
 
 
 def as_html(summary: Sequence[str], body: Sequence[Row], notes: Sequence[str]) -> str:
-    tagged = lambda tag, texts: "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-    lines = "".join(f"<tr>{tagged('td', row)}</tr>" for row in body)
-    table = f"<table><thead><tr>{tagged('th', _HEADER)}</tr></thead><tbody>{lines}</tbody></table>"
-    # The classes keep a notebook from reading a name between dollar signs as mathematics.
-    return (
-        '<div class="tex2jax_ignore mathjax_ignore">'
-        f"{tagged('p', summary)}{table}{tagged('p', notes)}</div>"
-    )
+    return _view(summary, body, notes).as_html()
+
+
+def _view(summary: Sequence[str], body: Sequence[Row], notes: Sequence[str]) -> View:
+    return View(summary, [Table(_HEADER, body, (False, True, True, False))], notes)
 
 
 def _digits(estimate: float, error: float) -> int:
@@ -65,7 +54,3 @@ def _digits(estimate: float, error: float) -> int:
     if not (0 < error < math.inf and estimate):
         return 6
     return min(max(6, math.ceil(math.log10(abs(estimate) / error)) + 3), 16)
-
-
-def _printable(text: str) -> str:
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)

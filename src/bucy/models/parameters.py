@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable, Mapping
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -24,6 +25,10 @@ class Parameter(eqx.Module):
     lower: float = eqx.field(static=True)
     upper: float = eqx.field(static=True)
     is_fixed: bool = eqx.field(static=True)
+
+    if not TYPE_CHECKING:
+        # Equinox makes a pytree of each method that is looked up, at more than most calls cost.
+        __getattribute__ = object.__getattribute__
 
     def __init__(
         self,

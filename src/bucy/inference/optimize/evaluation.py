@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 _WIDEST = 16
-_MOST_OVERRUNS = 3
+MOST_OVERRUNS = 3
 """A search that has run into `max_steps` this often is blocked, and worth a stiff solver."""
 
 
@@ -82,7 +82,7 @@ class Evaluator:
         points = self._points(wanted, bar)
         overruns = sum(point.status == Status.MAX_STEPS for point in points)
         self._overruns += overruns
-        is_blocked = isinstance(wanted, Required) or self._overruns >= _MOST_OVERRUNS
+        is_blocked = isinstance(wanted, Required) or self._overruns >= MOST_OVERRUNS
         if overruns and is_blocked and (method := next_method(self.objective, self.method)):
             self.method = method
             self._bind()
@@ -134,27 +134,30 @@ def _point(
     return Point(z, float(cost), gradient.astype(float), Status.OK, root)
 
 
+def derivatives(
+    objective: Objective, z: Array, is_forward: bool, mesh: Mesh | None = None
+) -> tuple[Array, ...]:
+    """The cost, the status, the gradient and, in forward mode, a root of the information."""
+    if is_forward:
+        cost, status, *others = cost_and_information(objective, z, mesh)
+    else:
+        (cost, status), *others = jax.value_and_grad(objective.outcome, has_aux=True)(z, mesh)
+    # A trial point may fail in a healthy fit, and must not stop it under jax_debug_nans.
+    cost, *others = (jnp.where(jnp.isnan(each), jnp.inf, each) for each in (cost, *others))
+    return cost, status, *others
+
+
 @functools.lru_cache(maxsize=32)
 def _program(frame: Boxed, mesh: Mesh | None, is_forward: bool) -> Callable[..., tuple[Array, ...]]:
     """It takes the objective's arrays alone, since flattening would cost as much as a small run."""
 
-    def single(objective: Objective, z: Array, mesh: Mesh | None = None) -> tuple[Array, ...]:
-        if is_forward:
-            return cost_and_information(objective, z, mesh)
-        (cost, status), gradient = jax.value_and_grad(objective.outcome, has_aux=True)(z, mesh)
-        return cost, status, gradient
-
     def batched(objective: Objective, rows: Float[Array, "width free"]) -> tuple[Array, ...]:
-        return jax.vmap(lambda z: single(objective, z))(rows)
+        return jax.vmap(lambda z: derivatives(objective, z, is_forward))(rows)
 
     def evaluate(arrays: tuple[Array, ...], rows: Array) -> tuple[Array, ...]:
         objective = replace_fields(frame, arrays=arrays).open()
         if len(rows) > 1:
-            cost, status, *others = spread(batched, mesh)(objective, rows)
-        else:
-            cost, status, *others = (each[None] for each in single(objective, rows[0], mesh))
-        # A trial point may fail in a healthy fit, and must not stop it under jax_debug_nans.
-        cost, *others = (jnp.where(jnp.isnan(each), jnp.inf, each) for each in (cost, *others))
-        return cost, status, *others
+            return spread(batched, mesh)(objective, rows)
+        return tuple(each[None] for each in derivatives(objective, rows[0], is_forward, mesh))
 
     return jax.jit(evaluate)

@@ -6,7 +6,6 @@ Over a short one it cannot. Hiding observations changes no shape, so this needs 
 
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
 from ...common.arrays import replace_fields
@@ -19,25 +18,23 @@ from .trust_region import descend
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-_SHARES, _STEPS = (0.25, 0.5), 12
-_GAIN = 1e-4
+SHARES, STEPS = (0.25, 0.5), 12
+GAIN = 1e-4
 """These optima are only starting points, so they need not be exact."""
 
 
 def approach(evaluator: Evaluator, space: Space, z: Vector, bar: "tqdm") -> Vector:
     """A point from which to descend on the whole records."""
-    for share in _SHARES:
-        partial = evaluator.on(
-            tuple(_opening(stack, share) for stack in evaluator.objective.stacks)
-        )
+    for share in SHARES:
+        partial = evaluator.on(tuple(opening(stack, share) for stack in evaluator.objective.stacks))
         (point,) = partial.evaluate([z], bar)
-        z = partial.probe(descend(point, space, _STEPS, gain=_GAIN), bar).point.z
+        z = partial.probe(descend(point, space, STEPS, gain=GAIN), bar).point.z
         evaluator.count += partial.count
     return z
 
 
-def _opening(stack: Stack, share: float) -> Stack:
+def opening(stack: Stack, share: float) -> Stack:
     rows = np.asarray(observed(stack.data))
-    seen = np.cumsum(np.isfinite(rows).any(axis=2, keepdims=True), axis=1)
-    rows = np.where(seen <= np.ceil(share * seen[:, -1:]), rows, np.nan).astype(rows.dtype)
-    return replace_fields(stack, data=with_observed(stack.data, jax.device_put(rows)))
+    seen = np.cumsum(np.isfinite(rows).any(axis=-1, keepdims=True), axis=-2)
+    rows = np.where(seen <= np.ceil(share * seen[..., -1:, :]), rows, np.nan).astype(rows.dtype)
+    return replace_fields(stack, data=with_observed(stack.data, rows))

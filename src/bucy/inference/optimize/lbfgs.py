@@ -19,9 +19,10 @@ from ..problem.objective import Objective
 from ..problem.parameter_vector import Matrix, Space, Vector
 from .coroutines import Descent, Point, Search, visit
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=40)
-_SUFFICIENT, _FLATTER = 1e-4, 0.9
-_TRIALS = 25
+MEMORY = 40
+_LBFGS = optax.scale_by_lbfgs(memory_size=MEMORY)
+SUFFICIENT, FLATTER = 1e-4, 0.9
+TRIALS = 25
 _PATIENCE = 100
 
 
@@ -75,17 +76,17 @@ def line_search(point: Point, direction: Vector, space: Space) -> Search[tuple[P
     # No parameter changes by more than a factor of e at once: far away lie stiffness and plateaus.
     longest = 1 / float(np.max(np.abs(direction) / space.sizes(point.z)))
     best, low, high, length = point, 0.0, math.inf, min(1.0, longest)
-    for _ in range(_TRIALS):
+    for _ in range(TRIALS):
         trial = yield from visit(point.z + length * direction)
         trial_slope = float(trial.gradient @ direction)
         rise = trial.cost - point.cost
         # Where rounding hides the gain, the slope still shows it.
-        is_lower = rise <= _SUFFICIENT * length * slope or (
-            rise <= point.rounding and abs(trial_slope) <= -_FLATTER * slope
+        is_lower = rise <= SUFFICIENT * length * slope or (
+            rise <= point.rounding and abs(trial_slope) <= -FLATTER * slope
         )
         if is_lower:
             best, low = trial, length
-            if trial_slope >= _FLATTER * slope or length >= longest:
+            if trial_slope >= FLATTER * slope or length >= longest:
                 break
         else:
             high = length
@@ -110,7 +111,7 @@ def follow(
     while len(costs) < min(steps, last_progress + _PATIENCE) and not point.failed:
         where = map(_rounded, (scaled(point.z), point.cost, point.gradient * space.unit))
         step, state = _optimizer_step(optimizer, objective, state, *where)
-        for halvings in range(_TRIALS):
+        for halvings in range(TRIALS):
             trial = yield from visit(point.z + np.asarray(step, float) * space.unit / 2**halvings)
             if not trial.failed:
                 break

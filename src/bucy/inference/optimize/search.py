@@ -25,9 +25,14 @@ if TYPE_CHECKING:
 
 MOST_ASSESSED = 200
 """The fitted numbers up to which work on each single one is done by default."""
-_SECOND_STEPS = 200
+SECOND_STEPS = 200
 _SMALL_FIT = 2000
 """Observations up to which a second descent costs too little to matter."""
+
+
+def deserves_second_descent(space: Space, observations: int, steps: int) -> bool:
+    is_small = 4 * space.size <= observations <= _SMALL_FIT
+    return is_small and space.size <= MOST_ASSESSED and steps >= SECOND_STEPS
 
 
 @dataclasses.dataclass
@@ -114,10 +119,10 @@ class Optimization:
             return evaluator.run(side_by_side(searches), bar)
         steps = steps_per_round(steps) if self.with_hessian else steps
         descents = evaluator.run(side_by_side(descend(each, space, steps) for each in points), bar)
-        is_small = 4 * space.size <= count_observations(self.problem.experiments) <= _SMALL_FIT
-        if len(points) == 1 and is_small and space.size <= MOST_ASSESSED and steps >= _SECOND_STEPS:
+        observations = count_observations(self.problem.experiments)
+        if len(points) == 1 and deserves_second_descent(space, observations, steps):
             (point,) = evaluator.evaluate([approach(evaluator, space, points[0].z, bar)], bar)
-            second = evaluator.run(descend(point, space, _SECOND_STEPS), bar)
+            second = evaluator.run(descend(point, space, SECOND_STEPS), bar)
             if second.point.cost < descents[0].point.cost - 10 * second.point.tolerance:
                 return [second]
         return descents

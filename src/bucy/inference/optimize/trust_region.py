@@ -15,9 +15,9 @@ from ..problem.parameter_vector import Matrix, Space, Vector
 from .coroutines import Descent, Point, Search, visit
 from .lbfgs import lbfgs
 
-_WIDEST = 3.0
+WIDEST = 3.0
 """The largest radius. Further away lie stiffness and plateaus."""
-_LEAST_DAMPING = 1e-6
+LEAST_DAMPING = 1e-6
 """It keeps the rounding error of a gradient from driving a step along a level ridge."""
 
 
@@ -44,7 +44,7 @@ def descend(
 
 def gain_in_reach(point: Point, space: Space, held: int | None = None) -> float:
     """What scoring expects to gain by its longest step."""
-    return _Quadratic(point, space, held).step(_WIDEST)[1]
+    return _Quadratic(point, space, held).step(WIDEST)[1]
 
 
 class _Quadratic:
@@ -62,7 +62,7 @@ class _Quadratic:
 
     def step(self, radius: float) -> tuple[Vector, float, float]:
         """The best step within the radius, its predicted gain, and its scaled length."""
-        damping = max(_LEAST_DAMPING, float(np.max(np.abs(self.slopes) / radius - self.values)))
+        damping = max(LEAST_DAMPING, float(np.max(np.abs(self.slopes) / radius - self.values)))
         for _ in range(30):
             move = -self.slopes / (self.values + damping)
             length = float(np.linalg.norm(move))
@@ -94,7 +94,7 @@ def _scoring(
         if ratio < 0.25:
             radius = length / 3
         elif ratio > 0.6:
-            radius = min(max(radius, 2 * length), _WIDEST)
+            radius = min(max(radius, 2 * length), WIDEST)
         if ratio > 0:
             point = trial
             costs.append(point.cost)

@@ -42,8 +42,8 @@ def as_experiments(data: Data) -> list[Experiment]:
             )
     if is_traced(listed):
         raise OptionError(
-            "A fit runs in Python, so it cannot be under jax.jit, jax.vmap or jax.grad. Call it in "
-            "a loop: fits of the same shapes share one compile."
+            "A fit runs in Python, so it cannot be under jax.jit, jax.vmap or jax.grad. To fit "
+            "every record of a batch, call bucy.fit_each(flt, batch)."
         )
     return [each if isinstance(each, Experiment) else Experiment(each) for each in listed]
 

@@ -124,6 +124,15 @@ class Problem(NamedTuple):
         ]
 
 
+def checked_filter(flt: AbstractFilter) -> AbstractFilter:
+    if not isinstance(flt, AbstractFilter):
+        raise OptionError(
+            "The first argument must be a filter, such as bucy.ExtendedFilter(model), not "
+            f"{type(flt).__name__}."
+        )
+    return flt
+
+
 def pose(
     flt: AbstractFilter,
     data: Data,
@@ -132,12 +141,7 @@ def pose(
     priors: Mapping[str, Prior] | None,
 ) -> Problem:
     """Check the arguments that `fit` and `log_density` share."""
-    if not isinstance(flt, AbstractFilter):
-        raise OptionError(
-            "The first argument must be a filter, such as bucy.ExtendedFilter(model), not "
-            f"{type(flt).__name__}."
-        )
-    if is_traced(flt):
+    if is_traced(checked_filter(flt)):
         raise OptionError("The filter holds tracers. Build it outside jax.jit, vmap and grad.")
     model, experiments = flt.model, as_experiments(data)
     per_experiment = as_names(per_experiment or (), "per_experiment")
@@ -146,9 +150,9 @@ def pose(
     given, names = [], experiment_names(experiments)
     for index, experiment in enumerate(experiments):
         with blaming(names, index):
+            _check_width(experiment, experiments[0])
             check_schedule(model, experiment.data.t, experiment.data.inputs)
             flt.validate(experiment.data)
-            _check_width(experiment, experiments[0])
             given.append(own_values(model, experiment, per_experiment))
     if not count_observations(experiments):
         raise DataError("There is nothing to fit to: every observation is missing.")
@@ -168,7 +172,10 @@ def pose(
 def _check_width(experiment: Experiment, first: Experiment) -> None:
     shape, usual = observed(experiment.data).shape, observed(first.data).shape
     if len(shape) != 2:
-        raise DataError(f"The record is a batch, of shape {shape}. Pass a list of records.")
+        raise DataError(
+            f"The record is a batch, of shape {shape}. To fit each record by itself, call "
+            "bucy.fit_each(flt, batch). For one fit to all of them, pass list(batch)."
+        )
     if shape[1] != usual[1]:
         raise DataError(
             f"Its observations have shape {shape}, but the first experiment's have {usual}. Give "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -49,6 +49,10 @@ class Space(eqx.Module):
     unit: Vector
     names: tuple[str, ...] = eqx.field(static=True)
     counts: tuple[int, ...] = eqx.field(static=True)
+
+    if not TYPE_CHECKING:
+        # Equinox makes a pytree of each method that is looked up, at more than most calls cost.
+        __getattribute__ = object.__getattribute__
 
     @classmethod
     def of(cls, parameters: Mapping[str, Parameter], names: Sequence[str]) -> "Space":
