@@ -54,6 +54,8 @@ from .filters.switching.imm import IMMFilter as IMMFilter
 from .filters.switching.imm import SimplifiedIMMFilter as SimplifiedIMMFilter
 from .filters.switching.moment import SwitchingMomentFilter as SwitchingMomentFilter
 from .filters.switching.wonham import WonhamFilter as WonhamFilter
+from .inference.batch.each import fit_each as fit_each
+from .inference.batch.fits import FitResults as FitResults
 from .inference.design.fisher import Information as Information
 from .inference.design.fisher import fisher_information as fisher_information
 from .inference.design.inputs import Design as Design

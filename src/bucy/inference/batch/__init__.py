@@ -1,0 +1,1 @@
+"""A separate fit of every record of a batch, and the bootstrap."""

@@ -1,0 +1,230 @@
+"""Takes many fits through their stages, a chunk at a time."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray, PyTree
+
+from ...common.arrays import replace_fields
+from ...common.checks import integer_option
+from ...common.memory import bytes_of, device_of, runs_at_once
+from ...common.progress import progress_bar
+from ...common.sharding import checked_mesh, device_count
+from ...data.records import Experiment, Increments
+from ...driver.long_increments import warn_of_long_increments
+from ...driver.run import drive, needs_midpoint
+from ...errors import DataError, FilterError
+from ...filters.base import AbstractFilter
+from ..advice import closing_message
+from ..fitting import checked_steps, fit, log_prior_at, result_of, wants_errors
+from ..optimize.coroutines import ConvergenceWarning
+from ..optimize.evaluation import Evaluator
+from ..optimize.lbfgs import MEMORY
+from ..optimize.multistart import starting_points
+from ..optimize.search import Optimization
+from ..problem.methods import first_method, next_method
+from ..problem.objective import Objective, Problem, pose
+from ..problem.priors import Prior
+from ..result import FitResult
+from ..uncertainty.standard_errors import assess
+from .fits import Summary, failed_fit
+from .lanes import Index, Lanes
+from .records import Group, Records
+from .stages import Found, Stages
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_MOST_TOGETHER = 8192
+"""With more records in a chunk, the host's share of the work leaves an accelerator idle."""
+_CPU_LANES, _CPU_LANES_IF_SHORT, _SHORT = 16, 64, 100
+"""A CPU pays for each unused lane, and for a record of few times it pays more for the call."""
+
+
+class Job:
+    """The arguments are those of `fit`, which every fit shares."""
+
+    def __init__(
+        self,
+        flt: AbstractFilter,
+        records: Records,
+        free: Sequence[str] | None,
+        per_experiment: Sequence[str],
+        priors: Mapping[str, Prior] | None,
+        starts: int | Sequence[Mapping[str, PyTree]],
+        key: PRNGKeyArray | None,
+        max_steps: int | None,
+        stderr: bool | None,
+    ):
+        self.flt, self.records, self.free, self.priors = flt, records, free, priors
+        self.per_experiment, self.starts, self.key = per_experiment, starts, key
+        self.problem = self._first_problem()
+        if any(needs_midpoint(flt, experiment) for experiment in self.problem.experiments):
+            self.flt = flt.replace(scheme="midpoint")
+            self.problem = self._first_problem()
+        self.space, self.entries = self.problem.objective.space, self.problem.entries
+        self.max_steps, self.stderr = checked_steps(max_steps), wants_errors(self.space, stderr)
+        self.origins = starting_points(self.space, starts, key)
+        self.outcomes: dict[int, tuple[Found, AbstractFilter] | FitResult | str] = {}
+        """A search and the filter that ran, or a fit that was made alone, or why none could be."""
+
+    def run(
+        self, title: str, chunk: int | None, mesh: Mesh | None, progress: bool | None
+    ) -> list[Summary]:
+        chunk, mesh = None if chunk is None else integer_option("chunk", chunk), checked_mesh(mesh)
+        count, known = self.records.size, len(self.outcomes)
+        with progress_bar(title, progress, " fits", total=count, initial=known) as bar:
+            try:
+                for group in self.records.groups:
+                    self._fit_group(group, chunk, mesh, bar)
+            except KeyboardInterrupt:
+                if len(self.outcomes) == known:
+                    raise
+        summaries = list(map(self._summary, range(count)))
+        first = next((index for index, each in enumerate(summaries) if each.converged), None)
+        if first is not None and isinstance(self.problem.experiments[0].data, Increments):
+            for own, each in zip(self.result(first).filters, self._data(first), strict=True):
+                warn_of_long_increments(own, each.data)
+        return summaries
+
+    def result(self, index: int) -> FitResult:
+        outcome = self.outcomes.get(index)
+        if isinstance(outcome, FitResult):
+            return outcome
+        if not isinstance(outcome, tuple):
+            message = outcome or "The call was interrupted before this record was fitted."
+            return failed_fit(self.problem, message, interrupted=outcome is None)
+        found, method = outcome
+        problem = self._pose(index)
+        evaluator = Evaluator(problem.objective, method=method)
+        evaluator.count = found.evaluations
+        with progress_bar("fit", False, "") as bar:
+            search = Optimization(problem, evaluator, None, self.max_steps, self.stderr, bar)
+        search.space, search.moved, search.descents = found.space, found.moved, found.descents
+        message = closing_message(search, found.optimum)
+        return result_of(search, found.optimum, found.combinations, message)
+
+    def _fit_group(self, group: Group, chunk: int | None, mesh: Mesh | None, bar: "tqdm") -> None:
+        """Records that need the stiff solver wait for a second pass, so no other pays for it."""
+        rows = self._valid_rows(group, bar)
+        if not rows.size:
+            return
+        objective = replace_fields(self.problem.objective, stacks=group.take(rows[0]).stacks)
+        together, width = self._sizes(objective, rows.size, chunk, mesh)
+        method, evaluations = first_method(objective), 0
+
+        def report(count: int) -> None:
+            nonlocal evaluations
+            evaluations += count
+            if not bar.disable:
+                bar.set_postfix_str(f"{evaluations:,} evaluations", refresh=False)
+                bar.update(0)
+
+        while method is not None:
+            blocked = []
+            for first in range(0, rows.size, together):
+                part = group.take(rows[first : first + together])
+                lanes = Lanes(objective, method, part.stacks, width, mesh, report)
+                # Far from the optimum, a search's own arithmetic may overflow. It checks for that.
+                with np.errstate(all="ignore"):
+                    found = Stages(lanes, self.max_steps, self.stderr).run(self.origins)
+                indices = part.index.tolist()
+                self.outcomes |= {indices[row]: (each, method) for row, each in found.items()}
+                bar.update(len(found))
+                for row in np.flatnonzero(~lanes.blocked).tolist():
+                    if row not in found:
+                        self._fit_alone(indices[row], bar)
+                blocked.append(lanes.blocked)
+            rows = rows[np.concatenate(blocked)]
+            method = next_method(objective, method) if rows.size else None
+
+    def _summary(self, index: int) -> Summary:
+        outcome = self.outcomes.get(index)
+        if not isinstance(outcome, tuple):
+            return Summary.of(self.result(index))
+        found = outcome[0]
+        optimum, space = found.optimum, found.space
+        verdicts, cov, _ = assess(optimum, space, self.entries, found.combinations)
+        z, cost = optimum.point.z, optimum.point.cost
+        log_prior = log_prior_at(self.problem.objective, z) or 0.0
+        return Summary(space.natural(z), cov, verdicts, -cost - log_prior, True, "")
+
+    def _data(self, index: int) -> list[Experiment]:
+        return jax.device_put(self.records.experiments(index))
+
+    def _pose(self, index: int) -> Problem:
+        return pose(self.flt, self._data(index), self.free, self.per_experiment, self.priors)
+
+    def _first_problem(self) -> Problem:
+        """That of the first record that is sound. If none is, the fault is the whole batch's."""
+        errors = []
+        for index in range(self.records.size):
+            try:
+                return self._pose(index)
+            except DataError as error:
+                errors = errors or [error]
+        raise errors[0]
+
+    def _valid_rows(self, group: Group, bar: "tqdm") -> Index:
+        """Those that pass the filter's checks of their values, which a compiled run cannot make."""
+        validate = self.flt.validate
+        for index in set(group.index.tolist()) - self.outcomes.keys():
+            try:
+                for experiment in self.records.experiments(index):
+                    validate(experiment.data)
+            except DataError as error:
+                self.outcomes[index] = str(error)
+                bar.update()
+        return np.flatnonzero([index not in self.outcomes for index in group.index.tolist()])
+
+    def _fit_alone(self, index: int, bar: "tqdm") -> None:
+        """`fit` has further remedies, and finds out why it failed."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                result = fit(
+                    self.flt,
+                    self._data(index),
+                    self.free,
+                    per_experiment=self.per_experiment,
+                    priors=self.priors,
+                    starts=self.starts,
+                    key=self.key,
+                    max_steps=self.max_steps,
+                    stderr=self.stderr,
+                    progress=False,
+                )
+        except (DataError, FilterError) as error:
+            self.outcomes[index] = str(error)
+        else:
+            if result.interrupted:
+                raise KeyboardInterrupt
+            self.outcomes[index] = result
+        bar.update()
+
+    def _sizes(
+        self, objective: Objective, count: int, chunk: int | None, mesh: Mesh | None
+    ) -> tuple[int, int]:
+        """The records in a chunk, and the lanes in a call, both over all devices."""
+        devices, starts, size = device_count(mesh), len(self.origins), self.space.size
+        needed, times, backend = 8 * size * (2 * MEMORY + size * self.stderr), 0, "native"
+        for stack in objective.stacks:
+            data = jax.tree.map(lambda leaf: leaf[0], stack.data)
+            estimate, belief = eqx.filter_eval_shape(drive, self.flt, data, throw=False)
+            # A derivative stores up to a state per time and direction, and a solver its stages.
+            each = 4 * min(size + 1, 64) * bytes_of((estimate.mean, data))
+            needed += len(stack.index) * (each + bytes_of(estimate.cov) + 64 * bytes_of(belief))
+            times, backend = times + stack.data.t.size, estimate.backend
+        share = -(-count // devices)
+        width = min(runs_at_once(share * starts, needed, backend, mesh), _MOST_TOGETHER)
+        together = max(width // starts, 1) if chunk is None else chunk
+        width = min(width, 2 ** (together * starts - 1).bit_length())
+        if device_of(mesh).platform == "cpu":
+            is_short = times <= _SHORT and backend == "native"
+            width = min(width, _CPU_LANES_IF_SHORT if is_short else _CPU_LANES)
+        return together * devices, width * devices
