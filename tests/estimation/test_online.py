@@ -60,7 +60,7 @@ def test_a_saved_state_resumes_exactly(tmp_path):
 
     stored = json.loads(path.read_text())
     for change, complaint in [
-        ({"format_version": 2}, "version 2"),
+        ({"format_version": 3}, "version 3"),
         ({"format": "other"}, "not a saved filter state"),
         ({"filter": "GridFilter"}, "GridFilter, not KalmanFilter"),
         ({"states": ["depth"]}, "depth"),

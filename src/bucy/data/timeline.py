@@ -171,7 +171,10 @@ def check_schedule(model: AbstractModel, t: Float[Array, " times"], inputs: Inpu
 
 
 def check_doses(
-    model: AbstractModel, t: Float[Array, " times"], doses: Doses | None, n: int | None = None
+    model: AbstractModel,
+    t: Float[Array, " times"] | None,
+    doses: Doses | None,
+    n: int | None = None,
 ) -> None:
     """Raise if a dose comes before the start, or if it does not have an entry for `n` states."""
     if doses is None:
@@ -186,9 +189,9 @@ def check_doses(
             "state that gets no dose."
         )
     start = t if model.t0 is None else model.t0
-    if is_traced((start, doses.t)):
+    if t is None or is_traced((start, doses.t)):
         return
-    first, start = np.asarray(doses.t)[0], np.asarray(start).flat[0]
+    first, start = np.asarray(doses.t).min(), np.asarray(start).flat[0]
     if not _covers(start, first):
         remedy = "Give the model a t0" if model.t0 is None else "Move the model's t0 to a time"
         raise DataError(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from ..common.arrays import replace_fields
 from ..common.types import Values
-from ..data.records import Experiment, Inputs, Record
+from ..data.records import Doses, Experiment, Inputs, Record
 from ..data.timeline import input_at
 from ..driver.estimate import Estimate, wholly_blanked
 from ..driver.run import drive
@@ -20,6 +20,7 @@ def forecast(
     inputs: Inputs | None = None,
     *,
     throw: bool | None = None,
+    doses: Doses | None = None,
 ) -> Estimate:
     """Filter the record, and carry the belief on to the times `t`, with no more observations.
 
@@ -30,6 +31,7 @@ def forecast(
         inputs: The future inputs. The input at the record's end leads up to their first row.
             By default the record's own inputs go on.
         throw: Whether a failed run raises, or only sets `status`. The default is the filter's.
+        doses: Future doses, besides any that the record has after its end.
     """
     online = Online(flt)
     throw = flt.throw if throw is None else throw
@@ -37,10 +39,9 @@ def forecast(
         flt, data = flt.with_params(data.params), data.data
     past, belief = drive(flt, data, throw=throw)
     u = None if data.inputs is None else input_at(data.inputs, past.t[-1:])[0]
-    online = replace_fields(
-        online, filter=flt, t=past.t[-1], u=u, belief=belief, log_likelihood=past.log_likelihood
-    )
-    ahead = online.forecast(t, data.inputs if inputs is None else inputs, throw=throw)
+    reached = {"t": past.t[-1], "u": u, "belief": belief, "doses": data.doses}
+    online = replace_fields(online, filter=flt, log_likelihood=past.log_likelihood, **reached)
+    ahead = online.forecast(t, data.inputs if inputs is None else inputs, throw=throw, doses=doses)
     return ahead if throw else _failed_with(past, ahead)
 
 

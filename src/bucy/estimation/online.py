@@ -19,17 +19,19 @@ from ..common.arrays import (
 )
 from ..common.compilation import model_jit
 from ..common.types import Values
+from ..data.dosing import doses_due, joined
 from ..data.files.json_files import read_stored, write_stored
 from ..data.files.writing import FilePath
-from ..data.records import Inputs, Record, Samples, checked_inputs, checked_times
-from ..data.timeline import input_at
+from ..data.records import Doses, Inputs, Record, Samples, checked_inputs, checked_times
+from ..data.timeline import check_doses, input_at
 from ..driver.beliefs import Belief
 from ..driver.estimate import Estimate
 from ..driver.run import drive
 from ..errors import BucyError, DataError, OptionError
 from ..filters.base import AbstractFilter
 
-FORMAT, VERSION = "bucy-online", 1
+FORMAT, VERSION = "bucy-online", 2
+"""Version 2 adds the doses. A state without any is still written as version 1."""
 
 
 class Online(eqx.Module):
@@ -46,6 +48,9 @@ class Online(eqx.Module):
         u: The inputs in force.
         belief: The filter's belief.
         log_likelihood: The log density of everything seen so far.
+        doses: Every dose that it has been told of. Those after `t` are still to be given. A new
+            dose at the time of a known one is taken for the same dose, so each piece of a record
+            may bring its own doses, or all of them.
     """
 
     filter: AbstractFilter
@@ -55,6 +60,7 @@ class Online(eqx.Module):
     log_likelihood: Float[Array, ""]
     _rounding: Float[Array, ""] | None = eqx.field(default=None, repr=False)
     """What the sum of the log-likelihood has gained by rounding, in single precision."""
+    doses: Doses | None = None
 
     def __init__(self, flt: AbstractFilter, u: Values | None = None):
         if not isinstance(flt, AbstractFilter):
@@ -78,32 +84,55 @@ class Online(eqx.Module):
         self._need_start("an estimate")
         return _summarize(self.filter, self.belief)
 
-    def update(self, t: Values, y: Values, u: Values | None = None) -> Self:
+    def update(
+        self,
+        t: Values,
+        y: Values,
+        u: Values | None = None,
+        *,
+        doses: Doses | None = None,
+        sd: Values | None = None,
+        censored: Values | None = None,
+    ) -> Self:
         """Move on to the time `t`, and take in the sample `y`. NaN is a missing value.
 
-        `u` holds from `t` on. Without it, the inputs stay as they were.
+        `u` holds from `t` on. Without it, the inputs stay as they were. The keywords are
+        those of `Samples`.
         """
         t = real_array(t, "t", DataError)
         if t.shape != ():
             raise DataError(f"update takes one time, but t has shape {t.shape}. Use extend.")
         inputs = None if u is None else Inputs(t[None], _row(u, "u"))
-        return self.extend(Samples(t[None], _row(y, "y"), inputs))
+        sample = Samples(t[None], _row(y, "y"), inputs, doses=doses, sd=sd, censored=censored)
+        return self.extend(sample)
 
     def extend(self, data: Record) -> Self:
         """Take in a further piece of the record: `Samples` or `Increments`."""
         if not isinstance(data, Record):
             raise DataError(f"extend takes Samples or Increments, not {type(data).__name__}.")
-        data = self._continued(data)
+        data, doses = self._continued(data), data.doses
         estimate, belief = self._drive(data, throw=True)
         reached = _reached(data, self.log_likelihood, self._rounding, estimate.log_likelihood)
-        return replace_fields(self, belief=belief, **reached)
+        return replace_fields(self, belief=belief, doses=joined(self.doses, doses), **reached)
 
-    def forecast(self, t: Values, inputs: Inputs | None = None, *, throw: bool = True) -> Estimate:
-        """The state's law at the later times `t`. Without `inputs`, the present ones hold."""
+    def forecast(
+        self,
+        t: Values,
+        inputs: Inputs | None = None,
+        *,
+        throw: bool = True,
+        doses: Doses | None = None,
+    ) -> Estimate:
+        """The state's law at the later times `t`. Without `inputs`, the present ones hold.
+
+        `doses` are given besides those that are still to come.
+        """
         t = checked_times(real_array(t, "t", DataError).reshape(np.shape(t) or 1), "forecast")
         given = self.u if checked_inputs(inputs) is None else inputs.u  # type: ignore
         channels = self.filter.model.sizes(0 if given is None else given.shape[-1])[1]
-        blank = self._continued(Samples(t, np.full((t.size, channels), np.nan), inputs))
+        blank = self._continued(
+            Samples(t, np.full((t.size, channels), np.nan), inputs, doses=doses)
+        )
         estimate = self._drive(blank, throw)[0]
         total = estimate.log_likelihood + self.log_likelihood
         return replace_fields(estimate, log_likelihood=total)
@@ -117,7 +146,9 @@ class Online(eqx.Module):
             "log_likelihood": np.asarray(self.log_likelihood).tolist(),
             "belief": [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(self.belief)],
         }
-        write_stored(path, FORMAT, VERSION, content)
+        if self.doses is not None:
+            content["doses"] = [np.asarray(a).tolist() for a in (self.doses.t, self.doses.amounts)]
+        write_stored(path, FORMAT, 1 if self.doses is None else VERSION, content)
 
     @classmethod
     def load(cls, path: FilePath, flt: AbstractFilter) -> Self:
@@ -141,9 +172,13 @@ class Online(eqx.Module):
         return drive(self.filter, data, start=start, throw=throw)
 
     def _continued(self, data: Record) -> Record:
-        """The record, with inputs that reach back to the time reached."""
+        """The record, with the doses that are due, and inputs from the time reached on."""
         if self.t is not None and not is_traced((self.t, data.t)):
             _check_later(float(self.t), float(np.asarray(data.t).flat[0]))
+        if self.t is not None and (self.doses or data.doses):
+            if self.doses is not None:
+                check_doses(self.filter.model, None, data.doses, self.doses.amounts.shape[1])
+            data = replace_fields(data, doses=doses_due(self.doses, data.doses, self.t, data.t))
         if self.u is None:
             return data
         if data.inputs is not None and data.inputs.u.shape[1:] != self.u.shape:
@@ -225,4 +260,8 @@ def _restored(stored: dict[str, Any], flt: AbstractFilter) -> dict[str, Any]:
         raise ValueError(f"its belief has {len(stored['belief'])} arrays, not {len(kinds)}")
     leaves = [array(v, k.shape, k.dtype) for v, k in zip(stored["belief"], kinds, strict=True)]
     belief = jax.tree.unflatten(structure, leaves)
-    return {"t": t, "u": u, "belief": belief, "log_likelihood": array(stored["log_likelihood"], ())}
+    total, doses = array(stored["log_likelihood"], ()), None
+    if stored["format_version"] > 1:
+        (times, amounts), n = stored["doses"], flt.model.sizes(0 if u is None else u.size)[0]
+        doses = Doses(array(times, (len(times),)), array(amounts, (len(times), n)))
+    return {"t": t, "u": u, "belief": belief, "log_likelihood": total, "doses": doses}

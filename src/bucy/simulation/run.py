@@ -15,7 +15,7 @@ from ..common.arrays import cast_floats, is_traced, replace_fields
 from ..common.compilation import model_jit
 from ..common.random import checked_key, key_words
 from ..common.status import FailureTimes, Status, raise_on_status
-from ..data.records import Increments, Inputs, Record, Samples
+from ..data.records import Doses, Increments, Inputs, Record, Samples
 from ..data.schedule import Schedule
 from ..data.timeline import Timeline, lay_out
 from ..engine.loop.run import traverse
@@ -109,6 +109,7 @@ def simulate(
     backend: Literal["auto", "native", "xla"] = "auto",
     throw: bool = True,
     max_dt: ArrayLike | None = None,
+    doses: Doses | None = None,
 ) -> Simulation:
     """Draw a path of the model's Itô equation, and a record of it.
 
@@ -140,6 +141,7 @@ def simulate(
         throw: Whether a failed run raises `FilterError`, or only sets `status`.
         max_dt: The longest error-controlled step. Use it if the drift has a brief pulse, which a
             long step could miss.
+        doses: Amounts that are added to the state at known times. The record keeps them.
     """
     scenario = checked_scenario(
         model,
@@ -156,6 +158,7 @@ def simulate(
         max_steps,
         backend,
         max_dt,
+        doses,
     )
     random_modes = isinstance(model, AbstractSwitchingModel) and schedule is None
     if key is None and (disturbance is None or random_modes):
@@ -206,7 +209,7 @@ def _run(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
     )
     model = equation.model
     switching = isinstance(model, AbstractSwitchingModel)
-    events, timeline, mode = _events(t, model.t0, inputs, schedule)
+    events, timeline, mode = _events(t, model.t0, inputs, schedule, scenario.doses)
     jumps = Jumps.of(model) if switching and schedule is None else None
     splitting = Splitting(equation, scenario.settings, jumps)
     words = None if key is None else key_words(key)
@@ -214,10 +217,11 @@ def _run(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
     keep = None if len(events.row) == t.size else timeline.position
     outcome = traverse(splitting.loop(), *start, events, keep=keep, backend=scenario.backend)
     y, status = outcome.reports["y"], outcome.control.status
+    kind, rows = (Increments, y[1:]) if equation.continuous else (Samples, y)
     return Simulation(
         t=t,
         x=outcome.reports["x"],
-        data=Increments(t, y[1:], inputs) if equation.continuous else Samples(t, y, inputs),
+        data=kind(t, rows, inputs, doses=scenario.doses),
         mode=outcome.reports.get("mode"),
         status=status,
         failed_between=outcome.control.failed_between,
@@ -257,18 +261,18 @@ def _advice(scenario: Scenario, status: Status) -> str:
         + f"{sane} Under a root, write jnp.maximum(x, 0).",
         Status.MAX_STEPS: steps,
         Status.STEP_TOO_SMALL: sane,
-        Status.BAD_RECORD: "Sort the times, and check t0 and the first time of the inputs.",
+        Status.BAD_RECORD: "Sort the times. Check t0, and when the inputs and doses begin.",
         Status.BAD_PRIOR: "Check the values of the parameters that the prior reads.",
     }.get(status, "")
 
 
 def _events(
-    t: Array, t0: Array | None, inputs: Inputs | None, schedule: Inputs | None
+    t: Array, t0: Array | None, inputs: Inputs | None, schedule: Inputs | None, doses: Doses | None
 ) -> tuple[Event, Timeline, Array]:
-    """The stops, for the record, the schedule and the inputs; and the first mode."""
+    """The stops, for the record, the schedule, the doses and the inputs; and the first mode."""
     rows = jnp.arange(t.size, dtype=jnp.int32)
     forced = lay_out(t, t0, schedule)
-    timeline = lay_out(forced.stops.interval.end, forced.start, inputs)
+    timeline = lay_out(forced.stops.interval.end, forced.start, inputs, doses=doses)
     position, stops = timeline.position[forced.position], timeline.stops
     blank = jnp.full(len(stops.u), -1, jnp.int32)
     first, modes = jnp.int32(0), None
@@ -276,6 +280,6 @@ def _events(
         first = forced.start_input[0].astype(jnp.int32)
         modes = blank.at[timeline.position].set(forced.stops.u[:, 0].astype(jnp.int32))
     index = jnp.arange(blank.size, dtype=jnp.uint32)
-    events = Event(stops.interval, stops.u, index, blank.at[position].set(rows), modes)
+    events = Event(stops.interval, stops.u, index, blank.at[position].set(rows), modes, stops.dose)
     in_order = timeline.in_order & forced.in_order
     return events, timeline._replace(position=position, in_order=in_order), first

@@ -9,9 +9,9 @@ from ..common.arrays import float_dtype, is_known_zero, is_traced, real_array, t
 from ..common.checks import integer_option, setting
 from ..common.compilation import model_jit
 from ..common.types import Values
-from ..data.records import Inputs, checked_inputs, checked_times
+from ..data.records import Doses, Inputs, checked_doses, checked_inputs, checked_times
 from ..data.schedule import Schedule
-from ..data.timeline import check_schedule
+from ..data.timeline import check_doses, check_schedule
 from ..engine.loop.run import check_backend
 from ..errors import LimitError, ModelError, OptionError
 from ..limits import MAX_STEPS, MAX_TIMES
@@ -41,6 +41,7 @@ class Scenario(eqx.Module):
     """Whether the caller gave no solver and no `dt`."""
     falls_back: bool = eqx.field(static=True, default=False)
     """Whether the compiled program repeats a run with the stiff solver if it runs out of steps."""
+    doses: Doses | None = None
 
 
 def checked_scenario(
@@ -58,6 +59,7 @@ def checked_scenario(
     max_steps: object,
     backend: str,
     max_dt: object = None,
+    doses: Doses | None = None,
 ) -> Scenario:
     if not isinstance(model, AbstractModel):
         raise ModelError(
@@ -74,6 +76,7 @@ def checked_scenario(
     check_schedule(model, times, checked_inputs(inputs))
     check_backend(backend)
     n, m = _sizes(model, 0 if inputs is None else inputs.u.shape[-1])
+    check_doses(model, times, checked_doses(doses), n)
     is_zero = isinstance(model, Model) and not callable(model.diffusion)
     is_zero = is_zero and is_known_zero(model.diffusion)  # type: ignore
     return Scenario(
@@ -85,6 +88,7 @@ def checked_scenario(
         _checked_settings(solver, dt, rtol, atol, max_steps, max_dt),
         backend,
         automatic=solver is None and dt is None,
+        doses=doses,
     )
 
 

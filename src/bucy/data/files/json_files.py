@@ -16,7 +16,7 @@ def write_stored(path: FilePath, kind: str, version: int, content: dict[str, Any
 
 
 def read_stored(path: FilePath, kind: str, version: int, what: str) -> dict[str, Any]:
-    """The content of a file of this kind and version. `what` names the kind in messages."""
+    """The content of a file of this kind, in a version up to `version`. `what` names the kind."""
     try:
         file = pathlib.Path(path).expanduser()
         if file.stat().st_size > MAX_FILE_BYTES:
@@ -30,9 +30,9 @@ def read_stored(path: FilePath, kind: str, version: int, what: str) -> dict[str,
         raise DataError(f"{path} is not {what}: it is not valid JSON ({cause}).") from None
     if not isinstance(stored, dict) or stored.get("format") != kind:
         raise DataError(f'{path} is not {what}: it lacks "format": "{kind}".')
-    if stored.get("format_version") != version:
+    if stored.get("format_version") not in range(1, version + 1):
         raise DataError(
             f"{path} has format version {stored.get('format_version')!r}, and this bucy reads "
-            f"version {version}. Upgrade bucy."
+            f"version {version}{' and earlier' * (version > 1)}. Upgrade bucy."
         )
     return stored

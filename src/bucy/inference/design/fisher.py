@@ -16,11 +16,13 @@ from ...common.compilation import model_jit
 from ...common.random import generator
 from ...common.status import Status
 from ...data.records import (
+    Doses,
     Experiment,
     Increments,
     Inputs,
     Record,
     Samples,
+    checked_doses,
     checked_inputs,
     checked_times,
     count_inputs,
@@ -42,7 +44,7 @@ if TYPE_CHECKING:
     import pandas
 
 Schedule = ArrayLike | Sequence[float] | Record | Experiment
-"""Sampling times, or a record whose times, gaps and inputs are the plan."""
+"""Sampling times, or a record whose times, gaps, inputs and doses are the plan."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -123,6 +125,7 @@ def fisher_information(
     free: Sequence[str] | None = None,
     runs: int = 4,
     key: PRNGKeyArray | None = None,
+    doses: Doses | None = None,
 ) -> Information:
     """The expected Fisher information of a planned experiment, at the filter's parameters.
 
@@ -139,8 +142,9 @@ def fisher_information(
         runs: How many random records the expectation is taken over. With no noise in the state or
             the start, one is exact.
         key: Decides those records. The default is always the same.
+        doses: The planned doses. They replace a record's.
     """
-    return make_plan(flt, t, inputs, free, runs, key, "fisher_information").information()
+    return make_plan(flt, t, inputs, free, runs, key, "fisher_information", doses).information()
 
 
 class Plan(NamedTuple):
@@ -203,9 +207,10 @@ def make_plan(
     runs: int,
     key: PRNGKeyArray | None,
     caller: str,
+    doses: Doses | None,
 ) -> Plan:
     runs = integer_option("runs", runs)
-    if is_traced((flt, t, inputs)):
+    if is_traced((flt, t, inputs, doses)):
         raise OptionError(f"{caller} needs values, so call it outside jax.jit, vmap and grad.")
     if isinstance(t, Experiment):
         flt, t = flt.with_params(t.params) if isinstance(flt, AbstractFilter) else flt, t.data
@@ -216,6 +221,8 @@ def make_plan(
         record, is_record = Samples(times, np.zeros(times.size)), False
     if checked_inputs(inputs) is not None:
         record = replace_fields(record, inputs=inputs)
+    if checked_doses(doses) is not None:
+        record = replace_fields(record, doses=doses)
     flt, record = checked_gaussian(flt, record, caller)
     names = choose_free(flt.model, free)
     if not names:

@@ -13,7 +13,7 @@ from ...common.checks import integer_option
 from ...common.compilation import model_jit
 from ...common.progress import progress_bar
 from ...common.status import Status
-from ...data.records import Inputs
+from ...data.records import Doses, Inputs
 from ...driver.run import score
 from ...errors import ModelError, OptionError
 from ...filters.base import AbstractFilter
@@ -72,6 +72,7 @@ def design_inputs(
     key: PRNGKeyArray | None = None,
     max_steps: int = 100,
     progress: bool | None = None,
+    doses: Doses | None = None,
 ) -> Design:
     """Choose the levels of the inputs, within bounds, to determine the parameters best.
 
@@ -94,6 +95,7 @@ def design_inputs(
         key: Likewise.
         max_steps: The most iterations.
         progress: Whether to show a progress bar. By default a terminal gets one.
+        doses: As for `fisher_information`. They are kept as they are.
     """
     from scipy.optimize import minimize
 
@@ -102,7 +104,7 @@ def design_inputs(
     max_steps = integer_option("max_steps", max_steps)
     if not isinstance(inputs, Inputs):
         raise OptionError(f"inputs must be the bucy.Inputs(t, u) to start from, not {inputs!r}.")
-    plan = make_plan(flt, t, inputs, free, runs, key, "design_inputs")
+    plan = make_plan(flt, t, inputs, free, runs, key, "design_inputs", doses)
     lo, hi = _checked_bounds(bounds, np.asarray(inputs.u))
     _refuse_undetermined(plan.information())
 
@@ -125,7 +127,7 @@ def design_inputs(
             pass
     # New records judge the design, so that it gets no credit for suiting those of the search.
     fresh = jax.random.fold_in(jax.random.key(0) if key is None else key, 1)
-    judge = make_plan(flt, t, inputs, free, runs, fresh, "design_inputs")
+    judge = make_plan(flt, t, inputs, free, runs, fresh, "design_inputs", doses)
     designed = judge.with_inputs(search.best).information()
     return Design(search.best, designed, judge.information(), converged, search.steps)
 

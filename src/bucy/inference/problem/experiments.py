@@ -132,15 +132,30 @@ def _padded(records: Sequence[Record]) -> list[Record]:
     """Each record repeats its last time with nothing observed, which adds nothing."""
     times = max(record.t.size for record in records)
     knots = max(0 if record.inputs is None else record.inputs.t.size for record in records)
+    doses = max(0 if record.doses is None else record.doses.t.size for record in records)
     padded = []
     for record in records:
         extra, inputs = times - record.t.size, record.inputs
         if inputs is not None:
             inputs = jax.tree.map(lambda rows: _repeat_last(rows, knots - len(rows)), inputs)
         rows = np.pad(np.asarray(observed(record)), [(0, extra), (0, 0)], constant_values=np.nan)
-        t = _repeat_last(record.t, extra)
-        padded.append(replace_fields(with_observed(record, rows), t=t, inputs=inputs))
+        fields = {"t": _repeat_last(record.t, extra), "inputs": inputs}
+        if record.doses is not None:
+            more = doses - record.doses.t.size
+            t, amounts = (
+                _repeat_last(record.doses.t, more),
+                _zeros_after(record.doses.amounts, more),
+            )
+            fields["doses"] = replace_fields(record.doses, t=t, amounts=amounts)
+        for name in ("sd", "censored"):
+            if (notes := getattr(record, name, None)) is not None:
+                fields[name] = _zeros_after(notes, extra)
+        padded.append(replace_fields(with_observed(record, rows), **fields))
     return padded
+
+
+def _zeros_after(rows: np.ndarray | Array, count: int) -> np.ndarray:
+    return np.pad(np.asarray(rows), [(0, count), (0, 0)])
 
 
 def _repeat_last(rows: np.ndarray | Array, count: int) -> np.ndarray:

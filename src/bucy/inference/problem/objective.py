@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ...common.arrays import is_traced, listing
 from ...common.sharding import spread
-from ...data.records import Experiment, Record, observed
-from ...data.timeline import check_schedule
+from ...data.records import Experiment, Record, count_inputs, observed
+from ...data.timeline import check_doses, check_schedule
 from ...driver.run import score
 from ...errors import DataError, OptionError
 from ...filters.base import AbstractFilter
@@ -152,6 +152,9 @@ def pose(
         with blaming(names, index):
             _check_width(experiment, experiments[0])
             check_schedule(model, experiment.data.t, experiment.data.inputs)
+            if (doses := experiment.data.doses) is not None:
+                n = model.sizes(count_inputs(experiment.data.inputs))[0]
+                check_doses(model, experiment.data.t, doses, n)
             flt.validate(experiment.data)
             given.append(own_values(model, experiment, per_experiment))
     if not count_observations(experiments):
