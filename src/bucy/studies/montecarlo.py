@@ -19,9 +19,9 @@ from ..common.progress import progress_bar
 from ..common.random import checked_key
 from ..common.sharding import checked_mesh, device_count
 from ..data.files.writing import FilePath
-from ..data.records import Increments, Inputs
+from ..data.records import Doses, Increments, Inputs
 from ..data.schedule import Schedule
-from ..data.timeline import check_schedule
+from ..data.timeline import check_doses, check_schedule
 from ..driver.long_increments import warn_of_long_increments
 from ..errors import OptionError
 from ..filters.base import AbstractFilter
@@ -63,6 +63,7 @@ def monte_carlo(
     progress: bool | None = None,
     max_dt: float | None = None,
     max_steps: int = 100_000,
+    doses: Doses | None = None,
 ) -> Study:
     """Simulate a model many times, and give every record to every filter.
 
@@ -95,6 +96,7 @@ def monte_carlo(
             the study has taken two seconds.
         max_dt: The simulation's longest error-controlled step.
         max_steps: The simulation's most steps between two consecutive times.
+        doses: As for `simulate`. Every filter is told of them.
     """
     scenario = checked_scenario(
         model,
@@ -111,6 +113,7 @@ def monte_carlo(
         max_steps,
         backend,
         max_dt,
+        doses,
     )
     runs = integer_option("runs", runs, limit=MAX_RUNS)
     chunk = None if chunk is None else integer_option("chunk", chunk, limit=MAX_RUNS)
@@ -126,6 +129,7 @@ def monte_carlo(
         )
     for flt in members:
         check_schedule(flt.model, scenario.t, inputs)
+        check_doses(flt.model, scenario.t, doses)
         if kind == "increments":
             rows = np.zeros((scenario.t.size - 1, scenario.equation.m))
             warn_of_long_increments(flt, Increments(scenario.t, rows, inputs))
