@@ -229,6 +229,7 @@ RULES: dict[str, Rule] = {
     "iota": _iota,
     "split": _split,
     "platform_index": _platform,
+    "bucy_is_always": lambda g, e, _: np.array(g.constant(False, BOOL)),
     "bucy_is_unrolled": lambda g, e: np.array(g.constant(True, BOOL)),
     "squeeze": lambda g, e, nodes: nodes.reshape(_shape(e)),
     "transpose": lambda g, e, nodes: nodes.transpose(e.params["permutation"]),
