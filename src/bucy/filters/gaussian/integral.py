@@ -148,7 +148,7 @@ class IntegralFilter(_Extending):
     def absorb(
         self, t: Time, belief: Gaussian, u: Input, observation: Observation
     ) -> tuple[Gaussian, Scalar, Float[Array, " m"]]:
-        (y, seen, span), before = observation, resized(belief, self.n)
+        (y, seen, span), before = observation[:3], resized(belief, self.n)
         # In terms of the total the slope is a constant, which the kernel folds.
         noise = self._mean_residual(t, before, u, span) * (span * span)
         joint, density, innovations = condition(
