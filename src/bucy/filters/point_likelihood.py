@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from ..common.arrays import float_dtype, is_traced
 from ..common.types import Input, State, Time
-from ..driver.observation import Observation
+from ..driver.observation import Observation, is_normal, readings_of, with_deviations
 from ..errors import ModelError, OptionError
 from ..models.model import Model, square
 from ..moments.conditioning import residual_log_density
@@ -17,7 +17,11 @@ def log_weight(
     model: Model, t: Time, x: State, u: Input, observation: Observation
 ) -> Float[Array, ""]:
     noise = square(model.noise_at(t, x, u)) / observation.exposure
-    return residual_log_density(observation.y - model.sensor_at(t, x, u), noise, observation.seen)
+    value = model.sensor_at(t, x, u)
+    if not is_normal(model, observation):
+        return readings_of(model, noise, observation).log_probability(value)
+    noise = with_deviations(noise, observation)
+    return residual_log_density(observation.y - value, noise, observation.seen)
 
 
 def require_noise(model: Model, flt: AbstractFilter) -> None:
@@ -25,6 +29,11 @@ def require_noise(model: Model, flt: AbstractFilter) -> None:
     if callable(model.noise) or is_traced(model.noise):
         return
     factor = np.atleast_1d(np.asarray(model.noise))
+    if not model.has_normal_readings:
+        # A count needs no scale.
+        each = model.distribution if isinstance(model.distribution, tuple) else [model.distribution]
+        scaled = [law is None or law.has_scale for law in each]
+        factor = np.where(scaled, np.abs(factor).reshape(len(factor), -1).max(axis=1), 1)
     factor = np.diag(factor) if factor.ndim == 1 else factor
     lengths = np.linalg.norm(factor, axis=1, keepdims=True)
     if not lengths.all() or np.linalg.matrix_rank(factor / lengths) < len(factor):

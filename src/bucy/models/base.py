@@ -69,6 +69,11 @@ class AbstractModel(eqx.Module):
         )
         return replace_fields(self, _parameters=updated)
 
+    @property
+    def has_normal_readings(self) -> bool:
+        """Whether the distribution of every channel is normal."""
+        return True
+
     def prior_is_valid(self) -> Flag:
         """Whether the prior is a law at the current parameters, which may be traced."""
         return jnp.array(True)

@@ -95,7 +95,7 @@ def _condition_in_turn(
         used = is_seen & ~(jnp.abs(spread) <= least)
         inverse = reciprocal(jnp.where(used, spread, 1))
         gain = cross * jnp.where(used, inverse, 0)
-        after, pivot = _shrink(cov, row, gain, cross, jnp.where(used, variance * inverse, 1))
+        after, pivot = shrink(cov, row, gain, cross, jnp.where(used, variance * inverse, 1))
         lost = None
         if y.dtype == np.float32:
             # The rounding of the spread reaches each variance through the square of its gain.
@@ -123,7 +123,7 @@ def is_rounding(difference: Array, terms: Array) -> Array:
     return difference < _FEWEST_ROUNDINGS * float(jnp.finfo(terms.dtype).eps) * terms
 
 
-def _shrink(cov: Cov, row: Array, gain: Array, cross: Array, kept: Array) -> tuple[Cov, Array]:
+def shrink(cov: Cov, row: Array, gain: Array, cross: Array, kept: Array) -> tuple[Cov, Array]:
     """`cov - gain crossᵀ`, for `cross = cov @ row`. `kept` is the noise's share of the spread.
 
     Under a vague prior that difference cancels. But the result times `row` is `kept * cross`, so

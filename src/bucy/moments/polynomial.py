@@ -25,6 +25,8 @@ from .rule import Cov, Function, Linearization, Mean, Rule, tangent_at
 class PolynomialRule(Rule):
     """Exact for a polynomial of any degree. Any other function raises `NotPolynomial`."""
 
+    takes_jumps = False
+
     def expect(self, function: Function, mean: Mean, cov: Cov) -> Array:
         polynomial = Polynomial(function, mean)
         if polynomial.degree <= 1:

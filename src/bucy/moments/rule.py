@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,6 +32,11 @@ class Linearization(NamedTuple):
 
 class Rule(eqx.Module):
     """A way to take expectations of functions of x ~ N(mean, cov). `cov` may be singular."""
+
+    follows_mean: ClassVar[bool] = True
+    """False for a rule that reads a function at a point of its own, wherever the mean is."""
+    takes_jumps: ClassVar[bool] = True
+    """False for a rule that takes only continuous functions."""
 
     @abc.abstractmethod
     def expect(self, function: Function, mean: Mean, cov: Cov) -> Array:

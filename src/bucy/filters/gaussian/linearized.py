@@ -18,6 +18,7 @@ class _FixedTangentRule(Rule):
     """Replaces each function by its tangent at one point, whatever the mean."""
 
     point: Mean
+    follows_mean = False
 
     def expect(self, function: Function, mean: Mean, cov: Cov) -> Array:
         return function(self.point)

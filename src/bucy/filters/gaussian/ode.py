@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from ...common.arrays import float_dtype, replace_fields
 from ...common.types import Input, Scalar, Time
 from ...driver.beliefs import PointMass
-from ...driver.observation import Observation
+from ...driver.observation import Observation, is_normal, readings_of, with_deviations
 from ...engine.tracing.zeros import is_always_zero
 from ...models.gaussian import Gaussian
 from ...models.model import Model
@@ -45,6 +45,7 @@ class ODEFilter(AbstractFilter):
     """The filter that it stands for, less the model."""
     is_plain: bool = eqx.field(static=True, default=True)
     """Whether that filter's expectations at a point are the values of the model's functions."""
+    takes_any_reading = True
 
     @classmethod
     def of(cls, source: AbstractFilter, n_inputs: int, is_plain: bool) -> Self | None:
@@ -105,6 +106,10 @@ class ODEFilter(AbstractFilter):
         self, t: Time, belief: PointMass, u: Input, observation: Observation
     ) -> tuple[PointMass, Scalar, Float[Array, " m"]]:
         (value, _), noise = self.linear_reading(t, belief, u, observation.exposure)
+        if not is_normal(self.model, observation):
+            readings = readings_of(self.model, noise, observation)
+            return belief, readings.log_probability(value), readings.root_deviances(value)
+        noise = with_deviations(noise, observation)
         return belief, *score_known(value, noise, observation.y, observation.seen)
 
     def update(

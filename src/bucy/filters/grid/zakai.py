@@ -111,6 +111,7 @@ class GridFilter(AbstractFilter):
     _takes_empty_steps = True
 
     takes_implicit_steps: ClassVar[bool] = False
+    takes_any_reading = True
 
     def __check_init__(self) -> None:
         if not (isinstance(self.edge_tolerance, numbers.Real) and self.edge_tolerance > 0):

@@ -9,8 +9,10 @@ from jaxtyping import Array, Float, PyTree
 
 from ...common.arrays import stack_trees
 from ...common.types import Input, Time
+from ...data.records import Record
 from ...driver.beliefs import natural_magnitude
-from ...driver.observation import Observation
+from ...driver.observation import Observation, has_plain_readings
+from ...driver.reading_checks import require_any_reading
 from ...errors import ModelError, OptionError
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import Model
@@ -37,9 +39,14 @@ class FilterBank(AbstractFilter):
 
     model: AbstractSwitchingModel
     base: Callable[[Model], GaussianFilter] = eqx.field(static=True, default=ExtendedFilter)
+    takes_any_reading = True
 
     def __check_init__(self) -> None:
         filters_by_mode(self, self.base)
+
+    def validate(self, data: Record) -> None:
+        if not has_plain_readings(self.model, data):
+            require_any_reading(filters_by_mode(self, self.base)[0], data)
 
     def initial(self, t: Time, u: Input) -> Mixture:
         laws = stack_trees([flt.initial(t, u) for flt in filters_by_mode(self, self.base)])

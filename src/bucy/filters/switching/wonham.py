@@ -48,6 +48,7 @@ class WonhamFilter(AbstractFilter):
     """
 
     model: AbstractSwitchingModel
+    takes_any_reading = True
     _takes_empty_steps = True
 
     def __check_init__(self) -> None:

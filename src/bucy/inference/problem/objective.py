@@ -13,6 +13,7 @@ from ...common.arrays import is_traced, listing
 from ...common.sharding import spread
 from ...data.records import Experiment, Record, count_inputs, observed
 from ...data.timeline import check_doses, check_schedule
+from ...driver.reading_checks import check_readings
 from ...driver.run import score
 from ...errors import DataError, OptionError
 from ...filters.base import AbstractFilter
@@ -155,6 +156,7 @@ def pose(
             if (doses := experiment.data.doses) is not None:
                 n = model.sizes(count_inputs(experiment.data.inputs))[0]
                 check_doses(model, experiment.data.t, doses, n)
+            check_readings(flt, experiment.data)
             flt.validate(experiment.data)
             given.append(own_values(model, experiment, per_experiment))
     if not count_observations(experiments):

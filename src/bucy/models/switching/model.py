@@ -81,6 +81,10 @@ class SwitchingModel(AbstractSwitchingModel):
             inputs=self.inputs,
         )
 
+    @property
+    def has_normal_readings(self) -> bool:
+        return all(model.has_normal_readings for model in self._models)
+
     def sizes(self, n_inputs: int) -> tuple[int, int]:
         sizes = {}
         for name in self.modes:

@@ -1,0 +1,1 @@
+"""The distributions of a reading about the sensor's value."""
