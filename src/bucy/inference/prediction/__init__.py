@@ -1,0 +1,1 @@
+"""Outputs and states at any times, with the uncertainty of fitted parameters."""

@@ -1,0 +1,229 @@
+r"""The delta method: what the uncertainty of a fit adds to anything that its filter computes.
+
+If the filter gives the mean $m(\theta)$ and the covariance $P(\theta)$, and the estimate has the
+covariance $\Sigma$, then the error of $m(\hat\theta)$ has the covariance
+
+$$P(\hat\theta) + J \Sigma J^\top, \qquad J = \partial_\theta m(\hat\theta).$$
+
+$J$ comes from central differences along the columns of a root of $\Sigma$. They run the program
+that is already compiled, so they serve any filter.
+
+J. D. Hamilton, "A standard error for the estimated state vector of a state-space model", Journal of
+Econometrics 33 (1986), 387-397.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...common.arrays import float_dtype, listing
+from ...common.compilation import model_jit
+from ...data.records import Inputs
+from ...data.timeline import input_at
+from ...filters.base import AbstractFilter
+from ...models.model import Model
+from ..problem.parameter_vector import Entry, Vector
+from ..result import FitResult, basis_of
+from ..uncertainty.standard_errors import DETERMINED, ON_BOUND, POOR, UNASSESSED, UNDETERMINED
+from .band import Band, BandWarning
+from .subject import Subject
+
+Table = Float[Array | np.ndarray, "times k"]
+Moments = Callable[[AbstractFilter], tuple[Table, Table]]
+"""The means and the standard deviations that a filter gives. They are NaN if it fails."""
+
+_NEGLIGIBLE = 0.1
+"""A change, in standard deviations, that does not matter to a band."""
+
+
+class Spread(NamedTuple):
+    root: Float[np.ndarray, "times k axes"]
+    """A factor of the covariance that the parameters add."""
+    is_unbounded: Bool[np.ndarray, "times k"]
+    """Where the quantity changes with something that the data do not determine."""
+    band: Band
+
+
+class _Axes(NamedTuple):
+    """Directions from the estimates, a row for each, on the scale on which the fit works."""
+
+    centre: Vector
+    sizes: Vector
+    determined: Float[np.ndarray, "axes free"]
+    """A root of the covariance."""
+    level: Float[np.ndarray, "axes free"]
+    """Along these the likelihood does not change. Each is as long as a parameter's size."""
+    distant: Float[np.ndarray, "axes free"]
+    """Long moves of one parameter, to values that fit as well."""
+
+
+def spread_of(
+    subject: Subject,
+    moments: Moments,
+    central: tuple[Table, Table],
+    names: Sequence[str],
+    states: Float[Array, "times n"],
+) -> Spread:
+    """What the fit's uncertainty adds to the `central` moments of the quantities with these names.
+
+    `states` are typical ones. Each reason to doubt the band is also given as a warning.
+    """
+    fit, (mean, std) = subject.fit, (np.asarray(each, float) for each in central)
+    assert fit is not None
+    nothing = np.zeros((*mean.shape, 0)), np.zeros(mean.shape, bool)
+    if UNASSESSED in fit.verdicts.values():
+        note = (
+            "The fit has no standard errors, so the band leaves out the uncertainty of the "
+            "parameters. It needs a fit that converged, with stderr=True."
+        )
+        return Spread(*nothing, _announced(Band(notes=(note,), caveat="no standard errors")))
+    if np.isnan(mean).any():
+        return Spread(*nothing, Band(has_parameters=True))
+    entries, axes = basis_of(fit).entries, _axes(fit)
+    used = np.concatenate([np.zeros(0, int), *subject.places.values()])
+
+    def change(move: Vector) -> Float[np.ndarray, "2 times k"]:
+        if not move[used].any():
+            return np.zeros((2, *mean.shape))
+        flt = subject.filter_at(_natural(entries, axes.centre + move, fit.estimates, move != 0))
+        return np.asarray(jax.device_get(moments(flt)), float) - [mean, std]
+
+    def slope(axis: Vector, share: float) -> Float[np.ndarray, "2 times k"]:
+        length = np.max(np.abs(axis) / axes.sizes)
+        eps = float(np.finfo(float_dtype()).eps)
+        step = np.clip(share * length, 100 * eps, eps**0.2) / length
+        # A filter that draws random numbers is smooth only over a long step.
+        step = 1.0 if hasattr(subject.filter, "key") else step
+        return _central(change(step * axis) / step, -change(-step * axis) / step)
+
+    share = 0.03 if float_dtype() == np.float64 else 0.3
+    columns = [slope(axis, share)[0] for axis in axes.determined]
+    root = np.stack(columns, axis=-1) if columns else nothing[0]
+    total = np.sqrt(std**2 + np.sum(root**2, axis=-1))
+    least = _NEGLIGIBLE * total + np.finfo(float_dtype()).eps ** 0.6 * np.abs(mean).max(axis=0)
+    free = [slope(axis, 1.0) for axis in axes.level] + list(map(change, axes.distant))
+    # A comparison with NaN is false, so a filter that fails beside the estimate gives no bound.
+    is_unbounded = ~np.all([total >= 0, *(np.abs(each).max(axis=0) <= least for each in free)], 0)
+    labels = [entries[index].label for index in used]
+    notes, caveat = _doubts({label: fit.verdicts[label] for label in labels}, is_unbounded, names)
+    dof = _degrees_of_freedom(subject, axes, states)
+    band = Band(True, dof, fit.observations, notes, caveat)
+    return Spread(np.nan_to_num(root), is_unbounded, _announced(band))
+
+
+def _axes(fit: FitResult) -> _Axes:
+    entries, _, profiler = basis_of(fit)
+    if profiler is not None and (curvature := profiler.optimum.curvature) is not None:
+        scale, optimum = np.asarray(profiler.objective.space.scale), profiler.optimum
+        unit, level = np.eye(scale.size), curvature.axes[:, ~curvature.is_positive]
+        # A parameter that fits as well at one end of its range is moved further towards that end.
+        distant = [
+            3 * side * unit[index]
+            for index, plateau in optimum.plateaus.items()
+            for side in ([plateau.side] if plateau.side else [-1, 1])
+        ]
+        moves = (curvature.root.T, level.T, np.reshape(distant, (-1, scale.size)))
+        return _Axes(optimum.point.z * scale, curvature.sizes * scale, *(m * scale for m in moves))
+    # A loaded fit has only the covariance of the numbers that have standard errors.
+    with np.errstate(divide="ignore"):
+        pairs = zip(entries, fit.estimates, strict=True)
+        centre = np.array([entry.scale.unconstrain(value) for entry, value in pairs]).clip(-1e300)
+    slopes = np.exp([e.scale.log_slope(at) for e, at in zip(entries, centre, strict=True)])
+    errors = np.sqrt(np.diag(fit.cov))
+    known = np.isfinite(errors) & (errors > 0)
+    values, vectors = np.linalg.eigh(fit.correlation[np.ix_(known, known)])
+    root = np.zeros((int((values > 0).sum()), len(entries)))
+    root[:, known] = (vectors * np.sqrt(values.clip(0))).T[values > 0] * (errors / slopes)[known]
+    plain = np.maximum(np.abs(centre), np.where(known, errors, centre == 0))
+    sizes = np.where([entry.is_constrained for entry in entries], 1.0, plain)
+    level = np.diag(sizes)[np.isinf(errors)]
+    return _Axes(centre, sizes, root, level, level[:0])
+
+
+def _natural(entries: Sequence[Entry], at: Vector, estimates: Vector, moved: np.ndarray) -> Vector:
+    values = estimates.copy()
+    for index in np.flatnonzero(moved):
+        values[index] = entries[index].scale.constrain(at[index])
+    return values
+
+
+def _central(ahead: np.ndarray, behind: np.ndarray) -> np.ndarray:
+    """The mean of two one-sided differences, or one of them if the other met a jump or failed."""
+    sizes = np.nan_to_num(np.abs([ahead, behind]), nan=np.inf)
+    smaller = np.where(sizes[0] < sizes[1], ahead, behind)
+    return np.where(sizes.max(axis=0) / 10 > sizes.min(axis=0), smaller, (ahead + behind) / 2)
+
+
+def _doubts(
+    verdicts: dict[str, str], is_unbounded: np.ndarray, names: Sequence[str]
+) -> tuple[tuple[str, ...], str]:
+    """The notes of a band, and its caveat."""
+    having = lambda wanted: [label for label, verdict in verdicts.items() if verdict == wanted]
+    notes, loose = [], having(POOR) + having(ON_BOUND)
+    if is_unbounded.any():
+        cause = "the filter fails beside the estimates"
+        if open_ended := having(UNDETERMINED) or having(ON_BOUND):
+            cause = f"the data do not determine {listing(open_ended)}"
+        which = listing(
+            name for name, flags in zip(names, is_unbounded.T, strict=True) if any(flags)
+        )
+        notes.append(f"The band of {which} is infinite at some or all times, because {cause}.")
+    if having(POOR):
+        notes.append(
+            f"The band is rough wherever it depends on {listing(having(POOR))}, which the data "
+            "determine poorly."
+        )
+    if having(ON_BOUND):
+        notes.append(
+            f"The band takes {listing(having(ON_BOUND))} to be on its bound, and is too narrow "
+            "wherever a value off the bound would matter."
+        )
+    caveat = f"rough in {listing(loose) if len(loose) <= 3 else f'{len(loose)} parameters'}"
+    return tuple(notes), caveat if loose else ""
+
+
+def _announced(band: Band) -> Band:
+    for note in band.notes:
+        warnings.warn(note, BandWarning, stacklevel=5)
+    return band
+
+
+def _degrees_of_freedom(subject: Subject, axes: _Axes, states: Array) -> float:
+    """The observations less the fitted numbers that are no noise levels, if any is one."""
+    fit, record = subject.fit, subject.record
+    assert fit is not None
+    if fit.log_prior is not None or not isinstance(subject.filter.model, Model):
+        return math.inf
+    entries, typical = basis_of(fit).entries, np.abs(np.asarray(states)).mean(axis=0)
+    x = np.where(typical > 0, typical, 1).astype(float_dtype())
+    t = np.quantile(np.asarray(record.t), np.linspace(0, 1, 9)).astype(float_dtype())
+    terms = lambda flt: jax.device_get(_terms(flt.model, t, x, record.inputs))
+    before, levels = terms(subject.filter_at(fit.estimates)), 0
+    for name, own in subject.places.items():
+        copies = sum(entry.name == name for entry in entries) // own.size
+        for index in own:
+            if fit.verdicts[entries[index].label] not in (DETERMINED, POOR):
+                continue
+            moved = np.arange(len(entries)) == index
+            values = _natural(entries, axes.centre + 0.01 * axes.sizes, fit.estimates, moved)
+            after = terms(subject.filter_at(values))
+            same_mean, same_noise = (
+                np.array_equal(a, b, equal_nan=True) for a, b in zip(before, after, strict=True)
+            )
+            levels += copies * (same_mean and not same_noise)
+    return max(fit.observations - (len(axes.determined) - levels), 1) if levels else math.inf
+
+
+@model_jit
+def _terms(model: Model, t: Array, x: Array, inputs: Inputs | None) -> list[Array]:
+    """The drift and the sensor, and then the two noises."""
+    u = input_at(inputs, t)
+    at = lambda function: jax.vmap(function, (0, None, 0))(t, x, u).ravel()
+    pairs = ((model.drift_at, model.sensor_at), (model.diffusion_at, model.noise_at))
+    return [jnp.concatenate([at(first), at(second)]) for first, second in pairs]
