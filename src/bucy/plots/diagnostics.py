@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import OptionError
 from ..inference.diagnostics.innovations import TESTS, Diagnostics
 from ..inference.diagnostics.statistics import autocorrelation
-from .style import COLORS, Style, legend, literal, panels, styled
+from .style import COLORS, Given, Style, legend, literal, panels, styled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,18 +19,22 @@ _MOST_NAMED, _MOST_TICKS, _MOST_VECTOR_POINTS = 4, 20, 5000
 _LEAST_P = 1e-12
 
 
-def plot_diagnostics(diagnostics: Diagnostics) -> "Figure":
+def plot_diagnostics(diagnostics: Diagnostics, *, ax: Given = None) -> "Figure":
     """The innovations, their autocorrelation, their distribution, and the tests' p-values.
 
     Up to four channels have a colour each. Of more, only the worst four that fail do. The grey
     bands should hold 95% of the points.
+
+    Args:
+        diagnostics: What `diagnose` returned.
+        ax: Four Matplotlib axes to draw in. The legend is then left to you.
     """
     if not isinstance(diagnostics, Diagnostics):
         raise OptionError(
             f"plot_diagnostics takes the result of bucy.diagnose, not {type(diagnostics).__name__}."
         )
     with styled():
-        figure, axes = panels(4, columns=2, sharex=False, size=(3.4, 2.2))
+        figure, axes = panels(4, columns=2, sharex=False, size=(3.4, 2.2), ax=ax)
         for channel, look in _looks(diagnostics).items():
             _draw_channel(axes, diagnostics, channel, look)
         for panel in axes[:2]:
@@ -41,7 +45,8 @@ def plot_diagnostics(diagnostics: Diagnostics) -> "Figure":
         axes[2].axline((0, 0), slope=1, color="black", linewidth=0.6)
         axes[2].set(xlabel="normal quantile", ylabel="ordered innovation")
         _draw_tests(axes[3], diagnostics)
-        legend(figure)
+        if ax is None:
+            legend(figure)
     return figure
 
 

@@ -3,7 +3,6 @@
 import numbers
 import warnings
 from collections.abc import Mapping, Sequence
-from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,17 +12,18 @@ from ..common.arrays import real_array
 from ..data.records import Experiment, Record, Samples
 from ..driver.estimate import Estimate
 from ..errors import OptionError
+from ..inference.prediction.band import Band
+from ..inference.prediction.states import FittedEstimate
 from ..models.base import AbstractModel, names_or_default
 from ..models.model import whole_state
 from ..simulation.run import Simulation
 from .style import (
-    COLORS,
     DATA,
     TRUTH,
+    Given,
     Style,
     chosen,
-    label_time,
-    legend,
+    finish,
     line,
     literal,
     panels,
@@ -45,11 +45,13 @@ def plot_estimate(
     model: AbstractModel | None = None,
     states: Sequence[str | int] | str | None = None,
     level: float | None = 0.95,
+    ax: Given = None,
 ) -> "Figure":
     """A panel for each state: its mean in a band, over the truth and the data.
 
     An output is drawn in the panel of the state of the same name, or else in a panel of its own.
-    Increments are drawn as `dy / dt`.
+    Increments are drawn as `dy / dt`. The band includes the uncertainty of the parameters only if
+    the estimate was made from a fit, and the legend says which.
 
     Args:
         estimate: An estimate, or a dict of names and estimates to compare.
@@ -58,27 +60,24 @@ def plot_estimate(
         model: The model, for the names of its outputs. A `Simulation` has them too.
         states: The names or positions of the states to draw. The default is all of them.
         level: The probability within the band of a Gaussian, or None for no band.
+        ax: Matplotlib axes to draw in, one for each panel. The legend is then left to you.
     """
     estimates = checked_estimates(estimate)
     first = next(iter(estimates.values()))
     count = first.mean.shape[1]
     names = names_or_default(first.states or getattr(model, "states", None), "x", count)
     indices = chosen(states, names, "states")
-    if level is not None and not (isinstance(level, numbers.Real) and 0 < level < 1):
-        raise OptionError(f"level must be a probability such as 0.95, or None, not {level!r}.")
+    checked_level(level)
     true = None if truth is None else _truth(truth, first)
     beside, apart = ({}, {}) if data is None else _outputs(data, names, model, truth)
     apart = apart if states is None else {}
 
+    is_alone = len(estimates) == 1
     with styled():
-        figure, axes = panels(len(indices) + len(apart))
+        figure, axes = panels(len(indices) + len(apart), ax=ax)
         for panel, index in zip(axes, indices, strict=False):
             for position, (label, each) in enumerate(estimates.items()):
-                _draw_estimate(panel, each, index, literal(label), position, level)
-            if level is not None:
-                shade = COLORS[0] if len(estimates) == 1 else "0.3"
-                label = f"{100 * level:g}% band"
-                panel.fill_between([], [], color=shade, alpha=0.2, linewidth=0, label=label)
+                _draw_estimate(panel, each, index, literal(label), position, level, is_alone)
             if true is not None:
                 panel.plot(true[0], true[1][:, index], label="truth", zorder=2.5, **TRUTH)
             if names[index] in beside:
@@ -87,23 +86,64 @@ def plot_estimate(
         for panel, (name, series) in zip(axes[len(indices) :], apart.items(), strict=True):
             _draw_data(panel, series, data)
             panel.set_ylabel(literal(name))
-        label_time(axes)
-        figure.align_ylabels()
-        legend(figure)
+        finish(figure, axes, ax)
     return figure
 
 
-def _draw_estimate(
-    panel: "Axes", estimate: Estimate, index: int, label: str, position: int, level: float | None
+def checked_level(level: float | None) -> None:
+    if level is not None and not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise OptionError(f"level must be a probability such as 0.95, or None, not {level!r}.")
+
+
+def draw_band(
+    panel: "Axes",
+    t: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    color: str,
+    label: str,
+    alpha: float,
+    is_alone: bool,
 ) -> None:
-    t, mean, look = np.asarray(estimate.t), np.asarray(estimate.mean)[:, index], line(position)
+    """A band, with a grey key unless it is alone. Where it is infinite, the panel is hatched."""
+    is_open, fill = np.isinf(upper), {"alpha": alpha, "linewidth": 0}
+    ends = (np.where(is_open, np.nan, end) for end in (lower, upper))
+    panel.fill_between(t, *ends, color=color, **fill)
+    if not is_open.all():
+        panel.fill_between([], [], color=color if is_alone else "0.3", label=literal(label), **fill)
+    if is_open.any():
+        hatched: Style = {"facecolor": "none", "edgecolor": "0.75", "hatch": "///", "linewidth": 0}
+        hatched |= {"transform": panel.get_xaxis_transform(), "zorder": 0}
+        panel.fill_between(t, 0, 1, where=is_open.tolist(), label="not determined", **hatched)
+
+
+def readings_of(data: Record) -> Series:
+    """The times and values to draw. An increment is its rate, at its middle."""
+    t = np.asarray(data.t)
+    if isinstance(data, Samples):
+        return t, np.asarray(data.y)
+    return (t[1:] + t[:-1]) / 2, np.asarray(data.dy) / np.diff(t)[:, None]
+
+
+def _draw_estimate(
+    panel: "Axes",
+    estimate: Estimate,
+    index: int,
+    label: str,
+    position: int,
+    level: float | None,
+    is_alone: bool,
+) -> None:
+    order, look = np.argsort(np.asarray(estimate.t), kind="stable"), line(position)
+    t, mean = np.asarray(estimate.t)[order], np.asarray(estimate.mean)[order, index]
     if int(estimate.status) != 0:
         label += " (failed)"
-    if level is not None:
-        reach = NormalDist().inv_cdf((1 + level) / 2) * np.asarray(estimate.std)[:, index]
-        fill: Style = {"color": look["color"], "alpha": 0.2, "linewidth": 0}
-        panel.fill_between(t, mean - reach, mean + reach, **fill)
     panel.plot(t, mean, label=label, marker="o" if t.size == 1 else None, zorder=3, **look)
+    if level is not None:
+        band = estimate.band if isinstance(estimate, FittedEstimate) else Band()
+        reach = band.reach(level) * np.asarray(estimate.std)[order, index]
+        meaning = f"{100 * level:g}% band {band.meaning}"
+        draw_band(panel, t, mean - reach, mean + reach, look["color"], meaning, 0.2, is_alone)
 
 
 def _draw_data(panel: "Axes", series: Series, data: Record | Experiment | None) -> None:
@@ -145,11 +185,7 @@ def _outputs(
     data = data.data if isinstance(data, Experiment) else data
     if not isinstance(data, Record) or data.t.ndim != 1:
         raise OptionError("data must be one record: bucy.Samples or bucy.Increments.")
-    t = np.asarray(data.t)
-    if isinstance(data, Samples):
-        y = np.asarray(data.y)
-    else:
-        t, y = (t[1:] + t[:-1]) / 2, np.asarray(data.dy) / np.diff(t)[:, None]
+    t, y = readings_of(data)
     names = getattr(truth if model is None else model, "outputs", None)
     if names is None and getattr(model, "sensor", None) is whole_state:
         names = states

@@ -16,7 +16,7 @@ from ..inference.result import FitResult
 from ..inference.uncertainty.profiles import Profile
 from ..inference.uncertainty.standard_errors import DETERMINED
 from ..models.parameters import Parameter
-from .style import COLORS, legend, literal, panels, styled
+from .style import COLORS, Given, legend, literal, panels, styled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,54 +25,65 @@ if TYPE_CHECKING:
 _MOST_ROWS, _MOST_WRITTEN = 100, 16
 
 
-def plot_parameters(result: FitResult, truth: Mapping[str, PyTree] | None = None) -> "Figure":
+def plot_parameters(
+    result: FitResult, truth: Mapping[str, PyTree] | None = None, *, ax: Given = None
+) -> "Figure":
     """Each estimate with its 95% interval. One that has no interval is drawn hollow.
 
     Args:
         result: A fit.
         truth: Name to true value, for a simulated experiment.
+        ax: Matplotlib axes to draw in. The legend is then left to you.
     """
     _check_size(result)
     with styled():
-        figure, (panel,) = panels(1, size=(4.5, 0.24 * len(result.labels) + 0.5))
-        draw_parameters(panel, result, truth or {})
-        legend(figure)
+        figure, (panel,) = panels(1, size=(4.5, 0.24 * len(result.labels) + 0.5), ax=ax)
+        _draw_parameters(panel, result, truth or {})
+        if ax is None:
+            legend(figure)
     return figure
 
 
-def plot_correlations(result: FitResult) -> "Figure":
-    """The correlations of the estimates. A pair that has none to show is grey."""
+def plot_correlations(result: FitResult, *, ax: Given = None) -> "Figure":
+    """The correlations of the estimates. A pair that has none to show is grey.
+
+    Args:
+        result: A fit.
+        ax: Matplotlib axes to draw in.
+    """
     _check_size(result)
     if len(result.labels) < 2 or np.isnan(result.cov).all():
         raise OptionError("Correlations need a fit with standard errors for two numbers or more.")
     side = min(0.4 * len(result.labels) + 1.6, 9.0)
     with styled():
-        figure, (panel,) = panels(1, size=(side + 0.8, side - 0.6))
-        draw_correlations(panel, result)
+        figure, (panel,) = panels(1, size=(side + 0.8, side - 0.6), ax=ax)
+        _draw_correlations(panel, result)
     return figure
 
 
-def plot_profiles(profiles: Mapping[str, Profile] | Profile) -> "Figure":
+def plot_profiles(profiles: Mapping[str, Profile] | Profile, *, ax: Given = None) -> "Figure":
     """A panel for each profile, with its threshold and its interval.
 
     Args:
         profiles: What `FitResult.profile` returns, or one of its values.
+        ax: Matplotlib axes to draw in, one for each panel. The legend is then left to you.
     """
     listed = list(profiles.values()) if isinstance(profiles, Mapping) else [profiles]
     if not listed or not all(isinstance(each, Profile) for each in listed):
         raise OptionError("plot_profiles takes what result.profile() returns.")
     columns = len(listed) if len(listed) <= 3 else 2 if len(listed) == 4 else 3 + (len(listed) > 9)
     with styled():
-        figure, axes = panels(len(listed), columns, sharex=False, size=(2.4, 1.8))
+        figure, axes = panels(len(listed), columns, sharex=False, size=(2.4, 1.8), ax=ax)
         for panel, profile in zip(axes, listed, strict=True):
             _draw_profile(panel, profile)
-        for panel in axes[::columns]:
+        for panel in axes[:: columns if ax is None else 1]:
             panel.set_ylabel("drop in log-likelihood")
-        legend(figure)
+        if ax is None:
+            legend(figure)
     return figure
 
 
-def draw_parameters(panel: "Axes", result: FitResult, truth: Mapping[str, PyTree]) -> None:
+def _draw_parameters(panel: "Axes", result: FitResult, truth: Mapping[str, PyTree]) -> None:
     ends = result.intervals.values()
     lower, upper = (np.concatenate([_numbers(pair[side]) for pair in ends]) for side in (0, 1))
     rows, estimates = np.arange(len(result.labels)), result.estimates
@@ -111,7 +122,7 @@ def _numbers(tree: PyTree) -> np.ndarray:
     )
 
 
-def draw_correlations(panel: "Axes", result: FitResult) -> None:
+def _draw_correlations(panel: "Axes", result: FitResult) -> None:
     from matplotlib import colormaps
 
     labels, values = [literal(label) for label in result.labels], result.correlation[1:, :-1]

@@ -11,7 +11,7 @@ from ..models.base import names_or_default
 from ..models.switching.base import AbstractSwitchingModel
 from ..simulation.run import Simulation
 from .estimate import checked_estimates
-from .style import Style, label_time, legend, line, literal, panels, styled
+from .style import Given, Style, label_time, legend, line, literal, panels, styled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,6 +22,7 @@ def plot_modes(
     *,
     truth: Simulation | None = None,
     model: AbstractSwitchingModel | None = None,
+    ax: Given = None,
 ) -> "Figure":
     """A panel for each mode: its probability, shaded where the mode truly holds.
 
@@ -29,6 +30,7 @@ def plot_modes(
         estimate: An estimate with `probabilities`, or a dict of names and such estimates.
         truth: The `Simulation` that made the data.
         model: The model, for the names of its modes. A `Simulation` has them too.
+        ax: Matplotlib axes to draw in, one for each panel. The legend is then left to you.
     """
     estimates = checked_estimates(estimate)
     if not all("probabilities" in each.extras for each in estimates.values()):
@@ -38,7 +40,7 @@ def plot_modes(
         raise OptionError("truth must be one run of simulate, on a switching model.")
     names = _mode_names(list(estimates.values()), model, truth)
     with styled():
-        figure, axes = panels(len(names), columns=1, size=(6.5, 1.1))
+        figure, axes = panels(len(names), columns=1, size=(6.5, 1.1), ax=ax)
         for index, (panel, name) in enumerate(zip(axes, names, strict=True)):
             for position, (label, each) in enumerate(estimates.items()):
                 label = literal(label) + (" (failed)" if int(each.status) else "")
@@ -49,8 +51,8 @@ def plot_modes(
                 shade: Style = {"color": "0.88", "linewidth": 0, "label": "true mode"}
                 panel.fill_between(truth.t, np.asarray(true_mode) == index, step="mid", **shade)
             panel.set(ylim=(-0.04, 1.04), yticks=(0, 0.5, 1), ylabel=f"P({literal(name)})")
-        label_time(axes)
-        if truth is not None or isinstance(estimate, Mapping):
+        label_time(axes, ax=ax)
+        if ax is None and (truth is not None or isinstance(estimate, Mapping)):
             legend(figure)
     return figure
 

@@ -12,7 +12,7 @@ from ..bounds.mse import MSEBounds
 from ..common.arrays import real_array
 from ..errors import OptionError
 from ..studies.result import Study
-from .style import chosen, label_time, legend, line, literal, logarithmic, panels, styled
+from .style import Given, chosen, finish, line, literal, logarithmic, panels, styled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +33,7 @@ def plot_study(
     filters: Sequence[str] | str | None = None,
     states: Sequence[str | int] | str | None = None,
     log: bool = False,
-    ax: "Axes | Sequence[Axes] | np.ndarray | None" = None,
+    ax: Given = None,
 ) -> "Figure":
     """Each filter's error against time, in a band of two standard errors. A panel for each state.
 
@@ -61,7 +61,7 @@ def plot_study(
     groups = _groups(study, metric, states)
 
     with styled():
-        figure, axes = panels(len(groups)) if ax is None else _given(ax, len(groups))
+        figure, axes = panels(len(groups), ax=ax)
         for panel, (title, columns) in zip(axes, groups, strict=True):
             for position in positions:
                 _draw_filter(panel, study, position, metric, columns, log)
@@ -78,15 +78,9 @@ def plot_study(
             panel.set_ylabel(
                 title if len(axes) > 1 else ", ".join(filter(None, (_TITLES[metric], title)))
             )
-        if ax is not None:
-            for panel in axes:
-                panel.set_xlabel("time")
-            return figure
-        if len(axes) > 1:
+        if ax is None and len(axes) > 1:
             figure.supylabel(_TITLES[metric], fontsize="medium")
-        label_time(axes)
-        figure.align_ylabels()
-        legend(figure)
+        finish(figure, axes, ax)
     return figure
 
 
@@ -138,10 +132,3 @@ def _bound_curves(bounds: Bound | Mapping[str, Bound] | None, study: Study) -> I
             if values.shape != wanted and (*values.shape, 1) != wanted:
                 raise OptionError(f"A bound must have shape {wanted}, not {values.shape}.")
             yield literal(label), t, np.reshape(values, wanted)
-
-
-def _given(ax: "Axes | Sequence[Axes] | np.ndarray", count: int) -> tuple["Figure", list["Axes"]]:
-    axes = list(np.asarray(ax, object).ravel())
-    if len(axes) != count or not all(hasattr(panel, "fill_between") for panel in axes):
-        raise OptionError(f"ax must be Matplotlib axes, one for each of the {count} panels.")
-    return axes[0].figure, axes

@@ -5,7 +5,9 @@ import io
 import math
 import numbers
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
 
 from ..common.arrays import listing
 from ..errors import LimitError, OptionError
@@ -20,6 +22,9 @@ if TYPE_CHECKING:
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5195")
 Style = dict[str, Any]
 """Keyword arguments for one of Matplotlib's artists."""
+
+Given: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
+"""The user's own axes, if any."""
 
 TRUTH: Style = {"color": "black", "linewidth": 0.8}
 DATA: Style = {"color": "0.5", "marker": "o", "markeredgewidth": 0, "linestyle": "none"}
@@ -59,10 +64,21 @@ def panels(
     columns: int | None = None,
     sharex: bool = True,
     size: tuple[float, float] | None = None,
+    ax: Given = None,
 ) -> tuple["Figure", list["Axes"]]:
-    """A figure that pyplot does not hold on to, and its panels by rows. `size` is one panel's."""
+    """A figure that pyplot does not hold on to, and its panels by rows. `size` is one panel's.
+
+    With `ax`, they are the user's own.
+    """
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    if ax is not None:
+        given = list(np.asarray(ax, object).ravel())
+        if len(given) != count or not all(isinstance(panel, Axes) for panel in given):
+            raise OptionError(f"ax must be Matplotlib axes, one for each of the {count} panels.")
+        # The axes may be in a subfigure, which cannot be saved.
+        return given[0].figure.figure, given
     if count > MAX_PANELS:
         raise LimitError(
             f"A figure has at most {MAX_PANELS} panels, and this one needs {count}. Choose some."
@@ -82,11 +98,19 @@ def panels(
     return figure, axes
 
 
-def label_time(axes: Sequence["Axes"], label: str = "time") -> None:
-    """Label the lowest panel of each column."""
-    columns = axes[0].get_gridspec().ncols  # type: ignore
+def label_time(axes: Sequence["Axes"], label: str = "time", ax: Given = None) -> None:
+    """Label the lowest panel of each column, or each of the user's own."""
+    columns = axes[0].get_gridspec().ncols if ax is None else len(axes)  # type: ignore
     for panel in axes[-columns:]:
         panel.set_xlabel(label)
+
+
+def finish(figure: "Figure", axes: Sequence["Axes"], ax: Given) -> None:
+    """Label panels against time. A figure of bucy's own gets a legend too."""
+    label_time(axes, ax=ax)
+    if ax is None:
+        figure.align_ylabels()
+        legend(figure)
 
 
 def legend(figure: "Figure", columns: int = 5) -> None:

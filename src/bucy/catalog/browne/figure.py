@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...plots.style import legend, line, panels, styled
+from ...plots.style import Given, legend, line, panels, styled
 from .experiment import SWITCHES, TRUE_RHO, BrowneStudy, Measured
 
 if TYPE_CHECKING:
@@ -14,11 +14,16 @@ if TYPE_CHECKING:
 _MARKERS = "^vxs"
 
 
-def plot_browne(study: BrowneStudy) -> "Figure":
-    """The paper's four figures, from `catalog.browne_study`. A band is two standard errors."""
+def plot_browne(study: BrowneStudy, *, ax: Given = None) -> "Figure":
+    """The paper's four figures, from `catalog.browne_study`. A band is two standard errors.
+
+    Args:
+        study: The study.
+        ax: Four Matplotlib axes to draw in. The legend is then left to you.
+    """
     matched = int(np.argmin(abs(study.rhos - TRUE_RHO)))
     with styled():
-        figure, axes = panels(4, columns=2, sharex=False, size=(3.4, 2.4))
+        figure, axes = panels(4, columns=2, sharex=False, size=(3.4, 2.4), ax=ax)
         over_time, steps, late, lost = axes
         for index, (name, scores) in enumerate(study.scores.items()):
             over_time.plot(scores.rms.value[matched], **line(index))
@@ -46,8 +51,9 @@ def plot_browne(study: BrowneStudy) -> "Figure":
             panel.set(xlabel="the filter's ρ (true value in grey)", ylabel=label, xmargin=0.03)
             panel.locator_params(axis="x", nbins=5)
             panel.set_title(title, loc="left")
-        figure.align_ylabels()
-        legend(figure)
+        if ax is None:
+            figure.align_ylabels()
+            legend(figure)
     return figure
 
 

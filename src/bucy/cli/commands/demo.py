@@ -10,9 +10,12 @@ from jaxtyping import PRNGKeyArray
 
 from ...catalog.basin.model import SAMPLES_PER_UNIT, Trial, terpolymer_experiment
 from ...catalog.stiff import fast_terpolymer_experiment
+from ...data.records import Samples
 from ...filters.base import AbstractFilter
 from ...filters.gaussian.kalman import ExtendedFilter, PolynomialFilter
 from ...inference.fitting import fit
+from ...inference.prediction.states import run_at, with_uncertainty
+from ...inference.prediction.subject import subjects_of
 from ...inference.result import FitResult
 from ...inference.uncertainty.standard_errors import DETERMINED
 from ...solvers.rosenbrock import Rosenbrock
@@ -23,8 +26,8 @@ from ..report import note, print_json, print_table, save_figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHOWN, _SHOWN_IF_STIFF = ("C_m1", "C_cat", "mu_R"), ("C_m1", "C_m3", "lambda_010")
-_PLOTTED_TIMES = 400
+_SHOWN, _SHOWN_IF_STIFF = ("C_m1", "mu_Q", "mu_R"), ("C_m1", "C_m3", "mu_P")
+_PLOTTED_TIMES = 250
 
 
 @click.command("demo", context_settings={"default_map": {"seed": 1}})
@@ -88,27 +91,35 @@ def _print_report(trial: Trial, result: FitResult, backend: str) -> None:
 
 
 def _draw(trial: Trial, result: FitResult, shown: tuple[str, ...]) -> "Figure":
+    """The last of the states that are `shown` is not measured, or has its readings withheld."""
     from matplotlib.figure import Figure
 
-    from ...plots.fit import draw_parameters
-    from ...plots.style import COLORS, DATA, TRUTH, legend, styled
+    from ...plots.estimate import plot_estimate
+    from ...plots.fit import plot_parameters
+    from ...plots.style import COLORS, legend, styled
 
-    t, y, x = (np.asarray(a)[:_PLOTTED_TIMES] for a in (trial.data.t, trial.data.y, trial.x))
-    states, outputs = trial.model.states or (), trial.model.outputs or ()
+    t, y, x = (np.array(a)[:_PLOTTED_TIMES] for a in (trial.data.t, trial.data.y, trial.x))
+    is_withheld = np.array(trial.model.outputs) == shown[-1]
+    data = Samples(t, np.where(is_withheld, np.nan, y), trial.data.inputs)
+    (subject,) = subjects_of(result, data)
+    estimate = with_uncertainty(subject, run_at(subject, None, smoothed=False), throw=False)
     start = float(trial.model.params[next(iter(trial.truth))])
     with styled():
-        figure = Figure(figsize=(8.5, 4.4), layout="constrained")
+        figure = Figure(figsize=(8.5, 4.8), layout="constrained")
         axes = figure.subplot_mosaic([[name, "fit"] for name in shown], width_ratios=(3, 2))
-        for name in shown:
-            panel = axes[name]
-            panel.plot(t, y[:, outputs.index(name)], markersize=2, label="samples", **DATA)
-            panel.plot(t, x[:, states.index(name)], label="true state", **TRUTH)
-            panel.set_ylabel(name)
-            panel.tick_params(labelbottom=name == shown[-1])
-        axes[shown[0]].set_title(f"Three of the ten states, over the first {len(t)} samples")
-        axes[shown[-1]].set_xlabel("time, in residence times")
-        draw_parameters(axes["fit"], result, trial.truth)
+        panels = [axes[name] for name in shown]
+        named = {"the filter's estimate": estimate}
+        plot_estimate(named, truth=x, data=data, model=trial.model, states=shown, ax=panels)
+        for panel in panels[:-1]:
+            panel.set_xlabel("")
+            panel.tick_params(labelbottom=False)
+        panels[0].set_title("Two measured states", loc="left")
+        hidden = "whose readings the filter is not given" if is_withheld.any() else "with no sensor"
+        panels[-1].set_title(f"A state {hidden}", loc="left")
+        panels[-1].set_xlabel("time, in residence times")
+        plot_parameters(result, trial.truth, ax=axes["fit"])
         axes["fit"].axvline(start, color=COLORS[1], linewidth=0.7, linestyle=":", label="start")
-        axes["fit"].set_title("The rate constants")
+        axes["fit"].set_title("The rate constants", loc="left")
+        figure.align_ylabels(panels)
         legend(figure)
     return figure

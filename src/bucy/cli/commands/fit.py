@@ -1,20 +1,32 @@
 """`bucy fit`."""
 
+import dataclasses
+import pathlib
 import warnings
 
 import click
 import jax
 
+from ...data.files.writing import atomic_path
+from ...data.records import Experiment
 from ...inference.fitting import ConvergenceWarning, fit
+from ...inference.result import FitResult
 from ...models.base import AbstractModel
 from ...models.parameters import check_names
+from ...plots.curves import overview
+from ...plots.report import fit_report
 from ..messages import INTERRUPTED, NOT_CONVERGED, with_flags
 from ..options.data import protect_sources, read_experiments
 from ..options.filter import Choice, filter_flags
-from ..options.flags import json_option, names_option, output_option
+from ..options.flags import figure_option, json_option, names_option, output_option
 from ..options.model import Source, model_flags
 from ..options.table import Reading, reading_flags
-from ..report import note, note_written, print_json, show, write_table
+from ..report import note, note_written, print_json, save_figure, show, write_table
+
+
+def _check_page(path: str) -> None:
+    if pathlib.Path(path).suffix.lower() not in (".html", ".htm"):
+        raise click.BadParameter(f"{path} must end in .html.")
 
 
 @click.command("fit")
@@ -32,6 +44,12 @@ from ..report import note, note_written, print_json, show, write_table
 @json_option
 @output_option("--save", help="Save the fit as JSON, for --params and bucy.load_fit.")
 @output_option("-o", "--output", help="Write the table of estimates, as CSV, TSV or xlsx.")
+@figure_option()
+@output_option(
+    "--report",
+    check=_check_page,
+    help="Write one HTML page of the estimates, curves, residual checks and correlations.",
+)
 @filter_flags
 @reading_flags()
 def command(
@@ -45,6 +63,8 @@ def command(
     as_json: bool,
     save: str | None,
     output: str | None,
+    figure_path: str | None,
+    report: str | None,
     choice: Choice,
     reading: Reading,
 ) -> None:
@@ -53,7 +73,7 @@ def command(
     MODEL is a catalog name, or a Python file that defines `model` and is run as code. Each DATA
     file is one experiment, or several with --split. Ctrl-C reports the best point so far.
     """
-    protect_sources([save, output], [*source.files, *paths])
+    protect_sources([save, output, figure_path, report], [*source.files, *paths])
     experiments = read_experiments(paths, source.model, reading)
     flt = choice.build(source)
     note(f"Fitting with {type(flt).__name__}.")
@@ -78,10 +98,26 @@ def command(
         note_written(save)
     if output is not None:
         write_table(result.to_pandas().rename_axis("parameter").reset_index(), output)
+    if figure_path is not None:
+        save_figure(overview(result, experiments), figure_path)
+    if report is not None:
+        _write_report(result, experiments, source, report)
     if not result.converged:
         if as_json:
             note(_advised(result.message))
         raise click.exceptions.Exit(INTERRUPTED if result.interrupted else NOT_CONVERGED)
+
+
+def _write_report(
+    result: FitResult, experiments: list[Experiment], source: Source, path: str
+) -> None:
+    notes = list(map(_advised, result.notes))
+    result = dataclasses.replace(result, message=_advised(result.message), notes=notes)
+    name = source.catalog_name or pathlib.Path(source.files[0] or "").name
+    page = fit_report(result, experiments, f"A fit of {name}")
+    with atomic_path(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+    note_written(path)
 
 
 def _advised(report: str) -> str:
