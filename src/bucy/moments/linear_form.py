@@ -1,19 +1,19 @@
 """Whether a stochastic equation is linear with constant coefficients, from its traced functions."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..common.arrays import float_dtype
-from ..common.types import Input, State, Time
+from ..common.types import Input, State, Time, Vector
 from ..engine.tracing.dependence import depends_on
 from ..engine.tracing.polynomials.degree import Polynomial, degree_at_most
 from ..models.model import Model, as_matrix, square
-from .transition import LinearSystem
+from .transition import LinearSystem, Motion
 
 Function = Callable[[Time, State, Input], Array]
 
@@ -35,6 +35,16 @@ class LinearForm(NamedTuple):
     """Where a transition matrix can differ from zero."""
     correlates: Bool[np.ndarray, "n n"]
     """Where a transition's noise can."""
+
+
+class LinearDynamics(NamedTuple):
+    """How a filter predicts, should its equations prove to be linear."""
+
+    equations: list[Equation]
+    move: Callable[[PyTree, list[Motion], Time], PyTree]
+    """The belief after a motion for each equation, on the way to the stop at that time."""
+    settles: Callable[[], bool] = lambda: False
+    """Whether the belief begins with a Gaussian, whose mean is all that the data can change."""
 
 
 def equation_of(model: Model, n_inputs: int) -> Equation:
@@ -68,6 +78,31 @@ def linear_form(equation: Equation, n_inputs: int, held: bool) -> LinearForm | N
     sources = np.ones((n, n)) if intensity is None or intensity.ndim == 2 else np.eye(n)
     system = LinearSystem(matrix, forcing, None if intensity is None else as_matrix(intensity))
     return LinearForm(system, drive, reaches, reaches @ sources @ reaches.T > 0)
+
+
+def with_tangent(
+    equation_at: Callable[[Vector], Equation], z: Vector, direction: Vector
+) -> Equation:
+    """The equation of a state and of its derivative as `z` moves. See `split_tangent`."""
+    _, noise, n = equation_at(z)
+
+    def joint_drift(t: Time, both: State, u: Input) -> State:
+        rate = lambda z, x: equation_at(z).drift(t, x, u)
+        return jnp.concatenate(jax.jvp(rate, (z, both[:n]), (direction, both[n:])))
+
+    def joint_noise(t: Time, both: State, u: Input) -> Array:
+        intensity = lambda z: as_matrix(cast(Function, equation_at(z).noise)(t, both[:n], u))
+        own, change = jax.jvp(intensity, (z,), (direction,))
+        return jnp.block([[own, change / 2], [change / 2, jnp.zeros_like(own)]])
+
+    return Equation(joint_drift, noise and joint_noise, 2 * n)
+
+
+def split_tangent(joint: Motion) -> tuple[Motion, Motion]:
+    """A motion and its derivative, from the motion of an equation `with_tangent`."""
+    (matrix, shift, noise), n = joint, joint.shift.size // 2
+    own, change = (None, None) if noise is None else (noise[:n, :n], noise[n:, :n] + noise[:n, n:])
+    return Motion(matrix[:n, :n], shift[:n], own), Motion(matrix[n:, :n], shift[n:], change)
 
 
 def has_constant_slope(function: Function, n: int, n_inputs: int) -> bool:

@@ -28,6 +28,7 @@ from jaxtyping import Array, Float, Int
 
 from ..common.types import Scalar
 from ..engine.tracing.primitives import any_lane
+from ..models.gaussian import Gaussian, gaussian_like
 
 _TERMS = 16
 _REACH = 0.5
@@ -51,6 +52,19 @@ class Transition(NamedTuple):
     noise: Float[Array, "*batch n n"] | None
     excess: Float[Array, "*batch n"]
     """The matrix's diagonal less one. Beside a fast state, a slow one's decay is all in here."""
+
+
+class Motion(NamedTuple):
+    """A transition under known inputs."""
+
+    matrix: Float[Array, "n n"]
+    shift: Float[Array, " n"]
+    noise: Float[Array, "n n"] | None
+
+    def of(self, law: Gaussian) -> Gaussian:
+        cov = self.matrix @ law.cov @ self.matrix.T
+        cov = cov if self.noise is None else cov + self.noise
+        return gaussian_like(self.matrix @ law.mean + self.shift, cov)
 
 
 def transition(system: LinearSystem, span: Scalar) -> Transition:

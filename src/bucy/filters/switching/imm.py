@@ -4,11 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...common.arrays import replace_fields, stack_trees
 from ...common.types import Input, Time
 from ...driver.step import Step
 from ...models.gaussian import Gaussian, gaussian_like
+from ...moments.linear_form import LinearDynamics
+from ...moments.transition import Motion
 from . import mode_probabilities
-from .bank import FilterBank, Mixture, mix
+from .bank import FilterBank, Mixture, filters_by_mode, law_of, mix
 
 
 class IMMFilter(FilterBank):
@@ -53,8 +56,28 @@ class IMMFilter(FilterBank):
         # Mixing at each error-controlled step would make the answer depend on the controller.
         until = step.stop if step.adaptive else step.start + step.length
         length = until - belief.working if step.adaptive else step.length
+        return step.solve(self.vector_field, self._after_jumps(belief, length, until))
+
+    def linear_dynamics(self, n_inputs: int) -> LinearDynamics | None:
+        own = ("initial", "vector_field", "propagate", "_mix")
+        if not all(getattr(type(self), name) is getattr(IMMFilter, name) for name in own):
+            return None
+        settings = {"solver": self.solver, "dt": self.dt, "max_dt": self.max_dt}
+        modes = [replace_fields(flt, **settings) for flt in filters_by_mode(self, self.base)]
+        each = [flt.linear_dynamics(n_inputs) for flt in modes]
+        if None in each:
+            return None
+
+        def move(belief: Mixture, motions: list[Motion], stop: Time) -> Mixture:
+            belief = self._after_jumps(belief, stop - belief.working, stop)
+            laws = [motion.of(law_of(belief.laws, j)) for j, motion in enumerate(motions)]
+            return belief._replace(laws=stack_trees(laws))
+
+        return LinearDynamics([dynamics.equations[0] for dynamics in each if dynamics], move)
+
+    def _after_jumps(self, belief: Mixture, length: Time, until: Time) -> Mixture:
         logs, origins = mode_probabilities.jump(belief.logs, self.model.generator_matrix(), length)
-        return step.solve(self.vector_field, Mixture(logs, self._mix(belief, origins), until))
+        return Mixture(logs, self._mix(belief, origins), until)
 
     def _mix(self, belief: Mixture, origins: mode_probabilities.Matrix) -> Gaussian:
         return mix(origins, belief.laws)

@@ -7,7 +7,7 @@ filter's score. So the driver's gradient of a score is the gradient of a design.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -26,6 +26,8 @@ from ...filters.gaussian.augmented import (
 from ...filters.gaussian.kalman import GaussianFilter
 from ...models.gaussian import Gaussian
 from ...moments.ldl import ldl
+from ...moments.linear_form import LinearDynamics, split_tangent, with_tangent
+from ...moments.transition import Motion
 from ..problem.information import Whitening
 from ..problem.parameter_vector import Space
 
@@ -54,6 +56,21 @@ class SensitivityFilter(AugmentedFilter):
     def vector_field(self, t: Time, belief: Sensitive, u: Input) -> Sensitive:
         rate, tangent = self._push(lambda flt, law: flt.vector_field(t, law, u), belief)
         return Sensitive(rate, entries(tangent), jnp.zeros_like(belief.terms))
+
+    def linear_dynamics(self, n_inputs: int) -> LinearDynamics | None:
+        if (own := self.host.linear_dynamics(n_inputs)) is None:
+            return None
+        dynamics_at = lambda z: cast(LinearDynamics, self._host_at(z).linear_dynamics(n_inputs))
+        joint = with_tangent(lambda z: dynamics_at(z).equations[0], self.z, self.direction)
+
+        def move(belief: Sensitive, motions: list[Motion], stop: Time) -> Sensitive:
+            motion, change = split_tangent(motions[0])
+            moved = lambda law, motion: own.move(law, [motion], stop)
+            tangent = from_entries(belief.tangent, belief.law)
+            law, tangent = jax.jvp(moved, (belief.law, motion), (tangent, change))
+            return Sensitive(law, entries(tangent), belief.terms)
+
+        return LinearDynamics([joint], move)
 
     def update(
         self, t: Time, belief: Sensitive, u: Input, observation: Observation
