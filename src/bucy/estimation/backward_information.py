@@ -1,72 +1,127 @@
-"""The backward pass of the smoother, on arrays.
+"""The backward pass of the smoother.
 
 What the later observations say about a state is kept as n readings with unit noise, and each
 filtered belief is conditioned on them (the two-filter form, with square-root information). The
 Rauch-Tung-Striebel form inverts the dynamics, which fails for decaying states with no noise, and
 the Bryson-Frazier form subtracts variances, which fails for vague priors. This form does neither.
+
+G. J. Bierman, "Factorization Methods for Discrete Sequential Estimation", Academic Press (1977),
+chapter 10, and D. Fraser and J. Potter, "The optimum linear smoother as a combination of two
+optimum linear filters", IEEE Transactions on Automatic Control 14 (1969), 387-390.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..models.gaussian import Gaussian, gaussian_like
+from ..common.types import Flag, Scalar, Vector
+from ..engine.loop.run import traverse
+from ..engine.loop.trace import Loop
+from ..filters.gaussian.augmented import Entries
+from ..models.gaussian import Gaussian
 from ..moments.conditioning import condition
 from ..moments.ldl import ldl
 from ..moments.rule import Linearization
+from .linking import LinearReading, Link, law_from
+from .recursion import each, recur
+
+Read = Callable[[Entries, PyTree], LinearReading]
+"""A time's reading, given the predicted law and that time's row of some arrays."""
 
 
-class Link(NamedTuple):
-    """The linear model that leads from one time of the record to the next, and the reading there.
+class _Later(NamedTuple):
+    """The n readings, of the state's deviation from the filtered mean."""
 
-    A channel that was not seen has a zero slope, a zero innovation and unit noise.
-    """
+    triangle: Float[Array, " entries"]
+    values: Float[Array, " n"]
 
+
+class _Row(NamedTuple):
     transition: Float[Array, "n n"]
-    state_noise: Float[Array, "n n"]
-    predicted: Gaussian
-    slope: Float[Array, "m n"]
-    sensor_noise: Float[Array, "m m"]
-    innovation: Float[Array, " m"]
+    noise: Entries
+    predicted: Entries
+    mean: Float[Array, " n"]
+    earlier: Float[Array, " n"]
+    """The filtered variances before the link."""
+    context: PyTree
+    repeats: Flag | None
 
 
-def look_back(filtered: Gaussian, links: Link) -> Gaussian:
-    """The smoothed beliefs. Every leaf has a row per time; `links[k]` leads to time k."""
-    n = filtered.mean.shape[-1]
+def look_back(
+    links: Link,
+    read: Read,
+    context: PyTree,
+    summarize: Callable[[Gaussian], PyTree],
+    backend: str,
+    same_sensor: Bool[Array, " times"] | None = None,
+) -> PyTree:
+    """The summary of each time's smoothed law.
 
-    def step(readings: Array, row: tuple[Gaussian, Link]) -> tuple[Array, Gaussian]:
-        # `readings` is [slope | value], for the state's deviation from the filtered mean.
-        belief, link = row
-        slope, value = readings[:, :n], readings[:, n]
-        sensor, unit = Linearization(jnp.zeros_like(value), slope), jnp.ones_like(value)
-        smoothed = condition(belief, sensor, unit, value, unit > 0)[0]
-        about_prediction = value + slope @ (belief.mean - link.predicted.mean)
-        return _carry_back(slope, about_prediction, link), smoothed
+    `same_sensor` is for a linear model with constant coefficients. It marks the times whose
+    reading has the slope and the noise of the next one.
+    """
+    n = links.transition.shape[1]
+    variances = jax.vmap(lambda law: jnp.diagonal(law_from(law).cov))(links.law)
+    earlier, repeats = jnp.roll(variances, 1, axis=0), same_sensor
+    if repeats is not None:
+        for table in (links.transition, links.noise[1], earlier):
+            is_same = (table[:-1] == table[1:]).reshape(len(table) - 1, -1).all(axis=1)
+            repeats &= jnp.append(is_same, False)
+    rows = _Row(*links[:3], links.law[0], earlier, context, repeats)
+    rows = jax.tree.map(lambda table: table[::-1], rows)
+    nothing = _Later(*(jnp.zeros(size, variances.dtype) for size in (n * (n + 1) // 2, n)))
+    if repeats is None:
+        later = recur(lambda later, row: _step_back(later, row, read), nothing, rows, backend)
+    else:
+        later = _settling_pass(nothing, rows, read, backend)
+    # Each link gave the readings of the time before it.
+    shifted = lambda table, none: jnp.concatenate([table[-2::-1][: len(table) - 1], none[None]])
 
-    nothing = jnp.zeros((n, n + 1), filtered.mean.dtype)
-    smoothed = jax.lax.scan(step, nothing, (filtered, links), reverse=True)[1]
-    return gaussian_like(smoothed.mean, (smoothed.cov + smoothed.cov.mT) / 2)
+    def combine(row: tuple[Entries, _Later]) -> PyTree:
+        law, (triangle, values) = row
+        sensor = Linearization(jnp.zeros_like(values), _upper(triangle, n))
+        unit = np.ones(n, values.dtype)
+        return summarize(condition(law_from(law), sensor, unit, values, jnp.asarray(unit > 0))[0])
+
+    return each(combine, (links.law, jax.tree.map(shifted, later, nothing)), backend)
 
 
-def _carry_back(slope: Array, value: Array, link: Link) -> Float[Array, "n n+1"]:
-    """Join the link's reading to those given, and restate all for the state before the link."""
-    noise = block_diag(link.sensor_noise, jnp.eye(value.size, dtype=value.dtype))
-    slope, value = jnp.concatenate([link.slope, slope]), jnp.concatenate([link.innovation, value])
-    lower, variances = ldl(noise + slope @ link.state_noise @ slope.T)
-    rows = solve_triangular(lower, jnp.column_stack([slope, value]), lower=True, unit_diagonal=True)
-    slope, value = rows[:, :-1], rows[:, -1]
+def _step_back(later: _Later, row: _Row, read: Read) -> _Later:
+    reading = read(row.predicted, row.context)
+    triangle, values = _carry_back(later.triangle, row, reading, _stacked(later, row, reading))
+    return _Later(triangle, values[:, 0])
+
+
+def _stacked(later: _Later, row: _Row, reading: LinearReading) -> Float[Array, "m+n 1"]:
+    """The values of the link's reading and of the later ones, about the predicted mean."""
+    values = later.values + _upper(later.triangle, row.mean.size) @ (row.mean - row.predicted[0])
+    return jnp.concatenate([reading.innovation, values])[:, None]
+
+
+def _carry_back(
+    triangle: Vector, row: _Row, reading: LinearReading, values: Float[Array, "m+n k"]
+) -> tuple[Vector, Float[Array, "n k"]]:
+    """Join the link's reading to the later ones, and restate all for the state before the link."""
+    n = row.mean.size
+    slope = jnp.concatenate([reading.slope, _upper(triangle, n)])
+    noise = block_diag(reading.noise, np.eye(n, dtype=slope.dtype))
+    lower, variances = ldl(noise + slope @ (slope @ law_from(row.noise).cov).T)
+    slope = slope @ row.transition
     # An exact reading gets the variance that rounding gives it anyway, and one that was certain
     # beforehand says nothing.
-    expected = jnp.einsum("ij,jk,ik->i", slope, link.predicted.cov, slope)
-    variances = jnp.where(variances > 0, variances, jnp.finfo(value.dtype).eps * expected)
-    weights = _inverse_root(variances, variances > 0)
-    return _compress(weights[:, None] * jnp.column_stack([slope @ link.transition, value]))
+    rounding = jnp.finfo(slope.dtype).eps * ((slope * slope) @ row.earlier)
+    variances = jnp.where(variances > 0, variances, rounding)
+    rows = solve_triangular(lower, jnp.hstack([slope, values]), lower=True, unit_diagonal=True)
+    rows = _compress(_inverse_root(variances, variances > 0)[:, None] * rows, n)
+    return rows[np.triu_indices(n)], rows[:, n:]
 
 
-def _compress(rows: Float[Array, "rows n+1"]) -> Float[Array, "n n+1"]:
+def _compress(rows: Float[Array, "rows n+k"], n: int) -> Float[Array, "n n+k"]:
     """The triangle of a QR factorisation, by Gram-Schmidt: LAPACK's has no singular gradient."""
     index = jnp.arange(rows.shape[1])
     noise_floor = (4 * rows.shape[0] * jnp.finfo(rows.dtype).eps) ** 2 * jnp.sum(rows**2, axis=0)
@@ -77,7 +132,70 @@ def _compress(rows: Float[Array, "rows n+1"]) -> Float[Array, "n n+1"]:
         row = jnp.where(index >= j, direction @ rest, 0)
         return rest - jnp.outer(direction, row), row
 
-    return jax.lax.scan(eliminate, rows, index[:-1])[1]
+    return jax.lax.scan(eliminate, rows, index[:n])[1]
+
+
+class _Factored(NamedTuple):
+    score: Scalar
+    """The loop needs one, and it is not used."""
+    later: _Later
+    carried: Float[Array, " entries"]
+    """The triangle for the time before the link."""
+    weights: Float[Array, "n m+n"]
+    """What turns the stacked values into that time's."""
+
+
+class _Watch(NamedTuple):
+    status: Int[Array, ""]
+    is_factored: Flag
+    is_settled: Flag
+    error: Float[Array, " n"]
+
+
+def _settling_pass(nothing: _Later, rows: _Row, read: Read, backend: str) -> _Later:
+    """The same recursion, which keeps its factors while they repeat.
+
+    As in the filter, they count as settled once an error in the values has died away.
+    """
+    n, dtype = nothing.values.size, nothing.values.dtype
+    first = jax.tree.map(lambda table: table[0], rows)
+    m = jax.eval_shape(read, first.predicted, first.context).innovation.size
+    eps, yes, no = float(jnp.finfo(dtype).eps), jnp.array(True), jnp.array(False)
+    disturbance = np.random.default_rng(0).uniform(0.5, 1.5, n).astype(dtype)
+
+    def factor(state: _Factored, watch: _Watch, row: _Row) -> tuple[_Factored, _Watch, Flag]:
+        before, reading = state.later.triangle, read(row.predicted, row.context)
+        carried, weights = _carry_back(before, row, reading, jnp.eye(m + n, dtype=dtype))
+        square = lambda triangle: (_upper(triangle, n) ** 2).sum(axis=0)
+        change, size = square(carried - before), square(carried)
+        is_calm = row.repeats & (change <= 1e-6 * size).all()
+        error = jnp.where(is_calm, weights[:, m:] @ watch.error, disturbance)
+        is_gone = (error * error <= eps).all()
+        is_settled = is_gone & (change <= (32 * n * eps) ** 2 * size).all()
+        watch = _Watch(watch.status, yes, is_settled, jnp.where(is_gone, 0, error))
+        return state._replace(carried=carried, weights=weights), watch, yes
+
+    def carry(state: _Factored, watch: _Watch, row: _Row) -> tuple[_Factored, _Watch, Flag]:
+        values = state.weights @ _stacked(state.later, row, read(row.predicted, row.context))
+        return state._replace(later=_Later(state.carried, values[:, 0])), watch, yes
+
+    loop = Loop(
+        pending=lambda watch, row: ~(watch.is_factored | (watch.is_settled & row.repeats)),
+        advance=factor,
+        due=lambda watch, row: yes,
+        update=carry,
+        finish=lambda watch, row: watch._replace(is_factored=no),
+        report=lambda state, watch, row: state.later,
+    )
+    start = _Factored(jnp.zeros((), dtype), nothing, nothing.triangle, jnp.zeros((n, m + n), dtype))
+    watch = _Watch(jnp.int32(0), no, no, jnp.asarray(disturbance))
+    return traverse(loop, start, watch, rows, backend=backend).reports
+
+
+def _upper(triangle: Float[Array, " entries"], n: int) -> Float[Array, "n n"]:
+    index = np.zeros((n, n), np.int32)
+    index[np.triu_indices(n)] = np.arange(triangle.size)
+    return jnp.where(np.tri(n, dtype=bool).T, triangle[index], 0)
 
 
 def _inverse_root(value: Array, usable: Array) -> Array:

@@ -1,42 +1,39 @@
 """The state's law at each time, given the whole record."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Int
 
 from ..common.arrays import cast_floats, replace_fields
+from ..common.checks import integer_option
 from ..common.compilation import model_jit
-from ..common.status import Status
-from ..common.types import Input, Time
-from ..data.records import Experiment, Record, Samples, count_inputs
+from ..common.status import Status, tied, warn_if
+from ..data.records import Experiment, Record, count_inputs
 from ..data.timeline import input_at
 from ..driver.choice import by_kind_of_model, first_that_serves, integrating_filter
 from ..driver.estimate import Estimate, blanked, wholly_blanked
-from ..driver.observation import Observation
+from ..driver.exact import may_settle
+from ..driver.observation import is_normal
 from ..driver.run import check_channels, checked_call, estimate_unchecked, unless_failed
-from ..driver.stops import Reading, events_of
+from ..driver.stops import events_of
+from ..engine.tracing.primitives import is_differentiated
 from ..errors import OptionError
 from ..filters.base import AbstractFilter
-from ..filters.gaussian.augmented import (
-    AugmentedFilter,
-    Entries,
-    entries,
-    from_entries,
-    is_plain_gaussian,
-    linear_reading,
-)
-from ..filters.gaussian.integral import IntegralFilter
+from ..filters.gaussian.augmented import entries, is_plain_gaussian
 from ..filters.gaussian.kalman import GaussianFilter
 from ..filters.gaussian.ode import ODEFilter
-from ..models.gaussian import Gaussian, gaussian_like
-from ..models.model import as_matrix
-from .backward_information import Link, look_back
+from .backward_information import look_back
+from .iterated_smoothing import iterated
+from .linking import Visit, filtered_links, law_from, linearised_reading
 
 
 def smooth(
-    flt: AbstractFilter, data: Record | Experiment, *, throw: bool | None = None
+    flt: AbstractFilter,
+    data: Record | Experiment,
+    *,
+    throw: bool | None = None,
+    iterations: int = 0,
 ) -> Estimate:
     """The state's law at each time of the record, given all of its observations.
 
@@ -48,77 +45,87 @@ def smooth(
             `smoothed(data, throw=...)`.
         data: The record.
         throw: Whether a failed run raises, or only sets `status`. The default is the filter's.
+        iterations: The most times that a Gaussian filter's model is linearised again, about the
+            smoothed laws. The estimate then has `converged`, for each time. Its `log_likelihood`
+            is still the filter's.
     """
-    if hasattr(flt, "smoothed"):
+    iterations = integer_option("iterations", iterations, least=0)
+    if hasattr(flt, "smoothed") and not iterations:
         return flt.smoothed(data, throw=throw)  # type: ignore
     if not is_plain_gaussian(flt):
+        kind, other = ("iterated ", "") if iterations else ("", ", or WonhamFilter")
         raise OptionError(
-            f"There is no smoother for a {type(flt).__name__}. smooth takes a Gaussian filter, "
-            "such as KalmanFilter, PolynomialFilter or ExtendedFilter, or WonhamFilter."
+            f"There is no {kind}smoother for a {type(flt).__name__}. smooth takes a Gaussian "
+            f"filter, such as KalmanFilter, PolynomialFilter or ExtendedFilter{other}."
         )
     flt, record = checked_call(flt, data)
-    attempt = lambda flt: (found := _smooth(flt, record), found.status)
+    if iterations and not is_normal(flt.model, record):
+        raise OptionError(
+            "The iterated smoother needs normal readings that are not censored. Leave out "
+            "iterations, which smooths any kind of reading."
+        )
+    attempt = lambda flt: (found := _smooth(flt, record, iterations), found.status)
     estimate, flt = first_that_serves(flt, attempt)
-    throw = flt.throw if throw is None else throw
-    return unless_failed(flt, estimate, estimate) if throw else estimate
+    if not (flt.throw if throw is None else throw):
+        return estimate
+    estimate = unless_failed(flt, estimate, estimate)
+    if not iterations:
+        return estimate
+    describe = lambda t: (
+        f"With iterations={iterations} the smoother has not converged, first at t = {t:.9g}. "
+        "Raise iterations, or give a prior that is closer to the state."
+    )
+    converged = estimate.converged
+    return tied(estimate, warn_if(~converged.all(), describe, estimate.t[jnp.argmin(converged)]))
 
 
 @model_jit
-def _smooth(flt: GaussianFilter, data: Record) -> Estimate:
+def _smooth(flt: GaussianFilter, data: Record, iterations: int) -> Estimate:
     flt, data = cast_floats((flt, data))
     check_channels(flt, data)
 
     def run(flt: GaussianFilter, _: None) -> Estimate:
         if not isinstance(flt, ODEFilter):
-            return _both_passes(flt, data)
+            return _both_passes(flt, data, iterations)
         # Later observations say nothing more of a state that is known.
         run = estimate_unchecked(flt, data)[0]
+        if iterations:
+            converged = jnp.broadcast_to(run.status == 0, data.t.shape)
+            run = replace_fields(run, extras=run.extras | {"converged": converged})
         return wholly_blanked(run, run.status != 0)
 
     return by_kind_of_model(flt, count_inputs(data.inputs), None, run)  # type: ignore
 
 
-def _both_passes(flt: GaussianFilter, data: Record) -> Estimate:
+def _both_passes(flt: GaussianFilter, data: Record, iterations: int) -> Estimate:
     flt = replace_fields(flt, scheme="split") if flt.scheme == "sde" else flt
-    integrating, t0 = integrating_filter(flt, data), flt.model.t0
-    timeline = events_of(
-        replace_fields(data, inputs=None, doses=None), t0, "split", integrating is not None
-    )
+    integrating = integrating_filter(flt, data)
+    visits, position = _visits(flt, data, integrating is not None, from_prior=iterations > 0)
     flt = integrating or flt
-    t, readings = timeline.stops.interval.end, timeline.stops.at
-    # Each time comes twice, to report the belief before and after. A last column, the span, is
-    # always seen in the second row, so that a new link begins there even if nothing was measured.
-    spans = jnp.ones_like(t) if readings.span is None else readings.span
-    rows = jnp.column_stack([readings.values, spans])
-    rows = jnp.stack([jnp.full_like(rows, jnp.nan), rows], axis=1).reshape(2 * t.size, -1)
-    twice = Samples(jnp.repeat(t, 2), rows, data.inputs, doses=data.doses)
-    run = estimate_unchecked(_Linking.on(flt), twice)[0]
-
-    failed = run.status != 0
-    reports = (gaussian_like(run.mean, run.cov), run.transition, run.state_noise)
-    laws, transitions, noises = jax.tree.map(lambda x: jnp.where(failed, 0, x), reports)
-    if isinstance(flt, IntegralFilter):
-        # An update clears the integral, so nothing later depends on it.
-        transitions = transitions.at[..., flt.n :].set(0)
-    predicted, filtered = (jax.tree.map(lambda x, i=i: x[i::2], laws) for i in (0, 1))
-
-    def link(t: Time, u: Input, reading: Reading, law: Gaussian, *motion: Array) -> Link:
-        observation = reading.observation()
-        sensor, noise = linear_reading(flt, t, law, u, observation)
-        return Link(motion[0], motion[1], law, sensor.slope, noise, observation.y - sensor.value)
-
-    u = input_at(data.inputs, t)
-    links = jax.vmap(link)(t, u, readings, predicted, transitions[::2], noises[::2])
-    smoothed = jax.tree.map(lambda x: x[timeline.position], look_back(filtered, links))
-    overflow = ~failed & ~(jnp.isfinite(smoothed.mean).all() & jnp.isfinite(smoothed.cov).all())
-    summary = blanked(jax.vmap(flt.summarize)(smoothed), failed | overflow)
+    links, run = filtered_links(flt, data, visits)
+    status, between = run.status, vars(run)["failed_between"]
+    # What has sent the forward pass to XLA would only be met again.
+    flt = replace_fields(flt, backend="xla" if run.backend == "xla" else flt.backend)
+    summarize = entries if iterations else flt.summarize
+    same_sensor = _same_sensor(flt, visits, run)
+    read = lambda predicted, visit: linearised_reading(flt, visit, law_from(predicted))
+    summary = look_back(links, read, visits, summarize, flt.backend, same_sensor)
+    if iterations:
+        found = iterated(flt, data, visits, summary, (status, between), iterations)
+        summary = jax.vmap(lambda law: flt.summarize(law_from(law)))(found.laws)
+        summary["converged"], status, between = found.converged, found.status, found.failed_between
+    if len(position) < len(visits.t):
+        summary = jax.tree.map(lambda rows: rows[position], summary)
+    variances = jnp.diagonal(summary["cov"], axis1=1, axis2=2)
+    overflow = (status == 0) & ~(jnp.isfinite(summary["mean"]) & jnp.isfinite(variances)).all()
+    summary = blanked(summary, (status != 0) | overflow)
     return Estimate(
         t=data.t,
         mean=summary.pop("mean"),
         cov=summary.pop("cov"),
         log_likelihood=run.log_likelihood,
-        status=jnp.where(overflow, jnp.int32(Status.NOT_FINITE), run.status),
-        failed_between=jnp.where(overflow, jnp.stack([t[0], t[-1]]), vars(run)["failed_between"]),
+        status=jnp.where(overflow, jnp.int32(Status.NOT_FINITE), status),
+        failed_between=jnp.where(overflow, visits.t[np.array([0, -1])], between),
         backend=run.backend,
         states=flt.model.states,
         extras=summary,
@@ -126,50 +133,25 @@ def _both_passes(flt: GaussianFilter, data: Record) -> Estimate:
     )
 
 
-class _Linked(NamedTuple):
-    law: Gaussian
-    transition: Float[Array, "n n"]
-    """The linearised map from the state at the latest time of the record."""
-    gathered: Entries
-    """The law of the noise that has entered since then."""
+def _visits(
+    flt: GaussianFilter, data: Record, integrated: bool, from_prior: bool
+) -> tuple[Visit, Int[Array, " times"]]:
+    """The times at which the filter reads, and where the record's own are among them."""
+    bare = replace_fields(data, inputs=None, doses=None)
+    timeline = events_of(bare, flt.model.t0, "split", integrated)
+    t, readings, position = timeline.stops.interval.end, timeline.stops.at, timeline.position
+    if from_prior and flt.model.t0 is not None:
+        t, position = jnp.append(timeline.start, t), position + 1
+        readings = jax.tree.map(lambda rows: jnp.concatenate([rows[:1], rows]), readings)
+        readings = readings._replace(values=readings.values.at[0].set(jnp.nan))
+    return Visit(t, input_at(data.inputs, t), readings), position
 
 
-class _Linking(AugmentedFilter):
-    def initial(self, t: Time, u: Input) -> _Linked:
-        return _begun(self.host.initial(t, u))
-
-    def vector_field(self, t: Time, belief: _Linked, u: Input) -> _Linked:
-        law = belief.law
-        slope = self.host.linear_drift(t, law, u).slope
-        flow = slope @ from_entries(belief.gathered, law).cov
-        growth = flow + flow.T + as_matrix(self.host.state_noise(t, law, u))
-        return _Linked(
-            self.host.vector_field(t, law, u),
-            slope @ belief.transition,
-            entries(gaussian_like(jnp.zeros_like(law.mean), growth)),
-        )
-
-    def update(
-        self, t: Time, belief: _Linked, u: Input, observation: Observation
-    ) -> tuple[_Linked, Float[Array, ""]]:
-        values = jnp.where(observation.seen, observation.y, jnp.nan)
-        reading = Reading(values[:-1], observation.y[-1])
-        law, density = self.host.update(t, belief.law, u, reading.observation())
-        return _begun(law), density + reading.log_jacobian()
-
-    def magnitude(self, belief: _Linked) -> _Linked:
-        size = self.host.magnitude(belief.law)
-        std = jnp.sqrt(jnp.diagonal(size.cov))
-        # The map's action on a state that is known exactly does not matter.
-        reach = jnp.where(std[None, :] > 0, std[:, None] / std[None, :], jnp.inf)
-        return _Linked(size, jnp.abs(belief.transition) + reach, entries(size))
-
-    def summarize(self, belief: _Linked) -> dict[str, Array]:
-        law, gathered = belief.law, from_entries(belief.gathered, belief.law)
-        motion = {"transition": belief.transition, "state_noise": gathered.cov}
-        return {"mean": law.mean, "cov": law.cov} | motion
-
-
-def _begun(law: Gaussian) -> _Linked:
-    identity = jnp.eye(law.mean.size, dtype=law.mean.dtype)
-    return _Linked(law, identity, jax.tree.map(jnp.zeros_like, entries(law)))
+def _same_sensor(flt: GaussianFilter, visits: Visit, run: Estimate) -> Bool[Array, " times"] | None:
+    """None unless the backward pass can settle, as the filter can."""
+    is_exact = run.steps is not None and run.steps.method == "exact"
+    dynamics = flt.linear_dynamics(visits.u.shape[1]) if is_exact else None
+    if dynamics is None or not may_settle(flt, dynamics, visits.reading):
+        return None
+    seen = visits.reading.seen
+    return (seen == jnp.roll(seen, -1, axis=0)).all(axis=1) & ~is_differentiated(visits.t)
