@@ -29,6 +29,7 @@ from .estimate import Estimate, Steps
 from .long_increments import warn_of_long_increments
 from .predict_update import Control, FilterLoop, State
 from .protocol import Filter, claims_empty_steps
+from .reading_checks import check_readings
 from .stops import events_of
 
 Start = tuple[Time, Belief]
@@ -180,6 +181,7 @@ def checked_call(flt: _Filter, data: Record | Experiment) -> tuple[_Filter, Reco
         )
     check_schedule(flt.model, data.t, data.inputs)
     check_doses(flt.model, data.t, data.doses)
+    check_readings(flt, data)
     flt.validate(data)
     if not is_staged():
         warn_of_long_increments(flt, data)

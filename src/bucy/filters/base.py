@@ -110,6 +110,9 @@ class AbstractFilter(eqx.Module):
 
     takes_implicit_steps: ClassVar[bool] = True
     """Whether the belief is small enough for a solver that forms its Jacobian."""
+    takes_any_reading: ClassVar[bool] = False
+    """Whether `update` honours the model's `distribution`, and an observation's `sd` and
+    `censored`. A subclass that writes its own `update` must say so again."""
     _takes_empty_steps: ClassVar[bool] = True
     """Whether a step of no length changes nothing, and has the derivative of a short one."""
 
@@ -215,12 +218,18 @@ class AbstractFilter(eqx.Module):
         prior = ""
         if callable(getattr(self.model, "prior", None)):
             prior = f"At the start of the run, it means that the prior is not valid. {in_range}"
+        impossible = "Check the data there, or give the sensor some noise."
+        if not self.model.has_normal_readings:
+            impossible += (
+                " A log-normal reading, or a count above zero, needs a sensor whose value is "
+                "positive there."
+            )
         advice = {
             Status.NOT_FINITE: smaller + sane,
             Status.NOT_POSITIVE: (smaller or tighter) + prior,
             Status.MAX_STEPS: "Raise dt or max_steps." if fixed else stiff + rough,
             Status.STEP_TOO_SMALL: sane,
-            Status.IMPOSSIBLE: "Check the data there, or give the sensor some noise.",
+            Status.IMPOSSIBLE: impossible,
             Status.BAD_PRIOR: in_range,
             Status.IMPRECISE: 'Call jax.config.update("jax_enable_x64", True) before the model and '
             "the data are made, or make the prior less vague. On short Increments, "

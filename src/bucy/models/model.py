@@ -24,6 +24,15 @@ from ..common.types import Flag, Input, Params, State, Time, Values
 from ..engine.tracing.index_check import overruns
 from ..errors import BucyError, ModelError
 from .base import AbstractModel
+from .distributions.channels import (
+    Declared,
+    Given,
+    Group,
+    are_normal,
+    check_scales,
+    declare_distributions,
+    grouped,
+)
 from .functions import ModelFunction, boxed_source
 from .gaussian import Gaussian, checked_law
 from .parameters import finite_array
@@ -54,6 +63,10 @@ class Model(AbstractModel):
         states: Names of the states.
         outputs: Names of the sensor's channels. With no `sensor`, they default to `states`.
         inputs: Names of the inputs.
+        distribution: That of a reading about the sensor's value, with `noise` as its scale:
+            `"normal"`, `"lognormal"`, `"laplace"`, `"loglaplace"`, `"poisson"`, a `StudentT`, a
+            `NegativeBinomial` or a `Wrapped`. Give one for all channels, a list, or a dict by
+            output, in which the outputs that are left out are normal. A count has no scale.
     """
 
     _drift: Boxed
@@ -63,6 +76,7 @@ class Model(AbstractModel):
     _prior: Boxed
     _built_as_ode: Hint = eqx.field(static=True, repr=False)
     """Whether each of the `noise_constants` was zero, or was traced, when it was built."""
+    distribution: Declared = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -77,6 +91,7 @@ class Model(AbstractModel):
         states: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
+        distribution: Given | None = None,
     ):
         sensor = whole_state if sensor is None else sensor
         for role, function in (("drift", drift), ("sensor", sensor)):
@@ -90,6 +105,7 @@ class Model(AbstractModel):
         self._describe(t0, params, states, outputs, inputs)
         if sensor is whole_state and outputs is None:
             self.outputs = self.states
+        self.distribution = declare_distributions(distribution, self.outputs)
         self._drift, self._sensor = ModelFunction(drift), ModelFunction(sensor)
         self._prior = boxed_source(prior if callable(prior) else _checked_prior(prior))
         self._diffusion = boxed_source(_constant_or_function(diffusion, "diffusion"), True)
@@ -145,7 +161,7 @@ class Model(AbstractModel):
         """A copy with some of the constructor's arguments replaced."""
         names = ("drift", "diffusion", "sensor", "noise", "prior", "t0", "states", "inputs")
         current = {name: getattr(self, name) for name in names}
-        current["params"] = self.parameters
+        current["params"], current["distribution"] = self.parameters, self.distribution
         implied = self.sensor is whole_state and self.outputs == self.states
         current["outputs"] = None if "sensor" in arguments or implied else self.outputs
         return Model(**(current | arguments))
@@ -192,6 +208,14 @@ class Model(AbstractModel):
         channels = jax.eval_shape(self.sensor_at, t, x, u).size
         return self._factor("noise", self._noise, t, x, u, channels, "the sensor")
 
+    @property
+    def has_normal_readings(self) -> bool:
+        return are_normal(self.distribution)
+
+    def distributions(self, channels: int) -> list[Group]:
+        """Each distribution at the current parameters, with the channels that have it."""
+        return grouped(self.distribution, channels, self.params)
+
     def sizes(self, n_inputs: int) -> tuple[int, int]:
         (n,) = _probe("prior", lambda: self.initial_law().mean)
         _check_count("states", self.states, n, "the prior's mean")
@@ -199,7 +223,9 @@ class Model(AbstractModel):
         _probe("drift", self.drift_at, *point)
         (m,) = _probe("sensor", self.sensor_at, *point)
         _probe("diffusion", self.diffusion_at, *point)
-        _probe("noise", self.noise_at, *point)
+        noise = _probe("noise", self.noise_at, *point)
+        if self.distribution is not None:
+            check_scales(self.distributions(m), noise, self.noise)
         _check_count("outputs", self.outputs, m, "the sensor")
         return n, m
 

@@ -11,7 +11,7 @@ from ...common.arrays import replace_fields
 from ...common.status import Status
 from ...common.types import Input, Scalar, Time
 from ...driver.beliefs import Belief, pack, unpack
-from ...driver.observation import Observation
+from ...driver.observation import Observation, is_normal, with_deviations
 from ...driver.step import Step
 from ...models.gaussian import Gaussian
 from ...models.model import as_matrix
@@ -20,6 +20,7 @@ from ..base import AbstractFilter, with_settings_of
 from .integral import IntegralFilter
 from .kalman import GaussianFilter
 from .ode import ODEFilter
+from .readings import matched
 
 Entries = tuple[Array, ...]
 
@@ -69,8 +70,17 @@ def is_plain_gaussian(flt: object) -> bool:
 def linear_reading(
     flt: GaussianFilter, t: Time, law: Gaussian, u: Input, observation: Observation
 ) -> tuple[Linearization, Float[Array, "m m"]]:
-    """The linear sensor and the noise that an update assumes. Unseen channels are unit noise."""
-    sensor, noise = flt.linear_reading(t, law, u, observation.exposure)
+    """The linear sensor and the noise that an update assumes. Unseen channels are unit noise.
+
+    For readings that are censored or are not normal, these are those of the equivalent normal
+    ones. The sensor's value is then `observation.y` less their innovation.
+    """
+    if is_normal(flt.model, observation) or isinstance(flt, ODEFilter):
+        sensor, noise = flt.linear_reading(t, law, u, observation.exposure)
+        noise = with_deviations(noise, observation)
+    else:
+        sensor, found = matched(flt, t, law, u, observation)
+        sensor, noise = sensor._replace(value=observation.y - found.errors), found.noise
     noise, seen = as_matrix(noise), observation.seen
     return (
         Linearization(jnp.where(seen, sensor.value, 0), jnp.where(seen[:, None], sensor.slope, 0)),

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ...common.arrays import float_dtype
 from ...common.status import Status
 from ...common.types import Input, Time
-from ...driver.observation import Observation
+from ...driver.observation import Observation, is_normal, with_deviations
 from ...engine.tracing.polynomials.degree import NotPolynomial, degree, degree_at_most
 from ...errors import ModelError
 from ...models.gaussian import Gaussian, gaussian_like
@@ -24,6 +24,7 @@ from ...moments.sigma_points import CubatureRule, UnscentedRule
 from ..base import AbstractFilter
 from .integral import IntegralFilter
 from .ode import ODEFilter
+from .readings import matched
 
 
 class GaussianFilter(AbstractFilter):
@@ -43,13 +44,15 @@ class GaussianFilter(AbstractFilter):
     m \gets m + K (y - E[h]), \qquad P \gets P - K S K^\top,
     $$
 
-    and adds $\log N(y; E[h], S)$ to the log-likelihood.
+    and adds $\log N(y; E[h], S)$ to the log-likelihood. For a reading that is censored, or is not
+    normal, $m$ and $P$ become the mean and the covariance of $N(m, P)$ times its likelihood.
 
     S. Särkkä and A. Solin, "Applied Stochastic Differential Equations", Cambridge University Press
     (2019), chapters 9 and 10.
     """
 
     model: Model
+    takes_any_reading = True
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -135,7 +138,10 @@ class GaussianFilter(AbstractFilter):
         self, t: Time, belief: Gaussian, u: Input, observation: Observation
     ) -> tuple[Gaussian, Float[Array, ""], Float[Array, " m"]]:
         """The update, and the standardised innovations too."""
+        if not is_normal(self.model, observation):
+            return matched(self, t, belief, u, observation)[1][:3]
         sensor, noise = self.linear_reading(t, belief, u, observation.exposure)
+        noise = with_deviations(noise, observation)
         return condition(belief, sensor, noise, observation.y, observation.seen)
 
     def linear_reading(

@@ -82,6 +82,7 @@ class ParticleFilter(AbstractFilter):
     backend: Literal["auto", "native", "xla"] = eqx.field(default="xla", static=True, kw_only=True)
 
     takes_implicit_steps: ClassVar[bool] = False
+    takes_any_reading = True
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, Model):
