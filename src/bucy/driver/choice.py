@@ -38,6 +38,8 @@ def candidates(flt: _Filter) -> list[_Filter]:
     Each knows what its arrays' values say of the noise, so it may be passed into `jax.jit`.
     """
     flt = with_known_noise(flt)
+    if getattr(flt, "is_exact", False):
+        return [flt, *candidates(replace_fields(flt, is_exact=False))]
     if not (isinstance(flt.solver, Automatic) and flt.dt is None and flt.takes_implicit_steps):
         return [flt]
     return [replace_fields(flt, solver=solver) for solver in _SOLVERS]

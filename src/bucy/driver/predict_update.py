@@ -12,7 +12,7 @@ from ..common.types import Flag, Scalar
 from ..data.timeline import Stop
 from ..engine.loop.trace import Loop
 from ..errors import ModelError
-from ..solvers.automatic import Automatic
+from ..solvers.automatic import Automatic, method_name
 from ..solvers.controllers import ControlledSteps, EvenSteps, Proposal
 from ..solvers.diffrax_step import error_order
 from ..solvers.error_norm import Tolerance, larger
@@ -73,6 +73,10 @@ class FilterLoop:
             if flt.dt is None
             else EvenSteps(flt.dt, flt.max_steps)
         )
+
+    @property
+    def method(self) -> str:
+        return method_name(self.flt.solver)
 
     def loop(self) -> Loop:
         moves = (self.pending, self.advance, self.due, self.update, self.finish, self.report)

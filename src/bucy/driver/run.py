@@ -16,7 +16,6 @@ from ..engine.loop.run import final_score, traverse
 from ..engine.tracing.primitives import is_differentiated, is_staged
 from ..errors import DataError
 from ..models.gaussian import Gaussian
-from ..solvers.automatic import method_name
 from .beliefs import Belief, PointMass, resized, unpack
 from .choice import (
     by_kind_of_model,
@@ -26,6 +25,7 @@ from .choice import (
     with_known_noise,
 )
 from .estimate import Estimate, Steps
+from .exact import exact_loop
 from .long_increments import warn_of_long_increments
 from .predict_update import Control, FilterLoop, State
 from .protocol import Filter, claims_empty_steps
@@ -124,7 +124,7 @@ def estimate_unchecked(
         states=flt.model.states,
         extras=reports,
         # A filter's own report of that name keeps its place.
-        steps=reports.get("steps", Steps(accepted, tried - accepted, method_name(flt.solver))),
+        steps=reports.get("steps", Steps(accepted, tried - accepted, moves.method)),
     )
     last = unpack(outcome.state.packed)
     if moves.flt is not flt and isinstance(last, Gaussian | PointMass):
@@ -163,7 +163,7 @@ def _set_out(
     interval = timeline.stops.interval
     takes_empty = flt.scheme == "sde" or bool(claims_empty_steps(flt))
     cross_empty = takes_empty and is_differentiated(interval.start, interval.end)
-    moves = FilterLoop(flt, cross_empty)
+    moves = exact_loop(flt, timeline.stops, cross_empty) or FilterLoop(flt, cross_empty)
     return moves, *moves.begin(belief, timeline.start, timeline.in_order, counts), timeline
 
 

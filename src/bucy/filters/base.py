@@ -28,6 +28,7 @@ from ..errors import ModelError, OptionError
 from ..limits import MAX_STEPS
 from ..models.base import AbstractModel
 from ..models.gaussian import Gaussian, gaussian_like
+from ..moments.linear_form import LinearDynamics
 from ..solvers.automatic import Automatic
 from ..solvers.diffrax_step import check_solver, is_implicit
 
@@ -193,6 +194,10 @@ class AbstractFilter(eqx.Module):
         """A filter of the mean alone that gives the same results, if `constants_are_zero`."""
         return None
 
+    def linear_dynamics(self, n_inputs: int) -> LinearDynamics | None:
+        """How to predict with no solver, should the equations be linear and constant in time."""
+        return None
+
     def with_integral(self, n_inputs: int) -> "AbstractFilter | None":
         """A filter that also carries the sensor's integral, and reads an increment at its end."""
         return None
@@ -207,9 +212,9 @@ class AbstractFilter(eqx.Module):
         tighter = "" if self.rtol is None else "Try a smaller rtol, or none, for the default. "
         stiff = ""
         if self.takes_implicit_steps and not is_implicit(self.solver):
-            # A plain ODE has had that solver already.
+            # A plain ODE has had that solver already, unless it had the exact transition.
             has_had_it = self.constants_are_zero and isinstance(self.solver, Automatic)
-            unless = " and is not a plain ODE" if has_had_it else ""
+            unless = " and is not a plain ODE, or is linear" if has_had_it else ""
             stiff = f"If the model is stiff{unless}, pass solver=bucy.Rosenbrock(). "
         sane = "Check that the model is defined, and does not blow up, at these parameters. "
         limits = "max_steps or rtol" if self.max_dt is None else "max_steps, max_dt or rtol"

@@ -1,6 +1,6 @@
 """What a Gaussian filter comes to on `Increments`: it carries the integral of the sensor."""
 
-from typing import Protocol, Self
+from typing import Protocol, Self, cast
 
 import equinox as eqx
 import jax
@@ -15,11 +15,13 @@ from ...driver.beliefs import PointMass, natural_magnitude, resized
 from ...driver.observation import Observation
 from ...driver.step import Step
 from ...models.gaussian import Gaussian, gaussian_like
-from ...models.model import as_matrix
+from ...models.model import Model, as_matrix
 from ...moments.conditioning import NoiseCov, condition, is_rounding, score_known
+from ...moments.linear_form import LinearDynamics
 from ...moments.rule import Linearization
 from ...solvers.diffrax_step import order
 from ..base import AbstractFilter, with_settings_of
+from . import linear
 
 _LEAST_ORDER = 3
 """The variance that state noise gives the integral is a cubic in time. A fixed step of a lower
@@ -125,6 +127,10 @@ class IntegralFilter(_Extending):
         moved, ratio = step.solve(self.vector_field, belief)
         return moved, ratio * self.error_growth(moved) if step.adaptive else ratio
 
+    def linear_dynamics(self, n_inputs: int) -> LinearDynamics | None:
+        own = self._source.linear_dynamics(n_inputs)
+        return own and linear.with_integral(own, cast(Model, self.model), self.m)
+
     def error_growth(self, belief: Gaussian) -> Scalar | float:
         """By how much to tighten the tolerance, since the update will subtract like variances."""
         n, cov = self.n, jax.lax.stop_gradient(belief.cov)
@@ -210,6 +216,9 @@ class ODEIntegralFilter(_Extending):
     def initial(self, t: Time, u: Input) -> PointMass:
         start = self._source.initial(t, u)
         return resized(start, jax.eval_shape(lambda: self.vector_field(t, start, u)).mean.size)
+
+    def linear_dynamics(self, n_inputs: int) -> LinearDynamics | None:
+        return self._source.linear_dynamics(n_inputs) and linear.of_point(self, n_inputs)
 
     def vector_field(self, t: Time, belief: PointMass, u: Input) -> PointMass:
         state = resized(belief, self.n)

@@ -18,13 +18,17 @@ from ...errors import ModelError
 from ...models.gaussian import Gaussian, gaussian_like
 from ...models.model import Model, UnnamedInputs, as_matrix
 from ...moments.conditioning import NoiseCov, condition, solve_seen
+from ...moments.linear_form import LinearDynamics
 from ...moments.polynomial import PolynomialRule
 from ...moments.rule import Linearization, Rule, TangentRule
 from ...moments.sigma_points import CubatureRule, UnscentedRule
 from ..base import AbstractFilter
+from . import linear
 from .integral import IntegralFilter
 from .ode import ODEFilter
 from .readings import matched
+
+_PLAIN_RULES = (TangentRule, PolynomialRule, CubatureRule, UnscentedRule)
 
 
 class GaussianFilter(AbstractFilter):
@@ -111,9 +115,16 @@ class GaussianFilter(AbstractFilter):
         equations = "initial state_noise vector_field propagate update absorb observed_field"
         if not self.inherits(*equations.split(), "magnitude", "dosed"):
             return None
-        is_plain = type(self.rule) in (TangentRule, PolynomialRule, CubatureRule, UnscentedRule)
+        is_plain = type(self.rule) in _PLAIN_RULES
         is_plain &= self.inherits("linear_drift", "linear_sensor", "sensor_noise")
         return ODEFilter.of(self, n_inputs, is_plain)
+
+    def linear_dynamics(self, n_inputs: int) -> LinearDynamics | None:
+        motion = "initial linear_drift state_noise vector_field propagate magnitude"
+        reading = "linear_sensor sensor_rate sensor_noise linear_reading update absorb dosed"
+        is_plain = type(self.rule) in _PLAIN_RULES and self.inherits(*f"{motion} {reading}".split())
+        is_exact = is_plain and linear.may_be_exact(self, self.model, n_inputs)
+        return linear.of_law(self.model, n_inputs) if is_exact else None
 
     def with_integral(self, n_inputs: int) -> IntegralFilter | None:
         is_plain = self.inherits("vector_field", "propagate", "update", "absorb", "linear_reading")
