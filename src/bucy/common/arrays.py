@@ -1,7 +1,7 @@
 """Small helpers on arrays and pytrees that every layer shares."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ..errors import BucyError
 from .types import Values
+
+_Tree = TypeVar("_Tree")
 
 
 def float_dtype() -> np.dtype:
@@ -111,6 +113,10 @@ def compensated_sum(
     term = term - rounding
     summed = total + term
     return summed, (summed - total) - term
+
+
+def select(condition: Array, chosen: _Tree, other: _Tree) -> _Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def stack_trees(trees: list[PyTree]) -> PyTree:

@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     DEGENERATE = 8
     BAD_PRIOR = 9
     IMPRECISE = 10
+    ENDLESS = 11
 
     @property
     def cause(self) -> str:
@@ -56,7 +57,14 @@ _CAUSES = {
     "positive semidefinite covariance",
     Status.IMPRECISE: "an observation shrank a variance by more digits than the floating-point "
     "type holds",
+    Status.ENDLESS: "an event fires, or a switch flips, without end",
 }
+
+
+ENDLESS_ADVICE = (
+    "An event's `then` must take the state clear of the zero of its `when`. If so many are meant, "
+    "raise max_steps."
+)
 
 
 class FailureTimes:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, ScalarLike
 
 from ..common.arrays import replace_fields
-from ..common.types import Setting
+from ..common.types import Matrix, Setting, Vector
 from ..models.gaussian import Gaussian, gaussian_like
 
 Belief = PyTree
@@ -73,6 +73,13 @@ def resized(belief: _Law, n: int) -> _Law:
     if isinstance(belief, PointMass):
         return replace_fields(belief, mean=mean)
     return replace_fields(belief, mean=mean, cov=jnp.pad(belief.cov[:n, :n], (0, added)))
+
+
+def mapped(belief: _Law, value: Vector, slope: Matrix | None) -> _Law:
+    """The law after a map with this value and slope at the mean. With no slope, it is shifted."""
+    if slope is None or isinstance(belief, PointMass):
+        return replace_fields(belief, mean=value)
+    return replace_fields(belief, mean=value, cov=slope @ belief.cov @ slope.T)
 
 
 def natural_magnitude(belief: Belief) -> Belief:

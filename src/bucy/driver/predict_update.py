@@ -36,6 +36,8 @@ _MOST_TO_SWITCH = 350
 class State(NamedTuple):
     log_likelihood: Scalar
     packed: PyTree
+    segment: Float[Array, " 2"] | None = None
+    """For a model with switches, the ends of the current part of the interval."""
 
 
 class Control(NamedTuple):
@@ -50,6 +52,8 @@ class Control(NamedTuple):
     stiff_steps: Int[Array, ""] | None
     rounding: Scalar | None
     """What the sum of the log-likelihood has gained by rounding, in single precision."""
+    course: PyTree = None
+    """For a model with switches, which side of each it is on."""
 
 
 Move = tuple[State, Control, Flag]
@@ -82,8 +86,8 @@ class FilterLoop:
         moves = (self.pending, self.advance, self.due, self.update, self.finish, self.report)
         if self.flt.dt is not None:
             return Loop(*moves)
-        step_at = lambda state, control, stop: self._step(state, control.progress, stop)[0]
-        return Loop(*moves, sensitivity_control(self.flt, step_at, self.tolerance))
+        step_at = lambda state, control, stop: self.next_step(state, control, stop)[0]
+        return Loop(*moves, sensitivity_control(self.flt, self.filter_at, step_at, self.tolerance))
 
     def begin(
         self, belief: Belief, t: Array, in_order: Array, counts: bool
@@ -143,7 +147,7 @@ class FilterLoop:
             control = control._replace(steps=control.steps + jnp.int32(jnp.stack([accept, True])))
         between = jnp.stack([interval.start, interval.end])
         control = control._replace(status=status, failed_between=between, progress=verdict.progress)
-        return State(state.log_likelihood, pack(after)), control, accept
+        return state._replace(packed=pack(after)), control, accept
 
     def due(self, control: Control, stop: Stop) -> Flag:
         # A dose of zero has a derivative too, so none is skipped.
@@ -166,7 +170,8 @@ class FilterLoop:
         after, density = read() if stop.dose is None else jax.lax.cond(stop.at.is_due, read, dose)
         after, negative = clip_variances(after, before, self.flt.atol)
         total, rounding = compensated_sum(state.log_likelihood, control.rounding, density)
-        moved, control = State(total, pack(after)), control._replace(rounding=rounding)
+        moved = state._replace(log_likelihood=total, packed=pack(after))
+        control = control._replace(rounding=rounding)
         status = first_failure(
             status_if(density == -jnp.inf, Status.IMPOSSIBLE),
             status_if((density == jnp.inf) & (self.dtype != "float64"), Status.IMPRECISE),
@@ -198,6 +203,14 @@ class FilterLoop:
     def report_moments(self, state: State, control: Control, stop: Stop) -> dict[str, Array]:
         summary = self.report(state, control, stop)
         return {"mean": summary["mean"], "cov": summary["cov"]}
+
+    def next_step(self, state: State, control: Control, stop: Stop) -> tuple[Step, Proposal]:
+        """The step that `advance` will try."""
+        return self._step(state, control.progress, stop)[:2]
+
+    def filter_at(self, control: Control, stop: Stop) -> Filter:
+        """The filter whose equations that step solves."""
+        return self.flt
 
     def _step(self, state: State, progress: PyTree, stop: Stop) -> tuple[Step, Proposal, PyTree]:
         """The step to try next, and the progress with its peak brought up to date."""

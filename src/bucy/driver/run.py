@@ -10,7 +10,7 @@ from ..common.arrays import cast_floats, listing, replace_fields
 from ..common.compilation import model_jit
 from ..common.status import raise_on_status, tied
 from ..common.types import Scalar, Time
-from ..data.records import Experiment, Record, Samples, count_inputs, observed
+from ..data.records import Experiment, Increments, Record, Samples, count_inputs, observed
 from ..data.timeline import Timeline, check_doses, check_schedule
 from ..engine.loop.run import final_score, traverse
 from ..engine.tracing.primitives import is_differentiated, is_staged
@@ -30,6 +30,7 @@ from .long_increments import warn_of_long_increments
 from .predict_update import Control, FilterLoop, State
 from .protocol import Filter, claims_empty_steps
 from .reading_checks import check_readings
+from .segments import SegmentLoop, surfaces_for, with_last_events
 from .stops import events_of
 
 Start = tuple[Time, Belief]
@@ -151,7 +152,7 @@ def _set_out(
 ) -> tuple[FilterLoop, State, Control, Timeline]:
     integrating = integrating_filter(flt, data)
     timeline = events_of(data, flt.model.t0, flt.scheme, integrating is not None)
-    flt = integrating or flt
+    flt, resumes = integrating or flt, belief is not None
     initial = lambda: flt.initial(timeline.start, timeline.start_input)
     if belief is None:
         belief = initial()
@@ -163,7 +164,13 @@ def _set_out(
     interval = timeline.stops.interval
     takes_empty = flt.scheme == "sde" or bool(claims_empty_steps(flt))
     cross_empty = takes_empty and is_differentiated(interval.start, interval.end)
-    moves = exact_loop(flt, timeline.stops, cross_empty) or FilterLoop(flt, cross_empty)
+    surfaces = surfaces_for(flt, belief, timeline, isinstance(data, Increments))
+    if len(surfaces):
+        timeline = with_last_events(timeline) if surfaces.events else timeline
+        first = jax.tree.map(lambda rows: rows[0], timeline.stops)
+        moves = SegmentLoop(flt, cross_empty, surfaces, first, resumes)
+    else:
+        moves = exact_loop(flt, timeline.stops, cross_empty) or FilterLoop(flt, cross_empty)
     return moves, *moves.begin(belief, timeline.start, timeline.in_order, counts), timeline
 
 

@@ -28,9 +28,12 @@ _STABLE = 0.8
 
 
 def sensitivity_control(
-    flt: Filter, step_at: Callable[[PyTree, PyTree, Stop], Step], tolerance: Tolerance
+    flt: Filter,
+    filter_at: Callable[[PyTree, Stop], Filter],
+    step_at: Callable[[PyTree, PyTree, Stop], Step],
+    tolerance: Tolerance,
 ) -> Callable[[PieceTracer], Extend | None]:
-    """The loop's `for_derivatives`, given the step that it will try from a state and a control.
+    """The loop's `for_derivatives`, given the filter and the step that it will try next.
 
     A large covariance would double the cost. Its modes are sums of the mean's, so unless time
     enters the equations, the mean's sensitivity stands in for it, with all of its modes excited.
@@ -44,6 +47,7 @@ def sensitivity_control(
 
         def trial(state: PyTree, control: PyTree, stop: Stop) -> TrialStep:
             belief, step = unpack(state.packed), step_at(state, control, stop)
+            flt = filter_at(control, stop)
             value, unstable = flat(belief), 0
             rate = None
             if not is_implicit(flt.solver):
@@ -58,8 +62,8 @@ def sensitivity_control(
             numbers = (jnp.asarray(x, value.dtype) for x in (size, *tolerance, unstable))
             return TrialStep(step.start, step.length, step.span, value, *numbers)
 
-        def field(state: PyTree, _: PyTree, stop: Stop, t: Time, value: Vector) -> Vector:
-            u = stop.interval.input(t)
+        def field(state: PyTree, control: PyTree, stop: Stop, t: Time, value: Vector) -> Vector:
+            u, flt = stop.interval.input(t), filter_at(control, stop)
             if mean_only:
                 return _mean_rate(flt, t, value, u)
             belief = unpack(ravel_pytree(state.packed)[1](value))

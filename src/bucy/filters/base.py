@@ -14,13 +14,14 @@ from jaxtyping import Array, Float, Int
 
 from ..common.arrays import listing, replace_fields
 from ..common.checks import integer_option, setting
-from ..common.status import Status
-from ..common.types import Input, Params, Scalar, Setting, State, Time
+from ..common.status import ENDLESS_ADVICE, Status
+from ..common.types import Input, Matrix, Params, Scalar, Setting, State, Time, Vector
 from ..data.records import Experiment, Record
 from ..driver import run as driver
-from ..driver.beliefs import Belief, natural_magnitude
+from ..driver.beliefs import Belief, mapped, natural_magnitude
 from ..driver.estimate import Estimate
 from ..driver.observation import Observation
+from ..driver.protocol import Crossing
 from ..driver.step import Step
 from ..engine.loop.primitive import backend_of
 from ..engine.loop.run import check_backend
@@ -114,6 +115,8 @@ class AbstractFilter(eqx.Module):
     takes_any_reading: ClassVar[bool] = False
     """Whether `update` honours the model's `distribution`, and an observation's `sd` and
     `censored`. A subclass that writes its own `update` must say so again."""
+    acts_on_paths: ClassVar[bool] = False
+    """Whether `propagate` itself takes each of its paths across switches in the state."""
     _takes_empty_steps: ClassVar[bool] = True
     """Whether a step of no length changes nothing, and has the derivative of a short one."""
 
@@ -169,6 +172,18 @@ class AbstractFilter(eqx.Module):
                 "IMMFilter take them."
             )
         return gaussian_like(belief.mean + amounts, belief.cov)
+
+    def mean_of(self, belief: Belief) -> Vector | None:
+        """The vector that meets switches and events, led by the state. With None, there is none."""
+        return None
+
+    def jumped(self, belief: Belief, value: Vector, slope: Matrix | None) -> Belief:
+        """The belief with `value` for that vector, and any deviation multiplied by `slope`."""
+        return mapped(belief, value, slope)
+
+    def crossed(self, belief: Belief, crossing: Crossing) -> Belief:
+        """The belief after a switch or an event."""
+        return crossing.carry(self, belief)
 
     def propagate(self, belief: Belief, step: Step) -> tuple[Belief, Float[Array, ""]]:
         """The belief after one step, and the step's error as a multiple of the tolerance."""
@@ -236,6 +251,7 @@ class AbstractFilter(eqx.Module):
             Status.STEP_TOO_SMALL: sane,
             Status.IMPOSSIBLE: impossible,
             Status.BAD_PRIOR: in_range,
+            Status.ENDLESS: ENDLESS_ADVICE,
             Status.IMPRECISE: 'Call jax.config.update("jax_enable_x64", True) before the model and '
             "the data are made, or make the prior less vague. On short Increments, "
             'scheme="midpoint" loses fewer digits.',

@@ -1,8 +1,10 @@
 """A stochastic differential equation with a noisy sensor."""
 
 import contextlib
+import functools
+import itertools
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import Self, cast
 
 import equinox as eqx
 import jax
@@ -23,7 +25,6 @@ from ..common.arrays import (
 from ..common.types import Flag, Input, Params, State, Time, Values
 from ..engine.tracing.index_check import overruns
 from ..errors import BucyError, ModelError
-from .base import AbstractModel
 from .distributions.channels import (
     Declared,
     Given,
@@ -33,8 +34,11 @@ from .distributions.channels import (
     declare_distributions,
     grouped,
 )
+from .base import AbstractModel, Holding
 from .functions import ModelFunction, boxed_source
 from .gaussian import Gaussian, checked_law
+from .hybrid.event import Event, checked_events
+from .hybrid.surfaces import find_surfaces
 from .parameters import finite_array
 
 Factor = Float[Array, " rows"] | Float[Array, "rows columns"]
@@ -67,6 +71,7 @@ class Model(AbstractModel):
             `"normal"`, `"lognormal"`, `"laplace"`, `"loglaplace"`, `"poisson"`, a `StudentT`, a
             `NegativeBinomial` or a `Wrapped`. Give one for all channels, a list, or a dict by
             output, in which the outputs that are left out are normal. A count has no scale.
+        events: A list of `Event`, each a jump of the state when a condition is met.
     """
 
     _drift: Boxed
@@ -77,6 +82,9 @@ class Model(AbstractModel):
     _built_as_ode: Hint = eqx.field(static=True, repr=False)
     """Whether each of the `noise_constants` was zero, or was traced, when it was built."""
     distribution: Declared = eqx.field(static=True, default=None)
+    events: tuple[Event, ...] = eqx.field(default=(), repr=False)
+    _holding: Holding | None = eqx.field(default=None, repr=False)
+    """Set within a step, while the switches keep their values."""
 
     def __init__(
         self,
@@ -92,6 +100,7 @@ class Model(AbstractModel):
         outputs: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
         distribution: Given | None = None,
+        events: Sequence[Event] = (),
     ):
         sensor = whole_state if sensor is None else sensor
         for role, function in (("drift", drift), ("sensor", sensor)):
@@ -110,6 +119,7 @@ class Model(AbstractModel):
         self._prior = boxed_source(prior if callable(prior) else _checked_prior(prior))
         self._diffusion = boxed_source(_constant_or_function(diffusion, "diffusion"), True)
         self._noise = boxed_source(_constant_or_function(noise, "noise"), True)
+        self.events, self._holding = checked_events(events), None
         self._built_as_ode = Hint(
             all(is_traced(a) or is_known_zero(a) for a in self.noise_constants)
         )
@@ -161,7 +171,7 @@ class Model(AbstractModel):
         """A copy with some of the constructor's arguments replaced."""
         names = ("drift", "diffusion", "sensor", "noise", "prior", "t0", "states", "inputs")
         current = {name: getattr(self, name) for name in names}
-        current["params"], current["distribution"] = self.parameters, self.distribution
+        current |= {"params": self.parameters, "distribution": self.distribution, "events": self.events}
         implied = self.sensor is whole_state and self.outputs == self.states
         current["outputs"] = None if "sensor" in arguments or implied else self.outputs
         return Model(**(current | arguments))
@@ -185,6 +195,8 @@ class Model(AbstractModel):
 
     def drift_at(self, t: Time, x: State, u: Input) -> State:
         """The drift at the current parameters."""
+        if self._holding is not None:
+            return self._holding.evaluate(self, "drift", (t, x, u))
         rate = self._evaluate("drift", self._drift, t, x, u)
         if rate.shape != x.shape and (rate.shape, x.shape) != ((), (1,)):
             raise ModelError(
@@ -194,6 +206,8 @@ class Model(AbstractModel):
 
     def sensor_at(self, t: Time, x: State, u: Input) -> Float[Array, " m"]:
         """The noise-free reading at the current parameters."""
+        if self._holding is not None:
+            return self._holding.evaluate(self, "sensor", (t, x, u))
         reading = self._evaluate("sensor", self._sensor, t, x, u)
         if reading.ndim > 1:
             raise ModelError(f"sensor must return a vector, but returned shape {reading.shape}.")
@@ -201,10 +215,14 @@ class Model(AbstractModel):
 
     def diffusion_at(self, t: Time, x: State, u: Input) -> Factor:
         """The diffusion factor: a vector if it is diagonal, or else a matrix."""
+        if self._holding is not None:
+            return self._holding.evaluate(self, "diffusion", (t, x, u))
         return self._factor("diffusion", self._diffusion, t, x, u, x.size, "the state")
 
     def noise_at(self, t: Time, x: State, u: Input) -> Factor:
         """The sensor's noise factor: a vector if it is diagonal, or else a matrix."""
+        if self._holding is not None:
+            return self._holding.evaluate(self, "noise", (t, x, u))
         channels = jax.eval_shape(self.sensor_at, t, x, u).size
         return self._factor("noise", self._noise, t, x, u, channels, "the sensor")
 
@@ -215,6 +233,21 @@ class Model(AbstractModel):
     def distributions(self, channels: int) -> list[Group]:
         """Each distribution at the current parameters, with the channels that have it."""
         return grouped(self.distribution, channels, self.params)
+    def has_switches(self, n_inputs: int = 0) -> bool:
+        """Whether integration stops for an event, or for a switch in the time or the state."""
+        return len(find_surfaces(self, n_inputs, with_sensor=True)) > 0
+
+    def hybrid_parts(self) -> tuple[Self]:
+        return (self,)
+
+    def with_holding(self, holding: Callable[[int], Holding] | None) -> Self:
+        return replace_fields(self, _holding=holding and holding(0))
+
+    def as_written(self, role: str, event: int | None) -> Callable[[Time, State, Input], Array]:
+        """A function of the model, or the "when" or the "then" of an event."""
+        if event is None:
+            return functools.partial(getattr(Model, f"{role}_at"), self)
+        return functools.partial(self._event_at, role, event)
 
     def sizes(self, n_inputs: int) -> tuple[int, int]:
         (n,) = _probe("prior", lambda: self.initial_law().mean)
@@ -226,8 +259,29 @@ class Model(AbstractModel):
         noise = _probe("noise", self.noise_at, *point)
         if self.distribution is not None:
             check_scales(self.distributions(m), noise, self.noise)
+        for event, role in itertools.product(range(len(self.events)), ("when", "then")):
+            _probe(f"events[{event}].{role}", self.as_written(role, event), *point)
         _check_count("outputs", self.outputs, m, "the sensor")
         return n, m
+
+    def _event_at(self, role: str, event: int, t: Time, x: State, u: Input) -> Array:
+        name, function = f"events[{event}].{role}", self.events[event].functions[role]
+        value = self._evaluate(name, function, t, x, u)
+        if role == "then":
+            if value.shape != x.shape and (value.shape, x.shape) != ((), (1,)):
+                raise ModelError(
+                    f"{name} returned shape {value.shape}. It must return the whole new state, "
+                    f"of shape {x.shape}, such as x.at[0].set(0.0)."
+                )
+            return value.reshape(x.shape)
+        given = jax.eval_shape(lambda: jnp.asarray(self._call(name, function, t, x, u)))
+        if value.size != 1 or given.dtype == bool:
+            found = "true or false" if given.dtype == bool else f"shape {value.shape}"
+            raise ModelError(
+                f"{name} returned {found}. It must return one number that rises through zero: "
+                "for x[0] > 5, write x[0] - 5."
+            )
+        return value.reshape(())
 
     def _factor(
         self, role: str, source: Boxed, t: Time, x: State, u: Input, rows: int, owner: str

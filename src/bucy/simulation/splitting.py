@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from ..common.arrays import select
 from ..common.random import Draws, blocks
 from ..common.status import Status, first_failure, status_if
 from ..common.types import Flag, Input, Scalar, State, Time
@@ -34,7 +35,7 @@ from ..solvers.sensitivity_control import TrialStep, controlling_sensitivity
 from .mode_jumps import Jumps
 from .noise_step_control import Diffusion, Drift
 from .sde import SDE, Joint, Mode
-from .step_control import SLACK, Controller, Progress, Settings, select, stride
+from .step_control import SLACK, Controller, Progress, Settings, stride
 
 # Each stop has a stream of each kind, so a sample's noise does not depend on the steps before it.
 _STEPS, _JUMPS, _SENSOR, _START = (np.uint32(kind << 30) for kind in range(4))

@@ -5,7 +5,7 @@ noise is drawn.
 """
 
 import dataclasses
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from ..common.arrays import select
 from ..common.status import Status, first_failure, status_if
 from ..common.types import Flag, Scalar, Time
 from ..engine.tracing.dependence import depends_on
@@ -34,8 +35,6 @@ from .sde import Joint
 SLACK = 1e-3
 """A step may be this much too long, so that rounding never decides how many there are."""
 _CELL_GROWTH, _STEPS_PER_CELL = 2.5, 200
-
-Tree = TypeVar("Tree")
 
 
 class Settings(eqx.Module):
@@ -248,7 +247,3 @@ def stride(start: Time, end: Time, longest: Time) -> Time:
 def _root(ratio: Scalar, order: float) -> Scalar:
     """A root of at least this order. Square roots cost far less than a power."""
     return ratio if order <= 1 else _root(jnp.sqrt(ratio), order / 2)
-
-
-def select(condition: Flag, chosen: Tree, other: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

@@ -46,6 +46,9 @@ class EvenSteps:
     def restart(self, taken: Array) -> Array:
         return jnp.zeros_like(taken)
 
+    def resume(self, taken: Array, longest: Scalar) -> Array:
+        return self.restart(taken)
+
     def pending(self, taken: Array) -> Flag:
         return taken >= 0
 
@@ -104,6 +107,11 @@ class ControlledSteps:
 
     def restart(self, progress: Progress) -> Progress:
         return jax.tree.map(jnp.zeros_like, progress)._replace(length=progress.length)
+
+    def resume(self, progress: Progress, longest: Scalar) -> Progress:
+        """The progress at the start of a further segment of the same interval."""
+        length = jnp.minimum(progress.length, longest)
+        return self.restart(progress)._replace(length=length, peak=progress.peak)
 
     def pending(self, progress: Progress) -> Flag:
         return progress.done < 1

@@ -6,8 +6,9 @@ from typing import Any, TypeVar, cast
 
 import jax
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
-from jaxtyping import Array, ArrayLike
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, ArrayLike, PyTree
 
 _T = TypeVar("_T")
 Atom = Var | Literal
@@ -65,6 +66,14 @@ def apply(equation: JaxprEqn, *operands: ArrayLike) -> list[Array]:
     functions, params = params if isinstance(params, tuple) else ((), params)
     results = primitive.bind(*functions, *operands, **params)
     return list(results) if primitive.multiple_results else [results]
+
+
+def pruned(function: Callable[..., _T], *arguments: PyTree) -> _T:
+    """Call a function without the operations that its result does not need."""
+    program, types = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr, _ = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
+    leaves = jaxpr_as_fun(ClosedJaxpr(jaxpr, program.consts))(*jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(types), leaves)
 
 
 def eagerly(function: Callable[..., _T], *arguments: object) -> _T:

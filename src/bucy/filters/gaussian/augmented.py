@@ -46,6 +46,14 @@ class AugmentedFilter(AbstractFilter):
             ratio *= self.host.error_growth(moved[0])
         return moved, ratio
 
+    def mean_of(self, belief: Belief) -> Array | None:
+        return self.host.mean_of(belief[0])
+
+    def jumped(self, belief: Belief, value: Array, slope: Array | None) -> Belief:
+        return eqx.tree_at(
+            lambda parts: parts[0], belief, self.host.jumped(belief[0], value, slope)
+        )
+
     def dosed(self, t: Time, belief: Belief, u: Input, amounts: Array) -> Belief:
         return eqx.tree_at(
             lambda parts: parts[0], belief, self.host.dosed(t, belief[0], u, amounts)

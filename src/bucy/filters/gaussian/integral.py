@@ -67,6 +67,9 @@ class _Extending(AbstractFilter):
     def summarize(self, belief: Gaussian | PointMass) -> dict[str, Array]:
         return self._source.summarize(resized(belief, self.n))
 
+    def mean_of(self, belief: Gaussian | PointMass) -> Array | None:
+        return None if self._source.mean_of(resized(belief, self.n)) is None else belief.mean
+
     def dosed(
         self, t: Time, belief: Gaussian | PointMass, u: Input, amounts: Array
     ) -> Gaussian | PointMass:

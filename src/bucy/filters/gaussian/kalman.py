@@ -108,6 +108,10 @@ class GaussianFilter(AbstractFilter):
             jax.eval_shape(lambda t, u: self._admit(t, u), t, u)
         return self.model.initial_law()
 
+    def mean_of(self, belief: Gaussian) -> Float[Array, " n"] | None:
+        n = jax.eval_shape(self.model.initial_law).mean.size
+        return belief.mean if type(belief) is Gaussian and belief.mean.shape == (n,) else None
+
     def fastest_decay(self, t: Time, belief: Gaussian, u: Input) -> Float[Array, ""]:
         return jnp.max(-jnp.diagonal(self.linear_drift(t, belief, u).slope))
 

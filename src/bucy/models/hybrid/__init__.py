@@ -1,0 +1,1 @@
+"""What makes a model a hybrid one: switches in its functions, and events."""

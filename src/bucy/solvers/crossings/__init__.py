@@ -1,0 +1,1 @@
+"""Integration across the switches and the events of a model."""
