@@ -1,8 +1,8 @@
 """What every kind of model has: named parameters, names, and a starting time."""
 
 import abc
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Self, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,10 +11,26 @@ from jaxtyping import Array, Float, PyTree
 from ..common.arrays import listing, replace_fields, to_device
 from ..common.types import Flag, Params, Values
 from ..errors import ModelError
+from .gaussian import Gaussian
 from .parameters import Parameter, check_names, declare, finite_array
 
 Names = tuple[str, ...] | None
 _Model = TypeVar("_Model", bound="AbstractModel")
+
+
+class Holding(Protocol):
+    def evaluate(
+        self, model: "AbstractModel", name: str, point: tuple[Array, Array, Array]
+    ) -> Array: ...
+
+
+class Part(Protocol):
+    @property
+    def events(self) -> Sequence[object]: ...
+    def as_written(
+        self, role: str, event: int | None
+    ) -> Callable[[Array, Array, Array], Array]: ...
+    def initial_law(self) -> Gaussian: ...
 
 
 class AbstractModel(eqx.Module):
@@ -77,6 +93,14 @@ class AbstractModel(eqx.Module):
     def prior_is_valid(self) -> Flag:
         """Whether the prior is a law at the current parameters, which may be traced."""
         return jnp.array(True)
+
+    def hybrid_parts(self) -> Sequence["Part"]:
+        """The models whose functions may have switches: one for each mode."""
+        return ()
+
+    def with_holding(self, holding: Callable[[int], "Holding"] | None) -> Self:
+        """A copy in which each part's switches are held by `holding(its number)`, or are free."""
+        return self
 
     @abc.abstractmethod
     def sizes(self, n_inputs: int) -> tuple[int, int]:

@@ -80,6 +80,9 @@ class ODEFilter(AbstractFilter):
     def initial(self, t: Time, u: Input) -> PointMass:
         return PointMass(self._source.initial(t, u).mean)
 
+    def mean_of(self, belief: PointMass) -> Float[Array, " n"]:
+        return belief.mean
+
     def vector_field(self, t: Time, belief: PointMass, u: Input) -> PointMass:
         if self.is_plain:
             return PointMass(self.model.drift_at(t, belief.mean, u))

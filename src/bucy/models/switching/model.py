@@ -1,7 +1,8 @@
 """Stochastic differential equations between which a Markov chain switches."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import PyTree
 from ...common.arrays import is_traced, listing, replace_fields
 from ...common.types import Params, Values
 from ...errors import ModelError
-from ..base import checked_names, holding
+from ..base import Holding, checked_names, holding
 from ..model import Model, UnnamedInputs
 from ..parameters import Parameter, check_names, declare
 from .base import AbstractSwitchingModel, ChainSource, Rates, merge_parameters
@@ -56,6 +57,10 @@ class SwitchingModel(AbstractSwitchingModel):
             modes = {f"mode{j}": model for j, model in enumerate(modes)}
         if not isinstance(modes, Mapping) or not all(isinstance(m, Model) for m in modes.values()):
             raise ModelError("modes must map names to bucy.Model objects, or be a list of them.")
+        if with_events := [name for name, model in modes.items() if model.events]:
+            raise ModelError(
+                f"The modes of a SwitchingModel take no events, but {with_events[0]!r} has some."
+            )
         declared = self._describe_chain(tuple(modes), generator, rates, initial)
         inherited, self._sources = _inherit(modes, checked_names(per_mode, "per_mode") or ())
         self._describe(
@@ -84,6 +89,14 @@ class SwitchingModel(AbstractSwitchingModel):
     @property
     def has_normal_readings(self) -> bool:
         return all(model.has_normal_readings for model in self._models)
+
+    def hybrid_parts(self) -> list[Model]:
+        return [self.mode(j) for j in range(len(self.modes))]
+
+    def with_holding(self, holding: Callable[[int], Holding] | None) -> Self:
+        of_mode = lambda j: holding and (lambda _: holding(j))
+        models = tuple(model.with_holding(of_mode(j)) for j, model in enumerate(self._models))
+        return replace_fields(self, _models=models)
 
     def sizes(self, n_inputs: int) -> tuple[int, int]:
         sizes = {}
