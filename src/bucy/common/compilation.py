@@ -56,7 +56,9 @@ class _Compiled:
     def __init__(self, function: Callable[..., PyTree], skeleton: _Skeleton):
         def run(arrays: list[Array]) -> tuple[list[Array], _Skeleton]:
             args, kwargs = skeleton.filled(arrays)
-            return _split(function(*args, **kwargs))
+            # By default a GPU multiplies float32 matrices to only three digits.
+            with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # type: ignore
+                return _split(function(*args, **kwargs))
 
         run.__name__ = run.__qualname__ = function.__name__
         self.run, self.last_call = jax.jit(run), 0

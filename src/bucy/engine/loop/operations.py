@@ -2,6 +2,7 @@
 
 Each takes and returns flat lists of arrays, for one run. `lower` is plain JAX, which forward mode
 can differentiate. Reverse mode cannot pass through its loops, so each also supplies `pull`.
+Both are told whether XLA will run them on a CPU.
 """
 
 import abc
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..tracing.loop_program import Program
-from .xla_forward import cross_events, run_reporting, start_of
+from .xla_forward import Walk, run_reporting, run_silently
 from .xla_reverse import Seeds, Sparse, is_smooth, pull_back
 
 _T = TypeVar("_T")
@@ -25,7 +26,7 @@ Positions = tuple[int, ...]
 class Operation(abc.ABC):
     def __call__(self, *arguments: Array) -> list[Array]:
         # JAX's caches hold a primitive's callable parameters weakly, and any others for good.
-        return self.lower(arguments)
+        return self.lower(arguments, on_cpu=False)
 
     @abc.abstractmethod
     def types(self, arguments: Sequence[Shape]) -> list[Shape]:
@@ -36,10 +37,12 @@ class Operation(abc.ABC):
         """The results that have derivatives."""
 
     @abc.abstractmethod
-    def lower(self, arguments: Sequence[Array]) -> list[Array]: ...
+    def lower(self, arguments: Sequence[Array], on_cpu: bool) -> list[Array]: ...
 
     @abc.abstractmethod
-    def pull(self, arguments: Sequence[Array], seeds: Sparse, wanted: Positions) -> list[Array]:
+    def pull(
+        self, arguments: Sequence[Array], seeds: Sparse, wanted: Positions, on_cpu: bool
+    ) -> list[Array]:
         """The cotangents of the `wanted` arguments, given those of some results."""
 
 
@@ -60,17 +63,20 @@ class Run(Operation):
         frozen = range(len(state), len(state) + len(control))
         return tuple(i for i, t in enumerate(self.types(())) if is_smooth(t) and i not in frozen)
 
-    def lower(self, arguments: Sequence[Array]) -> list[Array]:
-        parts = self.program.split(arguments)
-        end, reports = run_reporting(self.program, parts, arguments[-1], self.rows)
+    def lower(self, arguments: Sequence[Array], on_cpu: bool) -> list[Array]:
+        walk = Walk(self.program, self.program.split(arguments), on_cpu)
+        end, reports = run_reporting(walk, arguments[-1], self.rows)
         return [*end.state, *end.control, *reports]
 
-    def pull(self, arguments: Sequence[Array], seeds: Sparse, wanted: Positions) -> list[Array]:
+    def pull(
+        self, arguments: Sequence[Array], seeds: Sparse, wanted: Positions, on_cpu: bool
+    ) -> list[Array]:
         parts = self.program.split(arguments)
         first = len(parts.state) + len(parts.control)
         state = {i: seed for i, seed in seeds.items() if i < first}
         reports = {i - first: seed for i, seed in seeds.items() if i >= first}
-        return pull_back(self.program, parts, Seeds(state, reports, arguments[-1]), wanted)[1]
+        walk = Walk(self.program, parts, on_cpu)
+        return pull_back(walk, Seeds(state, reports, arguments[-1]), wanted)[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,21 +100,23 @@ class Score(Operation):
     def smooth(self) -> Positions:
         return (0, *range(self.first_gradient, self.first_gradient + len(self.wanted)))
 
-    def lower(self, arguments: Sequence[Array]) -> list[Array]:
-        parts = self.program.split(arguments)
+    def lower(self, arguments: Sequence[Array], on_cpu: bool) -> list[Array]:
+        walk = Walk(self.program, self.program.split(arguments), on_cpu)
         if not self.wanted:
-            end = cross_events(self.program, parts, start_of(parts), 0, len(parts.event[0]))
+            end = run_silently(walk)
             return [end.state[0], *end.control]
-        seeds = Seeds({0: jnp.ones_like(parts.state[0])}, {}, None)
-        end, gradient = pull_back(self.program, parts, seeds, self.wanted)
+        seeds = Seeds({0: jnp.ones_like(walk.start.state[0])}, {}, None)
+        end, gradient = pull_back(walk, seeds, self.wanted)
         gradient = [jnp.where(end.control[0] == 0, leaf, 0) for leaf in gradient]
         return [end.state[0], *end.control, *gradient]
 
-    def pull(self, arguments: Sequence[Array], seeds: Sparse, wanted: Positions) -> list[Array]:
+    def pull(
+        self, arguments: Sequence[Array], seeds: Sparse, wanted: Positions, on_cpu: bool
+    ) -> list[Array]:
         # The Hessian is symmetric, so its transpose is a forward derivative of the gradient.
         first = self.first_gradient
         direction = {self.wanted[i - first]: seed for i, seed in seeds.items() if i}
-        gradient = lambda point: Score(self.program, wanted).lower(point)[first:]
+        gradient = lambda point: Score(self.program, wanted).lower(point, on_cpu)[first:]
         slope, bend = _jvp(gradient, arguments, direction)
         return [b + seeds[0] * s for s, b in zip(slope, bend, strict=True)] if 0 in seeds else bend
 
@@ -131,15 +139,19 @@ class Push(Operation):
     def smooth(self) -> Positions:
         return tuple(range(len(self.inner.smooth())))
 
-    def lower(self, arguments: Sequence[Array]) -> list[Array]:
-        return _push(self.inner, self.inner.smooth(), *self.unpack(arguments))
+    def lower(self, arguments: Sequence[Array], on_cpu: bool) -> list[Array]:
+        return _push(self.inner, self.inner.smooth(), *self.unpack(arguments), on_cpu)
 
-    def pull(self, arguments: Sequence[Array], seeds: Sparse, wanted: Positions) -> list[Array]:
+    def pull(
+        self, arguments: Sequence[Array], seeds: Sparse, wanted: Positions, on_cpu: bool
+    ) -> list[Array]:
         point, tangents = self.unpack(arguments)
         seeds = {self.inner.smooth()[i]: seed for i, seed in seeds.items()}
         sources = [i if i < len(point) else self.moved[i - len(point)] for i in wanted]
         distinct = tuple(sorted(set(sources)))
-        linear, bend = _jvp(lambda at: self.inner.pull(at, seeds, distinct), point, tangents)
+        linear, bend = _jvp(
+            lambda at: self.inner.pull(at, seeds, distinct, on_cpu), point, tangents
+        )
         return [
             (bend if i < len(point) else linear)[distinct.index(source)]
             for i, source in zip(wanted, sources, strict=True)
@@ -164,24 +176,28 @@ class Pullback(Operation):
     def smooth(self) -> Positions:
         return tuple(range(len(self.wanted)))
 
-    def lower(self, arguments: Sequence[Array]) -> list[Array]:
-        return self.inner.pull(*self.unpack(arguments), self.wanted)
+    def lower(self, arguments: Sequence[Array], on_cpu: bool) -> list[Array]:
+        return self.inner.pull(*self.unpack(arguments), self.wanted, on_cpu)
 
-    def pull(self, arguments: Sequence[Array], seeds: Sparse, wanted: Positions) -> list[Array]:
+    def pull(
+        self, arguments: Sequence[Array], seeds: Sparse, wanted: Positions, on_cpu: bool
+    ) -> list[Array]:
         point, weights = self.unpack(arguments)
         direction = {self.wanted[i]: seed for i, seed in seeds.items()}
         of_point = tuple(i for i in wanted if i < len(point))
         of_weights = tuple(self.seeded[i - len(point)] for i in wanted if i >= len(point))
-        pulled = lambda at: self.inner.pull(at, weights, of_point)
+        pulled = lambda at: self.inner.pull(at, weights, of_point, on_cpu)
         bend = _jvp(pulled, point, direction)[1] if of_point else []
-        return bend + (_push(self.inner, of_weights, point, direction) if of_weights else [])
+        return bend + (
+            _push(self.inner, of_weights, point, direction, on_cpu) if of_weights else []
+        )
 
 
 def _push(
-    inner: Operation, results: Positions, point: Sequence[Array], direction: Sparse
+    inner: Operation, results: Positions, point: Sequence[Array], direction: Sparse, on_cpu: bool
 ) -> list[Array]:
     def chosen(at: Sequence[Array]) -> list[Array]:
-        values = inner.lower(at)
+        values = inner.lower(at, on_cpu)
         return [values[i] for i in results]
 
     return _jvp(chosen, point, direction)[1]

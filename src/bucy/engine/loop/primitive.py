@@ -88,8 +88,10 @@ def _rearranged(levels: Sequence[Level], sources: Sequence[int | None]) -> Level
     return tuple(Level(level.size, flags(level)) for level in levels)
 
 
-def _on_xla(*arguments: Array, operation: Operation, levels: Levels, **_: object) -> list[Array]:
-    return _over(levels, operation.lower)(*arguments)
+def _on_xla(
+    *arguments: Array, operation: Operation, levels: Levels, on_cpu: bool = False, **_: object
+) -> list[Array]:
+    return _over(levels, lambda point: operation.lower(point, on_cpu))(*arguments)
 
 
 def _on_cpu(*arguments: Array, operation: Operation, backend: str, levels: Levels) -> list[Array]:
@@ -106,7 +108,7 @@ def _on_cpu(*arguments: Array, operation: Operation, backend: str, levels: Level
             point = [[*arguments, *zeros][i] for i in tangent.sources]
             results = kernel.run(point, _rearranged(shared, tangent.sources), operation.inner.rows)
             return [results[i] for i in tangent.results]
-    return _on_xla(*arguments, operation=operation, levels=levels)
+    return _on_xla(*arguments, operation=operation, levels=levels, on_cpu=True)
 
 
 def _batch(
