@@ -7,7 +7,7 @@ import pytest
 from support.kernel import loop_of
 
 from bucy.engine.loop.run import final_score
-from bucy.engine.native.codegen import assembly, emit
+from bucy.engine.native.codegen import assembly, emit, scalar_code
 
 pytestmark = pytest.mark.skipif(not assembly.can_assemble(1, 8), reason="It needs AVX2.")
 
@@ -39,8 +39,8 @@ def test_a_gradient_is_the_same_to_the_last_bit(monkeypatch, precision, runs):
     stretches, write = [], assembly.Assembler.write
     counted = lambda self, tasks, storage: stretches.append(tasks) or write(self, tasks, storage)
     with jax.enable_x64(precision == "float64"):
-        monkeypatch.setattr(emit, "_PART", 100)
-        monkeypatch.setattr(emit, "_LEAST_ASSEMBLED", 3)
+        monkeypatch.setattr(scalar_code, "_PART", 100)
+        monkeypatch.setattr(scalar_code, "_LEAST_ASSEMBLED", 3)
         monkeypatch.setattr(assembly.Assembler, "write", counted)
         found = run()
         monkeypatch.setattr(emit, "can_assemble", lambda *_: False)

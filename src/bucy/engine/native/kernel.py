@@ -19,6 +19,7 @@ from ..tracing.loop_program import Parts, Piece, Program
 from .codegen.blocks import Blocks, Place
 from .codegen.unrolled import Unrolled
 from .graph import sparse
+from .graph.interpreter import WorthLoops
 from .graph.nodes import TooLarge, Unsupported
 from .runtime.lanes import lanes_for
 
@@ -27,6 +28,8 @@ __all__ = ["Kernel", "Level", "Unsupported", "refusal", "warn_of_fallback"]
 _WORTH_COMPILING = 120_000
 """Operations in a step. The kernel is still the faster here, but compiles for tens of seconds."""
 _MOST_OPERATIONS = 600_000
+_LEAST_SAVING = 5
+"""Loops repay their calls, and the lanes of a batch, if the code is that many times shorter."""
 _warned: set[Hashable] = set()
 
 
@@ -82,7 +85,7 @@ class Kernel:
         names = {equation.primitive.name for equation in equations_within(program.advance.jaxpr)}
         has_factors = not names.isdisjoint(sparse.RULES)
         self.limit = _MOST_OPERATIONS if demanded or has_factors else _WORTH_COMPILING
-        self.unrolled = Unrolled(program, self.limit)
+        self.unrolled = _unrolled(program, self.limit)
         self._blocks: dict[tuple[tuple[int, ...], bool], Blocks] = {}
         self._targets: dict[tuple[Blocks, int, bool, tuple[int, ...]], str] = {}
 
@@ -149,6 +152,8 @@ class Kernel:
         return list(call(np.array(table, np.int32), *operands))
 
     def _lanes(self, levels: Sequence[Level], wanted: tuple[int, ...]) -> int:
+        if self.unrolled.graph.has_loops:
+            return 1
         runs, score = math.prod(level.size for level in levels), self.program.types.state[0]
         return lanes_for(runs, self.unrolled.operations, score.dtype.itemsize, bool(wanted))
 
@@ -159,9 +164,33 @@ class Kernel:
         if key not in self._blocks:
             unrolled = self.unrolled
             if wanted and unrolled.met_rules:
-                unrolled = Unrolled(self.program, 2 * self.limit, follow_rules=True)
-            self._blocks[key] = Blocks(self.program, unrolled, wanted, masked=lanes > 1)
+                unrolled = Unrolled(
+                    self.program,
+                    2 * self.limit,
+                    follow_rules=True,
+                    has_loops=unrolled.graph.has_loops,
+                )
+            self._blocks[key] = Blocks(unrolled, wanted, masked=lanes > 1)
         return self._blocks[key]
+
+
+def _unrolled(program: Program, limit: int) -> Unrolled:
+    """Scalar operations for a small step, and loops where they are faster or alone will fit."""
+    try:
+        return Unrolled(program, limit, may_loop=True)
+    except WorthLoops:
+        may_fit = True
+    except TooLarge:
+        may_fit = False
+    looped = None
+    with contextlib.suppress(TooLarge):
+        looped = Unrolled(program, limit, has_loops=True)
+    if may_fit and (looped is None or looped.operations < _LEAST_SAVING * looped.nodes):
+        with contextlib.suppress(TooLarge):
+            return Unrolled(program, limit)
+    if looped is None:
+        raise TooLarge
+    return looped
 
 
 def refusal(reason: Unsupported) -> BackendError:

@@ -53,16 +53,18 @@ class Writer:
         self.declarations.add(f"{name} = private constant {vector} {self.constant(value, kind)}")
         return self.emit(f"load volatile {vector}, ptr {name}")
 
+    def broadcast(self, scalar: str, kind: str) -> str:
+        vector, first = self.type(kind), f"{self.type('i4')} zeroinitializer"
+        value = self.emit(f"insertelement {vector} poison, {scalar_type(kind)} {scalar}, i32 0")
+        return self.emit(f"shufflevector {vector} {value}, {vector} poison, {first}")
+
     def load(self, area: str, slot: int, kind: str, is_private: bool) -> str:
         stored = kind if kind != BOOL else self.mask if is_private else "u1"
         vector, address = self.type(stored), self._address(area, slot)
         # Volatile, or LLVM would merge it with an earlier load, and spill the value in between.
         if area == "common" and self.lanes > 1:
-            entry = scalar_type(stored)
-            value = self.emit(f"load volatile {entry}, ptr {address}")
-            value = self.emit(f"insertelement {vector} poison, {entry} {value}, i32 0")
-            first = f"{self.type('i4')} zeroinitializer"
-            value = self.emit(f"shufflevector {vector} {value}, {vector} poison, {first}")
+            value = self.emit(f"load volatile {scalar_type(stored)}, ptr {address}")
+            value = self.broadcast(value, stored)
         else:
             value = self.emit(f"load volatile {vector}, ptr {address}")
         if kind != BOOL:

@@ -8,7 +8,10 @@ import jax
 import numpy as np
 
 from ...tracing.loop_program import Parts, Piece, Program, Shared
-from ..graph.interpreter import Interpreter
+from ..graph.arrays.entries import SHORTEST, array_of, entries_of, filled, scalars
+from ..graph.arrays.pruning import pruned
+from ..graph.arrays.routines import work_of
+from ..graph.interpreter import Interpreter, WorthLoops
 from ..graph.nodes import Graph, TooLarge, kind_of
 from ..graph.tensors import Nodes
 from .lowering import Lowering
@@ -16,6 +19,8 @@ from .lowering import Lowering
 PENDING, DUE, LIVE, ACCEPTED, FLAGS = range(5)
 """The first slots of the area "fixed" are flags. The consts follow."""
 MOVES = ("advance", "update")
+_LARGE_STATE = 600
+"""With more numbers in the state, loops are tried first."""
 
 
 class Leaf(NamedTuple):
@@ -31,19 +36,41 @@ class Leaf(NamedTuple):
         return range(self.first, self.first + self.size)
 
 
+Slots = dict[int, int]
+"""The node that starts at each slot."""
+
+
 class Move(NamedTuple):
-    row: list[int]
+    row: Slots
     accept: int
 
 
 class Unrolled:
-    """Raises `Unsupported` if a piece cannot be unrolled, or a step has too many operations."""
+    """Raises `Unsupported` if a piece cannot be unrolled, or a step has too many operations.
 
-    def __init__(self, program: Program, most_operations: int, follow_rules: bool = False):
-        self.graph = graph = Graph(6 * most_operations)
+    Args:
+        has_loops: Whether an operation on a large array is one node, which becomes a loop.
+        may_loop: Whether to stop with `WorthLoops` as soon as that looks better.
+
+    Attributes:
+        nodes: The number of nodes in a step, on which the time of compiling depends.
+        operations: The scalar operations that they stand for.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        most_nodes: int,
+        follow_rules: bool = False,
+        has_loops: bool = False,
+        may_loop: bool = False,
+    ):
+        self.graph = graph = Graph(6 * most_nodes, has_loops)
         types = program.types
         consts, state, control, event = (sum(t.size for t in group) for group in types)
-        if consts // 40 + 9 * state + control + event > most_operations:
+        if may_loop and state > _LARGE_STATE:
+            raise WorthLoops
+        if consts // 40 + 9 * state + control + event > most_nodes * (8 if has_loops else 1):
             raise TooLarge
         rows = lay_out("before", 0, [*types.state, *types.control])
         self.leaves = Parts(
@@ -53,10 +80,8 @@ class Unrolled:
             lay_out("event", 0, types.event),
         )
         pairs = zip(self.leaves.flat(), types.flat(), strict=True)
-        inputs = program.split(
-            [np.array(self.read(a), np.int64).reshape(t.shape) for a, t in pairs]
-        )
-        interpreter = Interpreter(graph, follow_rules)
+        inputs = program.split([self._entries(leaf).reshape(t.shape) for leaf, t in pairs])
+        interpreter = Interpreter(graph, follow_rules, may_loop)
 
         def run(piece: Piece, control: Sequence[Nodes] = inputs.control) -> list[Nodes]:
             consts = [
@@ -66,29 +91,78 @@ class Unrolled:
                 piece.jaxpr, consts, [*inputs.state, *control, *inputs.event]
             )
 
-        tests = lambda control: [int(run(p, control)[0]) for p in (program.pending, program.due)]
-        self.row = _flat([*inputs.state, *inputs.control])
-        self.state_size = len(_flat(inputs.state))
+        flag = lambda nodes: int(scalars(graph, nodes))
+        tests = lambda control: [flag(run(p, control)[0]) for p in (program.pending, program.due)]
+        self.row = self._placed(rows, [*inputs.state, *inputs.control])
+        self.state_size, self.row_size = state, state + control
         self.tests = tests(inputs.control)
         advanced, updated = (program.split_move(run(getattr(program, name))) for name in MOVES)
-        self.moves = [Move(_flat([*s, *c]), int(accept)) for s, c, accept in (advanced, updated)]
+        self.moves = [
+            Move(self._placed(rows, [*s, *c]), flag(a)) for s, c, a in (advanced, updated)
+        ]
         self.tests_after_advance = tests(advanced[1])
-        self.finished, self.report = _flat(run(program.finish)), _flat(run(program.report))
+        self.finished = self._placed(self.leaves.control, run(program.finish))
+        self.reports = lay_out("fixed", FLAGS + consts, program.report_types)
+        self.report = self._placed(self.reports, run(program.report))
         self.met_rules = interpreter.met_rules
+        if has_loops:
+            self._prune()
         self.lowered = Lowering(graph)
-        roots = [*self.report, *(node for m in self.moves for node in (*m.row, m.accept))]
-        self.operations = len(graph.ancestors(self.lowered(roots)))
-        if self.operations > most_operations:
+        roots = [
+            *self.report.values(),
+            *(n for m in self.moves for n in (*m.row.values(), m.accept)),
+        ]
+        used = graph.ancestors(self.lowered(roots))
+        self.nodes = len(used)
+        self.operations = sum(map(self._work, used)) if has_loops else self.nodes
+        if self.nodes > most_nodes:
             raise TooLarge
 
     def read(self, leaf: Leaf) -> list[int]:
+        if self._is_array(leaf):
+            return [self.graph.input(leaf.area, leaf.first, leaf.kind, leaf.size)]
         return [self.graph.input(leaf.area, slot, leaf.kind) for slot in leaf.slots]
+
+    def _is_array(self, leaf: Leaf) -> bool:
+        return self.graph.has_loops and leaf.size >= SHORTEST and leaf.kind[0] == "f"
+
+    def _entries(self, leaf: Leaf) -> Nodes:
+        if self._is_array(leaf):
+            return entries_of(self.graph, self.read(leaf)[0], leaf.size)
+        return np.array(self.read(leaf), np.int64)
+
+    def _placed(self, leaves: Sequence[Leaf], arrays: Sequence[Nodes]) -> Slots:
+        graph, slots = self.graph, {}
+        for leaf, nodes in zip(leaves, arrays, strict=True):
+            if self._is_array(leaf):
+                slots[leaf.first] = filled(graph, array_of(graph, nodes), leaf.size)
+            else:
+                slots.update(zip(leaf.slots, scalars(graph, nodes).ravel().tolist(), strict=True))
+        return slots
+
+    def _prune(self) -> None:
+        graph = self.graph
+
+        def anew(slots: Slots, *flags: int) -> tuple[Slots, list[int]]:
+            new = pruned(graph, [*slots.values(), *flags])
+            sized = lambda old, node: (
+                filled(graph, node, graph.sizes[old]) if old in graph.sizes else node
+            )
+            return dict(zip(slots, map(sized, slots.values(), new), strict=True)), new[len(slots) :]
+
+        advance, update = self.moves
+        row, (accept, *self.tests_after_advance) = anew(
+            advance.row, advance.accept, *self.tests_after_advance
+        )
+        self.moves[0] = Move(row, accept)
+        row, (accept,) = anew(*update)
+        self.moves[1] = Move(row, accept)
+
+    def _work(self, node: int) -> int:
+        routine = self.graph.routines.get(self.graph.ops[node])
+        return self.graph.sizes.get(node, 1) if routine is None else work_of(routine)
 
 
 def lay_out(area: str, first: int, types: Sequence[jax.ShapeDtypeStruct]) -> list[Leaf]:
     firsts = itertools.accumulate((t.size for t in types), initial=first)
     return [Leaf(area, f, t.size, kind_of(t.dtype)) for f, t in zip(firsts, types, strict=False)]
-
-
-def _flat(arrays: Sequence[Nodes]) -> list[int]:
-    return [node for nodes in arrays for node in nodes.ravel().tolist()]

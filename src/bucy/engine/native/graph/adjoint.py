@@ -12,6 +12,7 @@ Five operations are marks that only matter here. Each has the value of its last 
 import math
 from collections.abc import Callable, Iterable, Sequence
 
+from .arrays import adjoints as arrays
 from .nodes import Graph, Unsupported
 from .scalar import Scalar, where
 
@@ -34,6 +35,7 @@ def backward(
 ) -> dict[int, int]:
     """The adjoint of each active node at which the sweep ends, given those of some results."""
     adjoints: dict[int, int] = {}
+    received: dict[int, list[arrays.Terms]] = {}
 
     def add(node: int, term: int) -> None:
         adjoints[node] = graph.apply("add", adjoints[node], term) if node in adjoints else term
@@ -43,15 +45,30 @@ def backward(
             add(node, seed)
     ends = {}
     for node in reversed(graph.ancestors(adjoints)):
+        if node in received:
+            if node in adjoints and node in graph.sizes:
+                received[node].append(
+                    arrays.whole(graph, adjoints.pop(node), graph.sizes[node], node)
+                )
+            add(node, arrays.total(graph, received.pop(node), graph.sizes.get(node, 1)))
         if node not in adjoints or graph.values.get(adjoints[node]) == 0:
             continue
         if is_end(node):
             ends[node] = adjoints[node]
             continue
         op, args = graph.ops[node], graph.args[node]
+        if op in graph.routines:
+            for arg, terms in arrays.pulled(graph, node, adjoints[node], active):
+                received.setdefault(arg, []).append(terms)
+            continue
         for place, arg in enumerate(args):
             if arg in active and not (op == "custom" and place):
-                add(arg, _term(graph, node, place, adjoints[node]))
+                term = _term(graph, node, place, adjoints[node])
+                if node in graph.sizes and arg not in graph.sizes:
+                    terms = arrays.whole(graph, term, graph.sizes[node], arg)
+                    received.setdefault(arg, []).append(terms)
+                else:
+                    add(arg, term)
     return ends
 
 

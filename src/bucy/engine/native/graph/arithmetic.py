@@ -13,7 +13,7 @@ from jax.extend.core import JaxprEqn
 from ...tracing.jaxprs import FUSED, type_of
 from .nodes import BOOL, Graph, Unsupported, kind_of
 from .scalar import Scalar, where
-from .tensors import Nodes, along, applied, combine, each, formula
+from .tensors import Nodes, along, applied, as_rows, constants, each, formula, is_looped, reduced
 
 Rule = Callable[..., Nodes | list[Nodes]]
 
@@ -26,9 +26,9 @@ def result_kind(equation: JaxprEqn) -> str:
 
 def converted(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
     kind = result_kind(equation)
-    if nodes.size == 0 or graph.kinds[nodes.flat[0]] == kind:
+    if nodes.size == 0 or graph.kind(nodes.flat[0]) == kind:
         return nodes
-    return each(lambda node: graph.cast("convert", node, kind), nodes)
+    return each(graph, lambda node: graph.cast("convert", node, kind), nodes)
 
 
 def _direct(op: str) -> Rule:
@@ -122,7 +122,7 @@ def _round(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
 
 def choose(graph: Graph, index: Nodes, *cases: Nodes) -> Nodes:
     """The case that a flag or a whole number picks."""
-    if index.size and graph.kinds[index.flat[0]] == BOOL and len(cases) == 2:
+    if index.size and graph.kind(index.flat[0]) == BOOL and len(cases) == 2:
         return applied(graph, "select", index, cases[1], cases[0])
     chosen = cases[0]
     for k, case in enumerate(cases[1:], 1):
@@ -134,7 +134,7 @@ def choose(graph: Graph, index: Nodes, *cases: Nodes) -> Nodes:
 def _bitcast(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
     if nodes.shape != type_of(equation.outvars[0]).shape:
         raise Unsupported("it has no rule for a bitcast that changes the width")
-    return each(lambda node: graph.cast("bitcast", node, result_kind(equation)), nodes)
+    return each(graph, lambda node: graph.cast("bitcast", node, result_kind(equation)), nodes)
 
 
 def _identity_of(graph: Graph, op: str, kind: str) -> int:
@@ -149,39 +149,58 @@ def _reduction(op: str) -> Rule:
     def rule(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
         kind = result_kind(equation)
         name = _ON_BOOLS.get(op, op) if kind == BOOL else op
-        identity = _identity_of(graph, name, kind)
-        reduce = lambda row: combine(graph, name, row, identity)
-        if name in ("max", "min") and kind[0] == "f":
-            return along(nodes, equation.params["axes"], lambda r: _shared(graph, r, reduce(r)))
-        return along(nodes, equation.params["axes"], reduce)
+        rows = as_rows(nodes, equation.params["axes"])
+        result = reduced(graph, name, rows, _identity_of(graph, name, kind))
+        is_extreme = name in ("max", "min") and kind[0] == "f"
+        return _shared(graph, rows, result) if is_extreme and rows.size else result
 
     return rule
 
 
-def _shared(graph: Graph, row: list[int], extreme: int) -> int:
-    """The extreme of a row, with its derivative shared evenly among ties, as JAX does."""
-    value = Scalar(graph, extreme).apply("stop")
-    tangent = count = value.like(0)
-    for node in row:
-        tied = Scalar(graph, node).equals(value).convert(value.kind)
-        count = count + tied
-        if node not in graph.values:
-            tangent = tangent + tied * Scalar(graph, node).apply("delta")
-    return extreme if extreme in graph.values else (tangent / count).apply("custom", value).node
+def _shared(graph: Graph, rows: Nodes, extremes: Nodes) -> Nodes:
+    """The extreme of each row, with its derivative shared evenly among ties, as JAX does."""
+    kind, values = graph.kind(rows.flat[0]), applied(graph, "stop", extremes)
+    tied = formula(graph, lambda x, top: x.equals(top).convert(kind), rows, values[..., None])
+    moves = applied(graph, "mul", tied, deltas(graph, rows))
+    tangent, count = (reduced(graph, "add", a, graph.constant(0, kind)) for a in (moves, tied))
+    marked = applied(graph, "custom", applied(graph, "div", tangent, count), values)
+    return np.where(graph.are_constant(extremes), extremes, marked)
+
+
+def deltas(graph: Graph, nodes: Nodes) -> Nodes:
+    """The marks that stand for the tangents of some nodes."""
+
+    def delta(node: int) -> int:
+        fixed = node in graph.values
+        return graph.constant(0, graph.kinds[node]) if fixed else graph.apply("delta", node)
+
+    return each(graph, delta, nodes)
+
+
+def position(graph: Graph, rows: Nodes, kind: str, largest: bool) -> Nodes:
+    """Where each row first has its extreme, or a NaN."""
+
+    def search(row: list[int]) -> int:
+        best, place = Scalar(graph, row[0]), Scalar(graph, graph.constant(0, kind))
+        for k, node in enumerate(row[1:], 1):
+            x = Scalar(graph, node)
+            better = ~(x <= best if largest else x >= best) & best.equals(best)
+            best, place = where(better, x, best), where(better, k, place)
+        return place.node
+
+    if not is_looped(graph, rows.size // 2) or graph.kind(rows.flat[0]) == BOOL:
+        return along(graph, rows, search)
+    op, last = "max" if largest else "min", graph.constant(rows.shape[-1] - 1, kind)
+    extremes = reduced(graph, op, rows, _identity_of(graph, op, graph.kind(rows.flat[0])))
+    places = constants(graph, np.arange(rows.shape[-1]), np.dtype(kind))
+    found = formula(graph, lambda x, top: x.equals(top) | x.differs(x), rows, extremes[..., None])
+    return reduced(graph, "min", applied(graph, "select", found, places, last), last)
 
 
 def _position(largest: bool) -> Rule:
     def rule(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
-        def search(row: list[int]) -> int:
-            best, place = Scalar(graph, row[0]), Scalar(graph, graph.constant(0, kind))
-            for k, node in enumerate(row[1:], 1):
-                x = Scalar(graph, node)
-                better = ~(x <= best if largest else x >= best) & best.equals(best)
-                best, place = where(better, x, best), where(better, k, place)
-            return place.node
-
-        kind = result_kind(equation)
-        return along(nodes, equation.params["axes"], search)
+        rows = as_rows(nodes, equation.params["axes"])
+        return position(graph, rows, result_kind(equation), largest)
 
     return rule
 

@@ -12,9 +12,10 @@ from jax.lax import GatherScatterMode
 from ...tracing.jaxprs import type_of
 from ...tracing.step_length import STEP_LENGTH
 from .arithmetic import Rule, result_kind
+from .arrays.entries import scalar, scalars, summed
 from .nodes import BOOL, Graph, Unsupported
 from .scalar import Scalar
-from .tensors import Nodes, applied, constants, each
+from .tensors import Nodes, applied, constants, is_looped
 
 _MOST_CHOICES = 32
 """Among more entries, a load from a table is cheaper than a chain of choices."""
@@ -89,7 +90,8 @@ def _read(
     """A window. One that is out of bounds is filled, or if there is no `fill`, moved inside."""
     computed = [axis for axis, start in starts.items() if start not in graph.values]
     if math.prod(nodes.shape[axis] - sizes[axis] + 1 for axis in computed) > _MOST_CHOICES:
-        if nodes.size and (table := graph.table_of(nodes)) is not None:
+        table = graph.table_of(nodes, lambda: scalars(graph, nodes)) if nodes.size else None
+        if table is not None:
             window, inside = _look_up(graph, nodes, table, sizes, starts)
             return window if fill is None else applied(graph, "select", inside, window, fill)
     result = None if fill is None else np.full(sizes, fill)
@@ -112,9 +114,10 @@ def _look_up(
         corner = corner + clamped * math.prod(nodes.shape[axis + 1 :])
         inside = graph.apply("and", inside, clamped.equals(index).node)
     offsets = np.asarray(np.ravel_multi_index(tuple(np.indices(sizes)), nodes.shape))
-    kind = graph.kinds[nodes.flat[0]]
+    kind = graph.kind(nodes.flat[0])
     entry = lambda offset: graph.apply("lookup", (corner + offset).node, table)
-    return each(lambda offset: graph.cast("convert", entry(offset), kind), offsets), inside
+    window = [graph.cast("convert", entry(offset), kind) for offset in offsets.ravel().tolist()]
+    return np.array(window, np.int64).reshape(offsets.shape), inside
 
 
 def _write(
@@ -125,15 +128,19 @@ def _write(
         nodes[window] = applied(graph, "select", test, new, nodes[window])
 
 
+def _by_axis(graph: Graph, starts: Sequence[Nodes]) -> dict[int, int]:
+    return {axis: scalar(graph, int(start)) for axis, start in enumerate(starts)}
+
+
 def _dynamic_slice(graph: Graph, equation: JaxprEqn, nodes: Nodes, *starts: Nodes) -> Nodes:
-    return _read(graph, nodes, _shape(equation), dict(enumerate(map(int, starts))), None)
+    return _read(graph, nodes, _shape(equation), _by_axis(graph, starts), None)
 
 
 def _dynamic_update(
     graph: Graph, _: JaxprEqn, nodes: Nodes, update: Nodes, *starts: Nodes
 ) -> Nodes:
     nodes = nodes.copy()
-    _write(graph, nodes, update, dict(enumerate(map(int, starts))), True, None)
+    _write(graph, nodes, update, _by_axis(graph, starts), True, None)
     return nodes
 
 
@@ -141,9 +148,36 @@ def _starts(
     graph: Graph, indices: Nodes, indexed: Sequence[int], batch: dict[int, int]
 ) -> Iterator[tuple[tuple[int, ...], dict[int, int]]]:
     """Each index vector's position, and its start on each axis of the operand."""
+    indices = scalars(graph, indices)
+    graph.check_size(math.prod(indices.shape[:-1]))
     for position in np.ndindex(indices.shape[:-1]):
         starts = dict(zip(indexed, indices[position].tolist(), strict=True))
         yield position, starts | {a: graph.constant(position[b], "i8") for a, b in batch.items()}
+
+
+def _constant_windows(
+    graph: Graph,
+    shape: Sequence[int],
+    sizes: Sequence[int],
+    indices: Nodes,
+    indexed: Sequence[int],
+    batch: dict[int, int],
+) -> np.ndarray | None:
+    """The flat places in every window, if the indices are constants and all in bounds."""
+    if not (indices.size and math.prod(sizes) and graph.are_constant(indices).all()):
+        return None
+    distinct, places = np.unique(indices, return_inverse=True)
+    values = np.array([int(graph.values[node]) for node in distinct.tolist()])[places]
+    starts = np.zeros((len(shape), *indices.shape[:-1]), np.int64)
+    starts[list(indexed)] = np.moveaxis(values.reshape(indices.shape), -1, 0)
+    for axis, own in batch.items():
+        starts[axis] = np.indices(indices.shape[:-1])[own]
+    corners = starts.reshape(len(shape), -1, 1)
+    if (corners < 0).any() or (corners > np.subtract(shape, sizes)[:, None, None]).any():
+        return None
+    return np.ravel_multi_index(
+        tuple(corners + np.indices(sizes).reshape(len(shape), 1, -1)), shape
+    )
 
 
 def _gather(graph: Graph, equation: JaxprEqn, nodes: Nodes, indices: Nodes) -> Nodes:
@@ -154,8 +188,12 @@ def _gather(graph: Graph, equation: JaxprEqn, nodes: Nodes, indices: Nodes) -> N
     batch = dict(zip(dims.operand_batching_dims, dims.start_indices_batching_dims, strict=True))
     kept = [n for axis, n in enumerate(sizes) if axis not in (*dims.collapsed_slice_dims, *batch)]
     gathered = np.empty((*indices.shape[:-1], *kept), np.int64)
-    for position, starts in _starts(graph, indices, dims.start_index_map, batch):
-        gathered[position] = _read(graph, nodes, sizes, starts, fill).reshape(kept)
+    places = _constant_windows(graph, nodes.shape, sizes, indices, dims.start_index_map, batch)
+    if places is not None:
+        gathered[...] = nodes.ravel()[places].reshape(gathered.shape)
+    else:
+        for position, starts in _starts(graph, indices, dims.start_index_map, batch):
+            gathered[position] = _read(graph, nodes, sizes, starts, fill).reshape(kept)
     return np.moveaxis(gathered, range(indices.ndim - 1, gathered.ndim), dims.offset_dims)
 
 
@@ -172,6 +210,17 @@ def _scatter(op: str | None) -> Rule:
         trailing = range(indices.ndim - 1, updates.ndim)
         updates, nodes = np.moveaxis(updates, dims.update_window_dims, trailing), nodes.copy()
         clamp = equation.params["mode"] == GatherScatterMode.CLIP
+        if op in (None, "add") and is_looped(graph, updates.size):
+            window = updates[(0,) * (indices.ndim - 1)]
+            sizes = np.expand_dims(window, (*dims.inserted_window_dims, *batch)).shape
+            indexed = dims.scatter_dims_to_operand_dims
+            places = _constant_windows(graph, nodes.shape, sizes, indices, indexed, batch)
+            if places is not None and op is None:
+                nodes.flat[places.ravel()] = updates.ravel()
+                return nodes
+            if places is not None:
+                sums = summed(graph, updates.ravel(), places.ravel(), nodes.size)
+                return applied(graph, "add", nodes, sums.reshape(nodes.shape))
         for position, starts in _starts(graph, indices, dims.scatter_dims_to_operand_dims, batch):
             update = np.expand_dims(updates[position], (*dims.inserted_window_dims, *batch))
             _write(graph, nodes, update, starts, clamp, op)
@@ -196,7 +245,7 @@ def _unchanged(graph: Graph, equation: JaxprEqn, *operands: Nodes) -> Nodes | li
 
 def _named(graph: Graph, equation: JaxprEqn, nodes: Nodes) -> Nodes:
     if equation.params["name"] == STEP_LENGTH:
-        graph.step_lengths.update(nodes.ravel().tolist())
+        graph.step_lengths.update(scalars(graph, nodes).ravel().tolist())
     return nodes
 
 

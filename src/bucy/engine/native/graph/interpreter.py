@@ -13,6 +13,8 @@ from jaxtyping import Array
 
 from ...tracing.jaxprs import CALLS, Atom, apply, body_of, eagerly, opened, scan_counts, type_of
 from . import arithmetic, indexing, linalg, sparse
+from .arrays.entries import owners, scalars
+from .arrays.routines import Entry
 from .nodes import Graph, TooLarge, Unsupported, kind_of
 from .strict import Origins
 from .tensors import Nodes, applied, combine, constants, each, formula, numbers
@@ -20,6 +22,10 @@ from .tensors import Nodes, applied, combine, constants, each, formula, numbers
 _RULES = arithmetic.RULES | linalg.RULES | indexing.RULES | sparse.RULES
 _ACROSS_BATCH = {"unvmap_any": "or", "unvmap_all": "and", "unvmap_max": "max"}
 _MOST_TRIPS = 2000
+_LOOP_SAVING = 6
+"""How many entries of a loop take as long to write as one unit of work that is unrolled."""
+_LARGE_PRODUCT, _WORTH_LOOPS = 20_000, 200_000
+"""In units of work: a product that a loop would speed, and how much of that repays a try."""
 
 Constant = tuple[Nodes] | ArrayLike
 """Nodes are wrapped in a tuple, to tell them from an array of numbers."""
@@ -27,19 +33,24 @@ Value = Nodes | Unsupported
 """A failure is a value, so that it only counts if it reaches a result."""
 
 
+class WorthLoops(TooLarge):
+    """The step has large arrays."""
+
+
 class Interpreter:
     """Unrolls jaxprs into one graph.
 
     Args:
         follow_rules: Whether to unroll users' JVP rules too, as a gradient needs.
+        may_loop: Whether to stop with `WorthLoops` at large products.
 
     Attributes:
         met_rules: Whether there was any such rule.
     """
 
-    def __init__(self, graph: Graph, follow_rules: bool):
-        self.graph, self.follow_rules = graph, follow_rules
-        self.met_rules, self._work = False, 0
+    def __init__(self, graph: Graph, follow_rules: bool, may_loop: bool = False):
+        self.graph, self.follow_rules, self.may_loop = graph, follow_rules, may_loop
+        self.met_rules, self._work, self._products = False, 0, 0
         self._origins = Origins(graph)
         self._arrays: dict[tuple[int, np.dtype], tuple[ArrayLike, Nodes]] = {}
         self._traced: dict[tuple[int, int], tuple[JaxprEqn, ClosedJaxpr]] = {}
@@ -85,9 +96,9 @@ class Interpreter:
         """JAX may pass a NumPy array that it once traced in float64 to a function of float32."""
         if isinstance(value, Unsupported) or not value.size:
             return value
-        if self.graph.kinds[value.flat[0]] != "f8" or type_of(variable).dtype != np.float32:
+        if self.graph.kind(value.flat[0]) != "f8" or type_of(variable).dtype != np.float32:
             return value
-        return each(lambda node: self.graph.cast("convert", node, "f4"), value)
+        return each(self.graph, lambda node: self.graph.cast("convert", node, "f4"), value)
 
     def _literal(self, value: ArrayLike, aval: ShapedArray) -> Value:
         if isinstance(value, Tracer):
@@ -111,8 +122,17 @@ class Interpreter:
     def _spend(self, work: int) -> None:
         self._work += work
         self.graph.check_size()
-        if self._work > 30 * self.graph.most_nodes:
+        self._check(self._work)
+
+    def _check(self, work: int) -> None:
+        if work > 30 * self.graph.most_nodes * (_LOOP_SAVING if self.graph.has_loops else 1):
             raise TooLarge
+
+    def _spend_on_matrices(self, work: int) -> None:
+        self._products += work * (work >= _LARGE_PRODUCT)
+        if self.may_loop and self._products > _WORTH_LOOPS:
+            raise WorthLoops
+        self._spend(0 if self.graph.has_loops else work)
 
     def _step(self, equation: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
         name = equation.primitive.name
@@ -136,10 +156,10 @@ class Interpreter:
             return getattr(self, f"_{name}")(equation, operands)
         known = _known(operands)
         if name in _RULES:
-            self._spend(linalg.work_of(self.graph, equation, known))
+            self._spend_on_matrices(linalg.work_of(self.graph, equation, known))
             return self._origins.apply(name, functools.partial(_by_rule, equation), known)
         if name in _ACROSS_BATCH:
-            nodes = known[0].ravel().tolist()
+            nodes = scalars(self.graph, known[0]).ravel().tolist()
             return [np.array(combine(self.graph, _ACROSS_BATCH[name], nodes, nodes[0]))]
         if name == "maybe_set":
             plain = functools.partial(equation.primitive.impl, **equation.params)
@@ -180,11 +200,14 @@ class Interpreter:
         outputs: list[list[Value]] = []
         order = -1 if equation.params["reverse"] else 1
         for k in range(length)[::order]:
+            before = self._work
             row = lambda _, table, k=k: [table[k, ...]]
             items = [self._origins.apply("slice", row, [table])[0] for table in rows]
             results = self._call(equation.params["jaxpr"], [*operands[:fixed], *carry, *items])
             carry = results[:carried]
             outputs.append(results[carried:])
+            if len(outputs) == 2:
+                self._check(self._work + (self._work - before) * (length - 2) // 2)
         if not outputs:
             return [
                 *carry,
@@ -237,7 +260,8 @@ class Interpreter:
         graph = self.graph
         is_live = lambda node: graph.kinds[node][0] == "f" and node not in graph.values
         known = [nodes for nodes in operands if not isinstance(nodes, Unsupported)]
-        live = [node for nodes in known for node in nodes.ravel().tolist() if is_live(node)]
+        holders = (owners(nodes) if graph.sizes else nodes for nodes in known)
+        live = [n for nodes in holders for n in dict.fromkeys(nodes.ravel().tolist()) if is_live(n)]
         self.met_rules |= bool(live)
         if not (live and self.follow_rules):
             return values
@@ -247,9 +271,10 @@ class Interpreter:
         except TooLarge:
             raise
         except (Unsupported, TypeError, NotImplementedError, RuntimeError):
-            source = functools.reduce(functools.partial(graph.apply, "opaque"), live)
+            firsts = (graph.call(Entry(0), n) if n in graph.sizes else n for n in live)
+            source = functools.reduce(functools.partial(graph.apply, "opaque"), firsts)
             mark = lambda node: graph.apply("opaque", source, node) if is_live(node) else node
-            return [each(mark, nodes) for nodes in results]
+            return [each(graph, mark, nodes) for nodes in results]
         return [
             self._marked("custom", tangents[i], nodes) if i in tangents else nodes
             for i, nodes in enumerate(results)
@@ -272,14 +297,10 @@ class Interpreter:
 
             return jax.jvp(call, tuple(arrays[i] for i in moved), arrays[count:])[1]
 
-        def delta(node: int) -> int:
-            fixed = node in graph.values
-            return graph.constant(0, graph.kinds[node]) if fixed else graph.apply("delta", node)
-
         types = _types(equation.invars)
         rule = self._trace(equation, pushed, [*types, *(types[i] for i in moved)])
         arguments = [applied(graph, "stop", nodes) for nodes in operands]
-        arguments += [each(delta, operands[i]) for i in moved]
+        arguments += [arithmetic.deltas(graph, operands[i]) for i in moved]
         # Only a first derivative is taken, so the rules within a rule play no part.
         self.follow_rules = False
         try:

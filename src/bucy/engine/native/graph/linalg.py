@@ -8,10 +8,13 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ...tracing.jaxprs import type_of
-from .arithmetic import Rule, converted, result_kind
+from .arithmetic import Rule, converted, position, result_kind
+from .arrays import factors
+from .arrays.entries import SHORTEST, scalars
+from .arrays.products import product
 from .nodes import BOOL, Graph, Unsupported
 from .scalar import Scalar, where
-from .tensors import Nodes
+from .tensors import Nodes, applied, is_looped, reduced
 
 
 def _dot(graph: Graph, equation: JaxprEqn, *operands: Nodes) -> Nodes:
@@ -21,6 +24,9 @@ def _dot(graph: Graph, equation: JaxprEqn, *operands: Nodes) -> Nodes:
     times, plus = ("and", "or") if kind == BOOL else ("mul", "add")
     left, right = _as_matrices(equation, [converted(graph, equation, nodes) for nodes in operands])
     results, apply = np.full((*left.shape[:2], right.shape[1]), zero), graph.apply
+    if kind != BOOL and is_looped(graph, left.size * right.shape[1] // 4):
+        return _looped_dot(graph, left, right).reshape(type_of(equation.outvars[0]).shape)
+    left, right = scalars(graph, left), scalars(graph, right)
     for rows, columns, result in zip(left, right, results, strict=True):
         partners = [_entries(line, zero) for line in columns.T]
         for row, target in zip(rows, result, strict=True):
@@ -34,6 +40,14 @@ def _dot(graph: Graph, equation: JaxprEqn, *operands: Nodes) -> Nodes:
                     total = apply(plus, total, apply(times, a, b))
                 target[j] = total
     return results.reshape(type_of(equation.outvars[0]).shape)
+
+
+def _looped_dot(graph: Graph, left: Nodes, right: Nodes) -> Nodes:
+    if len(left) > 1 and left[0].size * right.shape[1] < SHORTEST * len(left):
+        # Many small products are one loop over the batch.
+        terms = applied(graph, "mul", left[:, :, None], right[:, None])
+        return reduced(graph, "add", terms, graph.constant(0, graph.kind(left.flat[0])))
+    return np.stack([product(graph, a, b.T) for a, b in zip(left, right, strict=True)])
 
 
 def _as_matrices(equation: JaxprEqn, operands: Sequence[Nodes]) -> Iterator[Nodes]:
@@ -50,7 +64,7 @@ def _entries(line: Nodes, zero: int) -> list[tuple[int, int]]:
 
 
 def _scalars(graph: Graph, matrix: Nodes) -> list[list[Scalar]]:
-    return [[Scalar(graph, node) for node in row] for row in matrix.tolist()]
+    return [[Scalar(graph, node) for node in row] for row in scalars(graph, matrix).tolist()]
 
 
 def _nodes(matrix: list[list[Scalar]], shape: tuple[int, ...]) -> Nodes:
@@ -58,9 +72,8 @@ def _nodes(matrix: list[list[Scalar]], shape: tuple[int, ...]) -> Nodes:
 
 
 def _cholesky(graph: Graph, equation: JaxprEqn, matrices: Nodes) -> Nodes:
-    factors = matrices.copy()
-    for index in np.ndindex(matrices.shape[:-2]):
-        a = _scalars(graph, matrices[index])
+    def of_block(matrix: Nodes) -> Nodes:
+        a = _scalars(graph, matrix)
         for j in range(len(a)):
             for i in range(j, len(a)):
                 for k in range(j):
@@ -68,8 +81,12 @@ def _cholesky(graph: Graph, equation: JaxprEqn, matrices: Nodes) -> Nodes:
             a[j][j] = where(a[j][j] > 0, a[j][j], math.nan).apply("sqrt")
             for i in range(j + 1, len(a)):
                 a[i][j], a[j][i] = a[i][j] * (1 / a[j][j]), a[j][j].like(0)
-        factors[index] = _nodes(a, matrices.shape[-2:])
-    return factors
+        return _nodes(a, matrix.shape)
+
+    results = matrices.copy()
+    for index in np.ndindex(matrices.shape[:-2]):
+        results[index] = factors.cholesky(graph, matrices[index], of_block)
+    return results
 
 
 def _triangular_solve(graph: Graph, equation: JaxprEqn, a: Nodes, b: Nodes) -> Nodes:
@@ -78,15 +95,10 @@ def _triangular_solve(graph: Graph, equation: JaxprEqn, a: Nodes, b: Nodes) -> N
     a, lower = (a.mT, not params["lower"]) if flipped else (a, params["lower"])
     b = b if params["left_side"] else b.mT
     solved = b.copy()
-    order = list(range(a.shape[-1]))[:: 1 if lower else -1]
-    for index in np.ndindex(b.shape[:-2]):
-        matrix, x = _scalars(graph, a[index]), _scalars(graph, b[index])
-        for done, i in enumerate(order):
-            for k in order[:done]:
-                x[i] = [v - matrix[i][k] * w for v, w in zip(x[i], x[k], strict=True)]
-            if not params["unit_diagonal"]:
-                x[i] = [v * (1 / matrix[i][i]) for v in x[i]]
-        solved[index] = _nodes(x, b.shape[-2:])
+    order = slice(None, None, 1 if lower else -1)
+    for index in np.ndindex(b.shape[:-2] if b.size else (0,)):
+        matrix, rhs = a[index][order, order], b[index][order]
+        solved[index] = factors.solve_lower(graph, matrix, rhs, params["unit_diagonal"])[order]
     return solved if params["left_side"] else solved.mT
 
 
@@ -95,6 +107,11 @@ def _lu(graph: Graph, equation: JaxprEqn, matrices: Nodes) -> list[Nodes]:
     results = [np.empty(type_of(variable).shape, np.int64) for variable in equation.outvars]
     number = lambda k: Scalar(graph, graph.constant(k, "i4"))
     for index in np.ndindex(matrices.shape[:-2]):
+        if is_looped(graph, matrices[index].size // 4):
+            greatest = lambda column: int(position(graph, column, "i4", largest=True))
+            for k, part in enumerate(factors.lu(graph, matrices[index], greatest)):
+                results[k][index] = part
+            continue
         rows = [[*row, number(k)] for k, row in enumerate(_scalars(graph, matrices[index]))]
         pivots = []
         for j in range(min(matrices.shape[-2:])):
@@ -122,11 +139,12 @@ def _either(condition: Scalar, chosen: list[Scalar], other: list[Scalar]) -> lis
 
 def _sort(graph: Graph, equation: JaxprEqn, *operands: Nodes) -> list[Nodes]:
     """Exchanges of neighbours, which keep ties in order. NaN goes last."""
-    if equation.params["num_keys"] != 1 or graph.kinds[operands[0].flat[0]] == BOOL:
+    if equation.params["num_keys"] != 1 or graph.kind(operands[0].flat[0]) == BOOL:
         raise Unsupported("it sorts only by one numeric key")
     axis = equation.params["dimension"]
     table = np.stack([np.moveaxis(nodes, axis, -1) for nodes in operands], -1)
     for index in np.ndindex(table.shape[:-2]):
+        graph.check_size(table[index].size * len(table[index]) // 2)
         rows = _scalars(graph, table[index])
         for sweep in range(len(rows)):
             for i in range(sweep % 2, len(rows) - 1, 2):

@@ -5,22 +5,31 @@ products with a constant zero are dropped: that is how a model's sparsity appear
 
 A few rewrites can change the sign of a zero, or lose the NaN of zero times infinity. `strict.py`
 lists them, and builds without them wherever that could be seen.
+
+In a graph that has loops, a node may also stand for a flat array. The same operations apply to it
+entry by entry, a scalar being broadcast, and `arrays/routines.py` has the others.
 """
 
+import hashlib
 import itertools
 import sys
-from collections.abc import Container, Hashable, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 from typing import Self
 
 import numpy as np
 from jax.typing import DTypeLike
 
+from .arrays.routines import Entry, Routine, size_of
 from .folding import FOLDS, Number, convert
 
 BOOL = "b1"
 _TYPES = {kind: np.dtype(kind).type for kind in "b1 i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}
 _COMMUTATIVE = frozenset("add mul max min eq ne and or xor".split())
 COMPARISONS = frozenset("lt le eq ne".split())
+FIRST_ENTRY = 2**32
+"""The entry `k` of the array `node` has the number `(node + 1) * FIRST_ENTRY + k`."""
+_ENTRIES_PER_NODE = 30
+"""A loop over so many entries is as much work to write as one scalar operation."""
 
 
 class Unsupported(Exception):
@@ -61,12 +70,17 @@ class Graph:
         step_lengths: The nodes that a solver has marked as the length of its step.
         tables: The entries of each node that stands for an array in memory. The operation
             `lookup(index, table)` reads one, and `accumulate(tag, index, term, table)` adds to one.
+        sizes: The number of entries of each node that is an array.
+        routines: What each operation on arrays does, unless it is elementwise.
     """
 
     drops_zeros = True
 
-    def __init__(self, most_nodes: int = sys.maxsize):
-        self.most_nodes = most_nodes
+    def __init__(self, most_nodes: int = sys.maxsize, has_loops: bool = False):
+        self.most_nodes, self.has_loops = most_nodes, has_loops
+        self.sizes: dict[int, int] = {}
+        self.routines: dict[str, Routine] = {}
+        self._is_constant = bytearray()
         self.ops: list[str] = []
         self.args: list[tuple[int, ...]] = []
         self.kinds: list[str] = []
@@ -85,14 +99,49 @@ class Graph:
         if key not in self._known:
             self._known[key] = node = self._append("constant", (), kind, True)
             self.values[node] = number
+            self._is_constant += bytes(node - len(self._is_constant)) + b"\1"
         return self._known[key]
 
-    def input(self, area: str, slot: int, kind: str) -> int:
+    def input(self, area: str, slot: int, kind: str, size: int | None = None) -> int:
+        """A scalar, or an array in `size` consecutive slots."""
         key = ("input", area, slot, kind)
         if key not in self._known:
             self._known[key] = node = self._append("input", (), kind, area == "fixed")
             self.places[node] = (area, slot)
+            if size is not None:
+                self.sizes[node] = size
         return self._known[key]
+
+    def input_like(self, area: str, slot: int, node: int) -> int:
+        return self.input(area, slot, self.kinds[node], self.sizes.get(node))
+
+    def kind(self, number: int) -> str:
+        """The type of a node, or of an entry of one."""
+        return self.kinds[number if number < FIRST_ENTRY else number // FIRST_ENTRY - 1]
+
+    def are_constant(self, numbers: np.ndarray) -> np.ndarray:
+        flags = np.frombuffer(self._is_constant + b"\0", bool)
+        return flags[np.minimum(numbers, len(flags) - 1)]
+
+    def call(self, routine: Routine, *args: int) -> int:
+        fields = (f.tobytes() if isinstance(f, np.ndarray) else repr(f).encode() for f in routine)
+        op = f"{type(routine).__name__} {hashlib.sha256(b' '.join(fields)).hexdigest()}"
+        self.routines.setdefault(op, routine)
+        return self.apply(op, *args)
+
+    def like(self, node: int, args: Sequence[int]) -> int:
+        """A node's operation, on other arguments of the same values."""
+        op, kind = self.ops[node], self.kinds[node]
+        if op in ("convert", "bitcast"):
+            return self.cast(op, args[0], kind)
+        if node in self.signed:
+            new = self._append(op, tuple(args), kind, all(self.invariant[arg] for arg in args))
+            self.signed.add(new)
+            return new
+        new = self.apply(op, *args)
+        if node in self.step_lengths:
+            self.step_lengths.add(new)
+        return new
 
     def table(self, entries: list[int]) -> int:
         """Only a table of constants is invariant, since the prologue fills the others."""
@@ -103,10 +152,10 @@ class Graph:
             self.tables[node] = entries
         return self._known[key]
 
-    def table_of(self, array: np.ndarray) -> int | None:
+    def table_of(self, array: np.ndarray, scalars: Callable[[], np.ndarray]) -> int | None:
         """The table of an array of nodes, if they are all invariant. Flags are kept as bytes."""
         if id(array) not in self._arrays:
-            entries, table = array.ravel().tolist(), None
+            entries, table = scalars().ravel().tolist(), None
             if all(map(self.invariant.__getitem__, entries)):
                 if self.kinds[entries[0]] == BOOL:
                     entries = [self.cast("convert", node, "u1") for node in entries]
@@ -114,8 +163,10 @@ class Graph:
             self._arrays[id(array)] = array, table
         return self._arrays[id(array)][1]
 
-    def check_size(self) -> None:
-        if len(self.ops) - len(self.values) - len(self.places) > self.most_nodes:
+    def check_size(self, nodes: int = 0, entries: int = 0) -> None:
+        """Raise unless there is room for more nodes, and for a loop over some entries."""
+        nodes += entries // _ENTRIES_PER_NODE
+        if len(self.ops) - len(self.values) - len(self.places) + nodes > self.most_nodes:
             raise TooLarge
 
     def apply(self, op: str, *args: int) -> int:
@@ -161,9 +212,15 @@ class Graph:
         self.args.append(args)
         self.kinds.append(kind)
         self.invariant.append(invariant)
+        if self.sizes and op not in self.routines:
+            for arg in args:
+                if arg in self.sizes:
+                    self.sizes[len(self.ops) - 1] = self.sizes[arg]
         return len(self.ops) - 1
 
     def _simplified(self, op: str, args: tuple[int, ...]) -> int:
+        if op in self.routines:
+            return self._called(op, args)
         values, first, last = self.values, args[0], args[-1]
         kind = BOOL if op in COMPARISONS else self.kinds[last]
         if last in values:
@@ -176,6 +233,15 @@ class Graph:
         invariant = self.invariant
         is_invariant = invariant[last] and invariant[first] and invariant[args[len(args) // 2]]
         return self._append(op, args, kind, is_invariant)
+
+    def _called(self, op: str, args: tuple[int, ...]) -> int:
+        routine, invariant = self.routines[op], all(map(self.invariant.__getitem__, args))
+        if isinstance(routine, Entry) and args[0] not in self.sizes:
+            return args[0]
+        node = self._append(op, args, self.kinds[args[0]], invariant)
+        if (size := size_of(routine)) is not None:
+            self.sizes[node] = size
+        return node
 
     def _folded(self, op: str, args: tuple[int, ...], kind: str) -> int:
         numbers = [self.values[arg] for arg in args]

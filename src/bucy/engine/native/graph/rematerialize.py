@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .arrays.routines import Entry, Gather, work_of
 from .nodes import Graph
 
 _KEEPING = 12
@@ -24,7 +25,7 @@ def worth_keeping(graph: Graph, forward: Iterable[int], reverse: Iterable[int]) 
     made = {node for node in computed(forward) if not graph.invariant[node]}
     used = computed(reverse)
     shared = [node for node in used if node in made]
-    if len(used) < _FEWEST or not shared:
+    if (len(used) < _FEWEST and not graph.sizes) or not shared:
         return []
     from scipy.sparse import csgraph, csr_array
 
@@ -36,8 +37,8 @@ def worth_keeping(graph: Graph, forward: Iterable[int], reverse: Iterable[int]) 
         needer = vertex[node] + 1 if node in vertex else source
         edges |= {(needer, vertex[arg]): _UNCUT for arg in graph.args[node] if arg in vertex}
         if node in vertex:
-            edges[vertex[node], needer] = _KEEPING
-            edges[needer, sink] = _COSTS.get(graph.ops[node], 2)
+            edges[vertex[node], needer] = _KEEPING * graph.sizes.get(node, 1)
+            edges[needer, sink] = _cost(graph, node)
     size = 2 * len(shared) + 2
     ends = np.array(list(edges), np.int32).T
     capacity = csr_array((np.array(list(edges.values()), np.int32), tuple(ends)), (size, size))
@@ -46,3 +47,14 @@ def worth_keeping(graph: Graph, forward: Iterable[int], reverse: Iterable[int]) 
         csgraph.breadth_first_order(spare > 0, source, return_predecessors=False).tolist()
     )
     return [node for node, v in vertex.items() if v in reached and v + 1 not in reached]
+
+
+def _cost(graph: Graph, node: int) -> int:
+    op, size = graph.ops[node], graph.sizes.get(node, 1)
+    match routine := graph.routines.get(op):
+        case None:
+            cost = _COSTS.get(op, 2)
+            return cost * size // 2 if node in graph.sizes else cost
+        case Entry() | Gather():
+            return size
+    return min(size + work_of(routine) // 2, _UNCUT // 64)

@@ -18,6 +18,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ...tracing.linear_solve import LEAST_PIVOT
+from .arrays.entries import scalars
 from .nodes import Graph, Unsupported
 from .scalar import Scalar, where
 from .tensors import Nodes
@@ -141,6 +142,7 @@ def _solve_one(graph: Graph, matrix: Nodes, rhs: list[int]) -> list[int]:
 
 def _solve(graph: Graph, equation: JaxprEqn, matrices: Nodes, _: Nodes, rhs: Nodes) -> Nodes:
     matrices = matrices.mT if equation.params["transposed"] else matrices
+    matrices, rhs = scalars(graph, matrices), scalars(graph, rhs)
     solved = rhs.copy()
     for index in np.ndindex(rhs.shape[:-1] if rhs.size else (0,)):
         solved[index] = _solve_one(graph, matrices[index], rhs[index].tolist())

@@ -54,6 +54,8 @@ class StrictGraph(Graph):
         vars(self).update(vars(graph))
 
     def apply(self, op: str, *args: int) -> int:
+        if op in self.routines:
+            return super().apply(op, *args)
         key = ("strict", op, args)
         if key not in self._known:
             self._known[key] = node = self._strictly(op, args)
@@ -135,7 +137,7 @@ class Origins:
     def signed(self, nodes: Nodes) -> Nodes:
         """The same values, with zeros of IEEE's signs."""
         exact = self._recomputed(nodes)
-        return nodes if exact is nodes else each(self._cheaper, nodes, exact)
+        return nodes if exact is nodes else each(self.graph, self._cheaper, nodes, exact)
 
     def _graph_for(self, name: str, operands: Sequence[Nodes]) -> Graph:
         if name in ("mul", "div"):
@@ -165,7 +167,7 @@ class Origins:
     def _again(self, origin: _Origin) -> list[Nodes]:
         if origin.name == "dot_general":
             # XLA's sum starts from +0, so no term's sign matters.
-            return [each(self._plus_zero, origin.results[0])]
+            return [each(self.graph, self._plus_zero, origin.results[0])]
         operands = [self._exact.get(id(nodes), nodes) for nodes in origin.operands]
         # XLA too drops a term that is a constant array of zeros.
         terms = {"add": operands, "add_any": operands, "sub": operands[1:]}.get(origin.name, ())
@@ -184,10 +186,10 @@ class Origins:
         return self.strict.apply("add", node, self.graph.constant(0, self.graph.kinds[node]))
 
     def _is_float(self, nodes: Nodes) -> bool:
-        return nodes.size > 0 and self.graph.kinds[nodes.flat[0]][0] == "f"
+        return nodes.size > 0 and self.graph.kind(nodes.flat[0])[0] == "f"
 
     def _zeros(self, nodes: Nodes) -> np.ndarray:
-        kind = self.graph.kinds[nodes.flat[0]]
+        kind = self.graph.kind(nodes.flat[0])
         return (nodes == self.graph.constant(0.0, kind)) | (
             nodes == self.graph.constant(-0.0, kind)
         )

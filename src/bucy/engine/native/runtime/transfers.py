@@ -89,6 +89,9 @@ def _gather(memory: Memory, k: Word, slots: Container[int], lanes: int) -> None:
             continue
         offset = k * (port.leaf.size * port.width)
         rows = [memory.address(index, lane) + offset for lane in range(lanes)]
+        if lanes == 1 and len(used) > _MOST_UNROLLED:
+            copy(memory, index, 0, memory.at("event"), k)
+            continue
         for slot in used:
             entries = [row + (slot - port.leaf.first) * port.width for row in rows]
             target = memory.at("event", slot * layout.slot_bytes)

@@ -1,0 +1,1 @@
+"""Blocks with arrays in them, as loops of vector instructions."""
