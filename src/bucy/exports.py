@@ -71,6 +71,9 @@ from .inference.result import FitResult as FitResult
 from .inference.sampling.density import LogDensity as LogDensity
 from .inference.sampling.density import log_density as log_density
 from .inference.uncertainty.profiles import Profile as Profile
+from .models.distributions.continuous import StudentT as StudentT
+from .models.distributions.continuous import Wrapped as Wrapped
+from .models.distributions.counts import NegativeBinomial as NegativeBinomial
 from .models.gaussian import Gaussian as Gaussian
 from .models.model import Model as Model
 from .models.parameters import bounded as bounded
