@@ -29,9 +29,7 @@ from .errors import FilterError as FilterError
 from .errors import LimitError as LimitError
 from .errors import ModelError as ModelError
 from .errors import OptionError as OptionError
-from .estimation.forecasting import forecast as forecast
 from .estimation.online import Online as Online
-from .estimation.smoothing import smooth as smooth
 from .filters.base import AbstractFilter as AbstractFilter
 from .filters.gaussian.kalman import CubatureFilter as CubatureFilter
 from .filters.gaussian.kalman import ExtendedFilter as ExtendedFilter
@@ -65,6 +63,10 @@ from .inference.diagnostics.innovations import diagnose as diagnose
 from .inference.fitting import fit as fit
 from .inference.loading import load_fit as load_fit
 from .inference.optimize.coroutines import ConvergenceWarning as ConvergenceWarning
+from .inference.prediction.outputs import Prediction as Prediction
+from .inference.prediction.outputs import predict as predict
+from .inference.prediction.states import forecast as forecast
+from .inference.prediction.states import smooth as smooth
 from .inference.problem.priors import LogNormal as LogNormal
 from .inference.problem.priors import Normal as Normal
 from .inference.result import FitResult as FitResult
@@ -83,6 +85,7 @@ from .models.polynomial import polynomial as polynomial
 from .models.reactions.network import reaction_network as reaction_network
 from .models.switching.chain import MarkovChain as MarkovChain
 from .models.switching.model import SwitchingModel as SwitchingModel
+from .plots.curves import plot_fit as plot_fit
 from .plots.diagnostics import plot_diagnostics as plot_diagnostics
 from .plots.estimate import plot_estimate as plot_estimate
 from .plots.fit import plot_correlations as plot_correlations
