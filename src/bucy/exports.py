@@ -77,6 +77,7 @@ from .models.distributions.continuous import StudentT as StudentT
 from .models.distributions.continuous import Wrapped as Wrapped
 from .models.distributions.counts import NegativeBinomial as NegativeBinomial
 from .models.gaussian import Gaussian as Gaussian
+from .models.hybrid.event import Event as Event
 from .models.model import Model as Model
 from .models.parameters import bounded as bounded
 from .models.parameters import fixed as fixed
