@@ -17,6 +17,7 @@ from ..base import checked_names
 from ..gaussian import Gaussian
 from ..model import Model
 from ..parameters import Parameter, declare, finite_array
+from ..prior import Prior
 from .parser import Reaction, parse
 from .rates import Amount, Kinetics, LangevinNoise, RateLaw, value_of
 
@@ -26,7 +27,7 @@ Noise = ArrayLike | Sequence[float] | Callable[..., ArrayLike] | str
 def reaction_network(
     reactions: str | Sequence[str],
     params: Params,
-    prior: Gaussian | Mapping[str, Amount] | Callable[..., Gaussian],
+    prior: Prior | Mapping[str, Amount] | Callable[..., Prior],
     *,
     species: Sequence[str] | None = None,
     measured: Sequence[str] | None = None,
