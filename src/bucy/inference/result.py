@@ -15,6 +15,7 @@ from ..data.files.writing import FilePath
 from ..errors import OptionError
 from ..filters.base import AbstractFilter
 from . import tables
+from .problem.objective import Objective
 from .problem.parameter_vector import Entry, Matrix, Vector, fitted_part, plain, refill
 from .uncertainty.profiles import Profile, Profiler, quantile
 from .uncertainty.standard_errors import DETERMINED
@@ -256,6 +257,11 @@ class Basis(NamedTuple):
 
 def basis_of(result: FitResult) -> Basis:
     return Basis(result._entries, result._given, result._profiler)
+
+
+def objective_of(result: FitResult) -> Objective | None:
+    """What the fit minimised, with its starting values. A loaded fit has none."""
+    return None if result._profiler is None else result._profiler.objective
 
 
 def interval_ends(

@@ -17,6 +17,7 @@ from ...common.progress import progress_bar
 from ...common.sharding import checked_mesh, device_count
 from ...data.records import Experiment, Increments
 from ...driver.long_increments import warn_of_long_increments
+from ...driver.reading_checks import check_readings
 from ...driver.run import drive, needs_midpoint
 from ...errors import DataError, FilterError
 from ...filters.base import AbstractFilter
@@ -177,6 +178,7 @@ class Job:
             try:
                 for experiment in self.records.experiments(index):
                     validate(experiment.data)
+                    check_readings(self.flt, experiment.data)
             except DataError as error:
                 self.outcomes[index] = str(error)
                 bar.update()
