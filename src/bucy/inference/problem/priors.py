@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ...common.arrays import is_traced, listing, to_device
+from ...common.display import Displayed
 from ...errors import BucyError, ModelError, OptionError
 from ...models.parameters import Parameter, finite_array
 
@@ -24,7 +25,7 @@ class Distribution(Protocol):
 Prior = Distribution | Callable[[PyTree], ArrayLike]
 
 
-class Normal(eqx.Module):
+class Normal(Displayed, eqx.Module):
     """A normal prior on each number of a parameter. The parameter's own range truncates it.
 
     Args:
@@ -42,7 +43,7 @@ class Normal(eqx.Module):
         return _normal(value, self.mean, self.sd)
 
 
-class LogNormal(eqx.Module):
+class LogNormal(Displayed, eqx.Module):
     """A prior under which the logarithm of a positive parameter is normal.
 
     Args:

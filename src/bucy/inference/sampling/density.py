@@ -9,23 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ...common.arrays import is_traced, listing, replace_fields, to_device
+from ...common.arrays import is_traced, replace_fields, to_device
 from ...common.compilation import model_jit
+from ...common.display import Displayed
 from ...common.status import Status
 from ...data.records import Experiment, Record, count_inputs
 from ...engine.tracing.primitives import any_lane
 from ...errors import OptionError
 from ...filters.base import AbstractFilter
+from ...models.parameters import Parameter
 from ..problem.methods import first_method, may_switch, next_method
 from ..problem.objective import Objective, pose
-from ..problem.parameter_vector import fitted_part
 from ..problem.priors import Prior
+from ..problem.unconstrained import constrained, unconstrained
 
 _MOST_STATES = 20
 """Beyond this, a stiff solver that may never run takes too long to compile."""
 
 
-class LogDensity(eqx.Module):
+class LogDensity(Displayed, eqx.Module):
     """The log posterior of a *position*, up to a constant. It works under any JAX transformation.
 
     A position maps each free name to unconstrained values: the logarithm of a positive parameter,
@@ -55,28 +57,16 @@ class LogDensity(eqx.Module):
     @property
     def start(self) -> dict[str, PyTree]:
         """The position of the filter's own values."""
-        space = self._objective.space
-        return {
-            name: jax.tree.map(parameter.unconstrain, fitted_part(parameter.value))
-            for name, parameter in zip(space.names, space.parameters, strict=True)
-        }
+        return unconstrained(self._parameters)
 
     def params(self, position: Mapping[str, PyTree]) -> dict[str, PyTree]:
         """The natural values of a position, or of a stack of draws."""
+        return constrained(self._parameters, position, "A position")
+
+    @property
+    def _parameters(self) -> dict[str, Parameter]:
         space = self._objective.space
-        if set(position) != set(space.names):
-            raise OptionError(
-                f"A position must give {listing(space.names)}, but it gives {listing(position)}."
-            )
-        return {
-            name: eqx.combine(
-                jax.tree.map(
-                    lambda leaf, p=parameter: p.constrain(to_device(leaf)), position[name]
-                ),
-                parameter.value,
-            )
-            for name, parameter in zip(space.names, space.parameters, strict=True)
-        }
+        return dict(zip(space.names, space.parameters, strict=True))
 
     # A sampler may use the density as a key of its cache of compiled code.
     __hash__ = object.__hash__
