@@ -1,6 +1,7 @@
 """The public names. Each line here makes one `bucy.name`."""
 
 from . import catalog as catalog
+from . import printing as _printing  # noqa: F401  It registers how the pytrees print.
 from .bounds.asymptotics import Expansion as Expansion
 from .bounds.asymptotics import low_noise_expansion as low_noise_expansion
 from .bounds.asymptotics import weak_expansion as weak_expansion
@@ -54,6 +55,8 @@ from .filters.switching.moment import SwitchingMomentFilter as SwitchingMomentFi
 from .filters.switching.wonham import WonhamFilter as WonhamFilter
 from .inference.batch.each import fit_each as fit_each
 from .inference.batch.fits import FitResults as FitResults
+from .inference.batch.resampling import Bootstrap as Bootstrap
+from .inference.batch.resampling import bootstrap as bootstrap
 from .inference.design.fisher import Information as Information
 from .inference.design.fisher import fisher_information as fisher_information
 from .inference.design.inputs import Design as Design
@@ -69,6 +72,7 @@ from .inference.prediction.states import forecast as forecast
 from .inference.prediction.states import smooth as smooth
 from .inference.problem.priors import LogNormal as LogNormal
 from .inference.problem.priors import Normal as Normal
+from .inference.problem.unconstrained import partition as partition
 from .inference.result import FitResult as FitResult
 from .inference.sampling.density import LogDensity as LogDensity
 from .inference.sampling.density import log_density as log_density

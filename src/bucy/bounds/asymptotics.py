@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..common.arrays import Boxed
 from ..common.compilation import model_jit
+from ..common.display import Displayed
 from ..common.status import refuse_if
 from ..common.types import Input, Scalar, Time
 from ..data.records import Inputs, count_inputs
@@ -31,7 +32,7 @@ from .ode import ODE, solve
 from .riccati import riccati_rate
 
 
-class Expansion(eqx.Module):
+class Expansion(Displayed, eqx.Module):
     """Approximations to the bounds of `mse_bounds`. They are not bounds themselves.
 
     Attributes:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from .. import limits
 from ..common.checks import integer_option
 from ..common.compilation import model_jit
+from ..common.display import Displayed
 from ..common.random import checked_key
 from ..common.status import refuse_if
 from ..common.types import Input, Time, Vector
@@ -31,7 +32,7 @@ _MOST_CHANGE = 0.25
 typically a third of the change."""
 
 
-class CramerRaoBound(eqx.Module):
+class CramerRaoBound(Displayed, eqx.Module):
     """A matrix that the error covariance of every filter exceeds.
 
     Attributes:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from ..common.compilation import model_jit
+from ..common.display import Displayed
 from ..common.status import refuse_if
 from ..common.types import Input, Scalar, Time
 from ..data.records import Inputs, count_inputs
@@ -22,7 +23,7 @@ from .riccati import riccati, riccati_rate
 from .times import checked_schedule, start_of
 
 
-class MSEBounds(eqx.Module):
+class MSEBounds(Displayed, eqx.Module):
     """A bracket on the optimal filter's mean square error, with one value per time.
 
     Attributes:

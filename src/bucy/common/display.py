@@ -3,12 +3,17 @@
 import functools
 import html
 import textwrap
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.core import Tracer
 
 from .text_table import text_table
 
-_WIDTH = 100
+_WIDTH, _MOST_LISTED, _MOST_NUMBERS = 100, 20, 8
 
 
 class Table(NamedTuple):
@@ -47,24 +52,102 @@ class View(NamedTuple):
 
 @functools.singledispatch
 def view_of(value: object) -> View:
-    """Each kind of `Displayed` registers its own. Those of the pytrees are in `printing.py`."""
-    return View([type(value).__name__])
+    """By default an object's fields. The pytrees register their own views in `printing.py`."""
+    return View([type(value).__name__], [Table((), fields_of(value))])
 
 
 class Displayed:
     """Prints as its `view_of`. It goes before `equinox.Module` among a class's bases."""
 
     def __repr__(self) -> str:
-        return view_of(self).as_text()
+        return _view(self).as_text()
 
     def _repr_html_(self) -> str:
-        return view_of(self).as_html()
+        return _view(self).as_html()
 
     def __pdoc__(self, **options: object) -> object:
         """Inside another pytree that equinox prints, it takes one line."""
         import wadler_lindig
 
-        return wadler_lindig.TextDoc(f"<{_printable(view_of(self).summary[0])}>")
+        return wadler_lindig.TextDoc(f"<{_printable(brief(self))}>")
+
+
+def fields_of(value: object) -> list[tuple[str, str]]:
+    """The public attributes that are set."""
+    fields = vars(value).items()
+    return [(name, brief(each)) for name, each in fields if name[0] != "_" and each is not None]
+
+
+def concrete(value: object) -> np.ndarray | None:
+    """The values of an array of numbers, if they are known here."""
+    if isinstance(value, jax.Array):
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        if isinstance(value, Tracer) or is_key or value.is_deleted():
+            return None
+        return np.asarray(value) if value.is_fully_addressable else None
+    is_number = isinstance(value, np.ndarray | np.number) and value.dtype.kind in "biuf"
+    return np.asarray(value) if is_number else None
+
+
+def brief(value: object) -> str:
+    """Any value in a few words: a small array by its numbers, and a large one by its shape."""
+    if isinstance(value, Displayed):
+        return _view(value).summary[0]
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if hasattr(value, "shape") and hasattr(value, "dtype"):
+        return _brief_array(value)
+    if isinstance(value, Mapping):
+        return f"{{{shortened([f'{key}: {brief(each)}' for key, each in value.items()])}}}"
+    if isinstance(value, list | tuple):
+        return f"[{shortened([brief(each) for each in value])}]"
+    if isinstance(value, eqx.Module):
+        name, numbers = type(value).__name__, sum(map(np.size, _arrays(value)))
+        if not callable(value) and (fields := fields_of(value)):
+            inner = ", ".join(f"{field}={text}" for field, text in fields)
+            name = f"{name}({inner})" if len(inner) < 60 else name
+        if callable(value) and name[0] == "_":
+            name = "a function"
+        return f"{name} of {numbers:,} numbers" if callable(value) and numbers > 1 else name
+    if callable(value) and not isinstance(value, type):
+        name = getattr(value, "__name__", "_")
+        return "a function" if name[0] in "<_" else f"the function {name}"
+    return textwrap.shorten(str(value), 80, placeholder=" ...")
+
+
+def shortened(texts: Sequence[str]) -> str:
+    more = len(texts) - _MOST_LISTED
+    return ", ".join(texts[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _view(value: Displayed) -> View:
+    try:
+        return view_of(value)
+    except (AttributeError, LookupError, TypeError, ValueError):
+        # A pytree may hold anything in the place of its arrays, such as the axes for a `vmap`.
+        return view_of.dispatch(object)(value)
+
+
+def _arrays(tree: object) -> list[jax.Array]:
+    return jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+
+
+def _brief_array(value: Any) -> str:
+    array, shape = concrete(value), " × ".join(map(str, value.shape))
+    if array is None:
+        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return "a random key"
+        kind = "traced" if isinstance(value, Tracer) else "not at hand"
+        return f"{shape} numbers ({kind})" if shape else f"({kind})"
+    if not array.ndim:
+        return f"{array.item():.6g}" if array.dtype.kind == "f" else str(array.item())
+    if array.size <= _MOST_NUMBERS:
+        return f"[{', '.join(map(_brief_array, array))}]"
+    if array.min() == array.max():
+        return f"{shape} numbers, all {_brief_array(array.flat[0])}"
+    finite = array[np.isfinite(array)]
+    span = f" from {finite.min():.4g} to {finite.max():.4g}" if finite.size else ""
+    return f"{shape} numbers{span}"
 
 
 def _columns(table: Table) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..common.arrays import replace_fields
+from ..common.display import Displayed
 from ..common.status import FailureTimes
 from ..common.types import Flag
 from ..errors import OptionError
@@ -35,7 +36,7 @@ class Steps(eqx.Module):
         return f"Steps(accepted={self.accepted}, rejected={self.rejected}, method={self.method!r})"
 
 
-class Estimate(eqx.Module):
+class Estimate(Displayed, eqx.Module):
     """The state's law at each time of a record. Under `vmap` every array gains a leading axis.
 
     Attributes:

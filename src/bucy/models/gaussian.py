@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..common.arrays import float_dtype, is_traced, replace_fields, to_device
+from ..common.display import Displayed
 from ..common.types import Values
 from ..errors import ModelError
 from .parameters import finite_array
 
 
-class Gaussian(eqx.Module):
+class Gaussian(Displayed, eqx.Module):
     """A Gaussian law.
 
     Args:

@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ..common.arrays import Boxed, float_dtype, is_traced, listing, real_array, to_device
+from ..common.display import Displayed
 from ..common.types import Params
 from ..errors import ModelError
 
 _Array = jax.Array | np.ndarray
 
 
-class Parameter(eqx.Module):
+class Parameter(Displayed, eqx.Module):
     """A value on its natural scale, with the range in which a fit must keep it."""
 
     boxed: Boxed
