@@ -1,5 +1,6 @@
 """`bucy filter`, against reference runs."""
 
+import inspect
 import io
 import json
 import pathlib
@@ -94,7 +95,7 @@ def test_the_reactor():
 def test_every_filter_has_a_name():
     exported = {
         name
-        for name, value in vars(bucy).items()
+        for name, value in inspect.getmembers(bucy)
         if name.endswith("Filter") and not getattr(value, "__abstractmethods__", None)
     }
     assert exported <= set(FILTERS.values())

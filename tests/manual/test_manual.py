@@ -78,7 +78,7 @@ def test_the_reference_has_every_public_name():
     public = {
         name
         for module in (bucy, bucy.catalog)
-        for name, value in vars(module).items()
+        for name, value in inspect.getmembers(module)
         if not name.startswith("_") and getattr(value, "__module__", "").startswith("bucy")
     }
     assert public - set(listed) == set()
