@@ -17,6 +17,7 @@ from ..common.random import checked_key
 from ..common.status import refuse_if
 from ..common.types import Input, Time, Vector
 from ..data.records import Inputs, count_inputs
+from ..driver.observation import Observation, readings_of
 from ..errors import LimitError, OptionError
 from ..models.model import Model, as_matrix, square
 from ..models.structure import is_additive, require_additive
@@ -77,7 +78,8 @@ def cramer_rao_bound(
 
     Args:
         model: A model whose diffusion is free of the state, and reaches every direction in which
-            the drift is nonlinear. Only for samples may the sensor's noise depend on the state.
+            the drift is nonlinear. Only for samples may the sensor's noise depend on the state,
+            or its readings have a distribution that is not normal.
         t: Times, in order.
         key: The random key of the paths.
         runs: The number of paths.
@@ -181,10 +183,25 @@ def _drift_information(
     return jnp.swapaxes(forcing, 1, 2) @ forcing, (missed > allowed).any()
 
 
+def _information_of_any(model: Model, t: Time, x: Array, u: Input) -> tuple[Matrix, Array]:
+    def coordinates(x: Array) -> tuple[Array, Array]:
+        value = model.sensor_at(t, x, u)
+        every = Observation(value, jnp.ones(value.size, bool), jnp.ones_like(t))
+        readings = readings_of(model, square(model.noise_at(t, x, u)), every)
+        return readings.coordinates(value), readings.information(value)
+
+    slopes, roots = jax.jacfwd(coordinates, has_aux=True)(x)
+    terms = (roots @ slopes).reshape(-1, x.size)
+    # A count or a log-normal reading has no scatter where the sensor's value is not positive.
+    return terms.T @ terms, jnp.isinf(roots).any() | (roots == 0).all(axis=(1, 2)).any()
+
+
 def _sensor_information(model: Model, t: Time, x: Array, u: Input) -> tuple[Matrix, Array]:
     """The Fisher information of one reading, and whether its noise is singular."""
     noise = lambda x: square(model.noise_at(t, x, u))
     slope, cov = jax.jacfwd(lambda x: model.sensor_at(t, x, u))(x), noise(x)
+    if not model.has_normal_readings:
+        return _information_of_any(model, t, x, u)
     if cov.ndim == 1:
         divide, singular = (lambda rows: rows / cov[:, None]), (cov == 0).any()
     else:

@@ -7,6 +7,7 @@ from ..common.arrays import float_dtype, is_traced
 from ..common.types import Input, State, Time
 from ..driver.observation import Observation, is_normal, readings_of, with_deviations
 from ..errors import ModelError, OptionError
+from ..models.distributions.channels import declared_laws
 from ..models.model import Model, square
 from ..moments.conditioning import residual_log_density
 from ..solvers.diffrax_step import is_implicit
@@ -31,15 +32,14 @@ def require_noise(model: Model, flt: AbstractFilter) -> None:
     factor = np.atleast_1d(np.asarray(model.noise))
     if not model.has_normal_readings:
         # A count needs no scale.
-        each = model.distribution if isinstance(model.distribution, tuple) else [model.distribution]
-        scaled = [law is None or law.has_scale for law in each]
+        scaled = [law.has_scale for law in declared_laws(model.distribution)]
         factor = np.where(scaled, np.abs(factor).reshape(len(factor), -1).max(axis=1), 1)
     factor = np.diag(factor) if factor.ndim == 1 else factor
     lengths = np.linalg.norm(factor, axis=1, keepdims=True)
     if not lengths.all() or np.linalg.matrix_rank(factor / lengths) < len(factor):
         raise ModelError(
             f"{type(flt).__name__} needs noise on every channel of the sensor, but the model's "
-            "noise is zero or singular."
+            "noise is zero or singular. If a record's sd= is all of the noise, give a tiny one."
         )
 
 

@@ -67,6 +67,11 @@ def require_additive(
     if not isinstance(model, Model):
         raise ModelError(f"{who} needs a bucy.Model, not {type(model).__name__}.")
     model.sizes(n_inputs)
+    if "noise" in roles and not model.has_normal_readings:
+        raise ModelError(
+            f"{who} needs normal readings, and this model has another distribution. GridFilter "
+            'and cramer_rao_bound(kind="samples") take any.'
+        )
     for role in roles:
         if not is_additive(role, model, n_inputs):
             raise ModelError(f"{who} needs additive noise, but `{role}` depends on the state.")

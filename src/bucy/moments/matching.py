@@ -1,5 +1,6 @@
 """Conditioning a Gaussian on readings of any distribution, by matching moments."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -47,6 +48,47 @@ class Readings(NamedTuple):
         each = lambda law, *arrays: law.root_deviance(*arrays)
         return jnp.where(seen, by_channel(groups, each, y, values, squares), 0)
 
+    def log_tails(self, values: Channels) -> Float[Array, "m 2 2"]:
+        """For the two ends of the range that each reading covers, the mass below and above."""
+        groups, y, _, squares, sides = self.filled()
+
+        def one(law: Distribution, y: Scalar, value: Scalar, square: Scalar, side: Scalar) -> Array:
+            return _log_tails(law, y, side, lambda end, way: law.log_tail(end, value, square, way))
+
+        each = lambda law, *arrays: jax.vmap(functools.partial(one, law))(*arrays)
+        return by_channel(groups, each, y, values, squares, sides)
+
+    def coordinates(self, values: Channels) -> Float[Array, "m 3"]:
+        """What each channel's distribution depends on."""
+        return by_channel(self.groups, Distribution.coordinates, values, self.squares)
+
+    def information(self, values: Channels) -> Float[Array, "m terms 3"]:
+        """A root of each channel's Fisher information in its `coordinates`."""
+        groups, y, seen, squares, sides = self.filled()
+
+        def one(law: Distribution, y: Scalar, value: Scalar, square: Scalar, side: Scalar) -> Array:
+            root = law.information(value, square)
+            if sides is None or isinstance(law, Wrapped):
+                return root
+            row = law.censored_information(y, value, square, side)
+            return jnp.where(side == 0, root, jnp.zeros_like(root).at[0].set(row))
+
+        arrays = (y, jnp.where(seen, values, 1), squares, y if sides is None else sides)
+        roots = [
+            jax.vmap(functools.partial(one, law))(*(a[part] for a in arrays))
+            for law, part in groups
+        ]
+        most = max(root.shape[1] for root in roots)
+        roots = [jnp.pad(root, ((0, 0), (0, most - root.shape[1]), (0, 0))) for root in roots]
+        return jnp.where(seen[:, None, None], jnp.concatenate(roots), 0)
+
+    def corners(self, values: Channels) -> Channels:
+        """The residuals whose absolute values are terms of minus the log probability."""
+        groups, y, seen, squares, sides = self.filled()
+        each = lambda law, *arrays: law.corner(*arrays)
+        found = by_channel(groups, each, y, jnp.where(seen, values, 1), squares)
+        return jnp.where(seen if sides is None else seen & (sides == 0), found, 0)
+
 
 class Sensor(NamedTuple):
     """A sensor as a Gaussian filter sees it."""
@@ -67,8 +109,8 @@ class Matched(NamedTuple):
     """Each equivalent reading, less the value of the sensor's fit."""
     noise: NoiseCov
     """The equivalent readings' covariance."""
-    log_tails: Float[Array, "m 2"] | None
-    """The log probabilities of a value below each reading and above it, given the earlier ones."""
+    log_tails: Float[Array, "m 2 2"] | None
+    """As `Readings.log_tails`, for each channel's prediction from the earlier ones."""
 
 
 def match(belief: Gaussian, sensor: Sensor, readings: Readings, tails: bool = False) -> Matched:
@@ -113,7 +155,13 @@ def match(belief: Gaussian, sensor: Sensor, readings: Readings, tails: bool = Fa
 
         found = unless(~is_seen, tilt(law, y, square, side, curve, v), 0.0)
         cov = shrink(cov, row, cross * found.curvature, cross, found.kept)[0]
-        beside = _log_tails(law, y, square, curve, v) if tails else None
+
+        def tail(limit: Scalar, side: Scalar) -> Scalar:
+            if isinstance(law, Wrapped):
+                return law.log_tail(limit, value + moved, square + v, side)
+            return tilt(law, limit, square, side, curve, v).log_mass
+
+        beside = _log_tails(law, y, side, tail) if tails else None
         return (shift + cross * found.slope, cov), (
             found.log_mass,
             *_equivalent(found, v, square),
@@ -151,12 +199,15 @@ def _equivalent(found: Tilt, v: Scalar, square: Scalar) -> tuple[Scalar, Scalar,
 
 
 def _log_tails(
-    law: Distribution, y: Scalar, square: Scalar, curve: Callable[[Scalar], Scalar], v: Scalar
-) -> Float[Array, " 2"]:
-    sides = jnp.array([-1, 1], y.dtype)
-    if isinstance(law, Wrapped):
-        return law.log_tail(y, curve(0 * y), square + v, sides)
-    return jax.vmap(lambda side: tilt(law, y, square, side, curve, v).log_mass)(sides)
+    law: Distribution, y: Scalar, side: Scalar | None, tail: Callable[[Scalar, Scalar], Scalar]
+) -> Float[Array, "2 2"]:
+    side, ends = 0 * y if side is None else side, jnp.stack([y, y])
+    if law.is_discrete:
+        start = jnp.where(side > 0, jnp.floor(y) + 1, y)
+        ends = jnp.stack([start - 0.5, jnp.where(side < 0, jnp.ceil(y) - 1, y) + 0.5])
+    found = jax.vmap(tail)(jnp.repeat(ends, 2), jnp.array([-1, 1, -1, 1], y.dtype)).reshape(2, 2)
+    is_open = jnp.stack([(side < 0) | (law.is_discrete & (ends[0] < 0)), side > 0])
+    return jnp.where(is_open[:, None], np.array([[-np.inf, 0], [0, -np.inf]], y.dtype), found)
 
 
 def unwrapped(

@@ -100,7 +100,8 @@ class SDE(eqx.Module):
             return signal
         return signal + _disturbed(model.noise_at(t, x, u), self.disturbance[1], t, "sensor")
 
-    def _models(self) -> list[Model]:
+    def models(self) -> list[Model]:
+        """The model of each mode."""
         model = self.model
         if isinstance(model, AbstractSwitchingModel):
             return [model.mode(j) for j in range(len(model.modes))]
@@ -108,10 +109,10 @@ class SDE(eqx.Module):
         return [model]
 
     def _in_mode(self, mode: Mode, function: Callable[[Model], Array]) -> Array:
-        return pick(mode, [function(model) for model in self._models()])
+        return pick(mode, [function(model) for model in self.models()])
 
     def _factor_in_mode(self, mode: Mode, function: Callable[[Model], Factor]) -> Factor:
-        factors = [function(model) for model in self._models()]
+        factors = [function(model) for model in self.models()]
         if len({factor.shape for factor in factors}) > 1:
             width = max(factor.shape[-1] for factor in factors)
             factors = [jnp.pad(as_matrix(f), ((0, 0), (0, width - f.shape[-1]))) for f in factors]

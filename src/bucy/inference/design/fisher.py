@@ -34,6 +34,7 @@ from ...driver.run import drive, unless_failed
 from ...errors import LimitError, ModelError, OptionError
 from ...filters.base import AbstractFilter
 from ...filters.gaussian.kalman import GaussianFilter
+from ...filters.gaussian.ode import ODEFilter
 from ...limits import MAX_SENSITIVITIES
 from ..problem.experiments import with_observed
 from ..problem.methods import checked_gaussian
@@ -131,7 +132,8 @@ def fisher_information(
 
     Each observation, with the predicted mean `y` and covariance `S`, adds
     `∂ᵢyᵀ S⁻¹ ∂ⱼy + ½ tr(S⁻¹ ∂ᵢS S⁻¹ ∂ⱼS)` to entry `(i, j)`. The sum is averaged over records that
-    the filter simulates from its own predictions.
+    the filter simulates from its own predictions. For an ODE, readings of any distribution add
+    their own information.
 
     Args:
         flt: A Gaussian filter.
@@ -223,7 +225,23 @@ def make_plan(
         record = replace_fields(record, inputs=inputs)
     if checked_doses(doses) is not None:
         record = replace_fields(record, doses=doses)
+    if isinstance(record, Samples):
+        if record.censored is not None and np.asarray(record.censored).any():
+            raise OptionError(
+                f"{caller} cannot honour censored=, since a plan does not know which of its "
+                "readings will be censored. Leave out the times at which that is likely."
+            )
+        # Only which values are there matters, and a value of one suits every distribution.
+        rows = np.where(np.isnan(np.asarray(record.y)), np.nan, 1)
+        record = replace_fields(record, y=to_device(rows), censored=None)
     flt, record = checked_gaussian(flt, record, caller)
+    is_ode = isinstance(known_ode_filter(flt, count_inputs(record.inputs)), ODEFilter)
+    if not (flt.model.has_normal_readings or is_ode):
+        raise OptionError(
+            f"{caller} takes a distribution that is not normal only for a model with no diffusion "
+            'and a known start. For another, plan with model.replace(distribution="normal") and a '
+            "noise of the same size, or fit simulated records with fit_each."
+        )
     names = choose_free(flt.model, free)
     if not names:
         raise ModelError("The model has no free parameters to learn about.")

@@ -18,7 +18,7 @@ from ...common.types import Input, Time
 from ...data.records import Experiment, Record, count_inputs, observed
 from ...driver.choice import by_kind_of_model, first_that_serves
 from ...driver.estimate import Estimate
-from ...driver.observation import Observation
+from ...driver.observation import Observation, is_normal, readings_of
 from ...driver.run import check_channels, estimate_unchecked, unless_failed
 from ...errors import DataError, OptionError
 from ...filters.base import AbstractFilter
@@ -27,6 +27,8 @@ from ...filters.gaussian.augmented import (
     linear_reading,
 )
 from ...filters.gaussian.kalman import GaussianFilter
+from ...filters.gaussian.ode import ODEFilter
+from ...filters.gaussian.readings import matched
 from ...models.base import names_or_default
 from ...models.gaussian import Gaussian
 from ...moments.ldl import ldl
@@ -128,6 +130,13 @@ def diagnose(
     Those are `C⁻¹ (y - ŷ)` at each time, where the filter predicts the reading `y` with the mean
     `ŷ` and the covariance `C Cᵀ`, and `C` is lower triangular.
 
+    For readings that are censored or are not normal they are quantile residuals: the normal score
+    of each reading in its predicted distribution. A count or a censored reading covers a range of
+    scores, from which one is drawn, with a seed that is always the same.
+
+    P. K. Dunn and G. K. Smyth, "Randomized quantile residuals", Journal of Computational and
+    Graphical Statistics 5 (1996), 236-244.
+
     Args:
         flt: A Gaussian filter, such as a fit's `.filter`.
         data: One record.
@@ -145,6 +154,8 @@ def diagnose(
     unless_failed(flt, run, None)
     innovations = np.asarray(run.innovations, float)[-len(rows) :]
     tested = ~np.isnan(rows) & (np.asarray(run.uncertain)[-len(rows) :] > 0)
+    if not is_normal(flt.model, data):
+        innovations = _quantile_residuals(innovations)
     if not tested.any():
         raise DataError("There is nothing to test: every value is missing, or was known exactly.")
     return Diagnostics(
@@ -159,40 +170,76 @@ def diagnose(
     )
 
 
+def _quantile_residuals(
+    log_tails: Float[np.ndarray, "times m 2 2"],
+) -> Float[np.ndarray, "times m"]:
+    from scipy.special import logsumexp, ndtri_exp
+
+    share = np.random.default_rng(0).uniform(1e-12, 1, (*log_tails.shape[:2], 1))
+    logs = log_tails + np.log(np.stack([1 - share, share], axis=2))
+    below, above = np.moveaxis(logsumexp(logs, axis=2), -1, 0)
+    # The smaller tail has the more digits.
+    scores = ndtri_exp(np.clip(np.minimum(below, above), -1e12, 0))
+    return np.where(below < above, scores, -scores)
+
+
 @model_jit
 def _run(flt: AbstractFilter, data: Record) -> Estimate:
     flt, data = cast_floats((flt, data))
     check_channels(flt, data)
 
     def run(host: GaussianFilter, _: None) -> Estimate:
-        augmented = _InnovationFilter.on(host, channels=observed(data).shape[1])
+        shape = observed(data).shape[1:]
+        if is_normal(flt.model, data):
+            augmented = _InnovationFilter.on(host, shape=shape)
+        else:
+            # The tails are many operations, which the kernel would be slow to compile for one run.
+            augmented = _InnovationFilter.on(host, shape=(*shape, 2, 2), backend="xla")
         return estimate_unchecked(augmented, data)[0]
 
     return by_kind_of_model(flt, count_inputs(data.inputs), None, run)  # type: ignore
 
 
-Belief = tuple[Gaussian, Float[Array, " m"], Float[Array, " m"]]
+Belief = tuple[Gaussian, Float[Array, "m ..."], Float[Array, " m"]]
 
 
 class _InnovationFilter(AugmentedFilter):
-    """Carries the latest update's standardised innovations, and their variances."""
+    """Carries the latest update's standardised innovations, and their variances.
 
-    channels: int = eqx.field(static=True)
+    For quantile residuals it carries the predicted tails in place of the innovations.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
 
     def initial(self, t: Time, u: Input) -> Belief:
-        return self.host.initial(t, u), jnp.zeros(self.channels), jnp.zeros(self.channels)
+        return self.host.initial(t, u), jnp.zeros(self.shape), jnp.zeros(self.shape[0])
 
     def vector_field(self, t: Time, belief: Belief, u: Input) -> Belief:
-        still = jnp.zeros_like(belief[1])
-        return self.host.vector_field(t, belief[0], u), still, still
+        still = jnp.zeros_like(belief[1]), jnp.zeros_like(belief[2])
+        return self.host.vector_field(t, belief[0], u), *still
 
     def update(
         self, t: Time, belief: Belief, u: Input, observation: Observation
     ) -> tuple[Belief, Float[Array, ""]]:
+        if not is_normal(self.model, observation):
+            law, density, tails = self._with_tails(t, belief[0], u, observation)
+            # The driver takes an infinite number for a failure.
+            tails = jnp.where(observation.seen[:, None, None], jnp.maximum(tails, -1e30), 0)
+            return (law, tails, -tails[:, 0].sum(axis=1)), density
         law, density, innovations = self.host.absorb(t, belief[0], u, observation)
         sensor, noise = linear_reading(self.host, t, belief[0], u, observation)
         variances = ldl(sensor.slope @ belief[0].cov @ sensor.slope.T + noise)[1]
         return (law, innovations, variances), density
+
+    def _with_tails(
+        self, t: Time, law: Gaussian, u: Input, observation: Observation
+    ) -> tuple[Gaussian, Float[Array, ""], Float[Array, "m 2 2"]]:
+        if not isinstance(self.host, ODEFilter):
+            found = matched(self.host, t, law, u, observation, tails=True)[1]
+            return found.belief, found.log_density, found.log_tails  # type: ignore
+        (value, _), noise = self.host.linear_reading(t, law, u, observation.exposure)
+        readings = readings_of(self.host.model, noise, observation)
+        return law, readings.log_probability(value), readings.log_tails(value)
 
     def summarize(self, belief: Belief) -> dict[str, Array]:
         nothing = jnp.zeros(())

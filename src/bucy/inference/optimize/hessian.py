@@ -71,6 +71,8 @@ def measure(point: Point, space: Space, held: Mask) -> Search[Curvature | None]:
         axes, steps = np.diag(sizes)[:, ~held], steps[~held]
         return (yield from _observed(point, sizes, axes, 0 * steps, steps))
     expected = _expected(point.root, sizes, held)
+    if space.has_corners:
+        return expected
     axes, guess = expected.axes, expected.values
     observed = yield from _observed(point, sizes, axes, guess, 2 * _suited(guess))
     if observed is None:

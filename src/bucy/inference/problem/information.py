@@ -6,7 +6,8 @@ A Gaussian reading with mean `y` and covariance `S` has the information
 
 along a direction of the parameters. That is a sum of squares of *terms* that are linear in the
 direction. The terms are reduced by QR to a square root of the information, because the matrix
-itself would lose half of the digits of a sloppy model's small eigenvalues.
+itself would lose half of the digits of a sloppy model's small eigenvalues. A reading of another
+distribution, or one that is censored, has terms of its own.
 """
 
 from typing import NamedTuple
@@ -19,15 +20,18 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
 from ...common.arrays import cast_floats, replace_fields
-from ...common.types import Matrix, Scalar, Vector
+from ...common.types import Input, Matrix, Scalar, State, Time, Vector
 from ...data.records import Record, Samples, count_inputs, observed
 from ...data.timeline import input_at
 from ...driver.beliefs import PointMass
+from ...driver.observation import is_normal, readings_of, with_deviations
 from ...driver.run import drive
+from ...driver.stops import Reading
 from ...filters.base import AbstractFilter
 from ...filters.gaussian.ode import ODEFilter
 from ...models.model import square
 from ...moments.ldl import ldl
+from .corners import envelope_gradient, has_corners
 from .experiments import Stack
 from .objective import Objective
 
@@ -78,7 +82,7 @@ def has_sensitivities(objective: Objective) -> bool:
 def has_cheap_sensitivities(objective: Objective) -> bool:
     """Whether scoring is worth its cost even if L-BFGS would need only some dozens of steps."""
     directions, rows = _shape(objective)
-    return directions <= 3 or directions * rows <= _MOST_CHEAP
+    return objective.space.has_corners or directions <= 3 or directions * rows <= _MOST_CHEAP
 
 
 def cost_and_information(
@@ -94,16 +98,29 @@ def cost_and_information(
     if objective.priors:
         values, vectors = jnp.linalg.eigh(jax.hessian(prior_cost)(z))
         roots.append(jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T)
+    corners = []
     for stack in objective.stacks:
-        scores, status, slopes, root = _of_stack(objective, z, direction, stack, mesh)
+        scores, status, slopes, root, corner = _of_stack(objective, z, direction, stack, mesh)
         moves = (owner < 0) | (owner == stack.index[:, None])
         cost -= scores.sum()
         gradient -= jnp.where(moves, slopes[:, direction], 0).sum(axis=0)
-        roots.append(jnp.where(moves[:, None], root[:, :, direction], 0).reshape(-1, z.size))
+        roots.append(_by_entry(root, direction, moves))
+        if corner is not None:
+            corners.append((corner[0].ravel(), _by_entry(corner[1], direction, moves)))
         statuses.append(status)
     root = jnp.concatenate(roots)
     root = _triangular(root) if len(root) > z.size else root
+    if corners:
+        gradient = envelope_gradient(
+            gradient, root, *map(jnp.concatenate, zip(*corners, strict=True))
+        )
     return cost, jnp.concatenate(statuses).max(), gradient, root
+
+
+def _by_entry(rows: Array, direction: np.ndarray, moves: Array) -> Float[Array, "rows free"]:
+    """Each experiment's rows along the directions, as rows over the entries of `z`."""
+    rows = rows.reshape(len(rows), -1, rows.shape[-1])
+    return jnp.where(moves[:, None], rows[:, :, direction], 0).reshape(-1, direction.size)
 
 
 def _shape(objective: Objective) -> tuple[int, int]:
@@ -135,18 +152,36 @@ def _directions(objective: Objective) -> tuple[Int[np.ndarray, " free"], Int[np.
 
 def _of_stack(
     objective: Objective, z: Vector, direction: np.ndarray, stack: Stack, mesh: Mesh | None
-) -> tuple[Array, Array, Array, Array]:
-    """For each experiment: the log-likelihood, the status, the gradient and the root."""
+) -> tuple[Array, Array, Array, Array, tuple[Array, Array] | None]:
+    """For each experiment: the log-likelihood, the status, the gradient and the root.
 
-    def run(move: Vector) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        scores, status, mean, cov = objective.over(_predict, z + move[direction], stack, mesh)
-        return (scores, mean, cov), (scores, status, cov)
+    The last result is the residuals at which the cost has corners, with their slopes.
+    """
+
+    def run(move: Vector) -> tuple[tuple, tuple]:
+        scores, status, readings = objective.over(_predict, z + move[direction], stack, mesh)
+        return (scores, readings._replace(roots=None)), (scores, status, readings)
 
     still = jnp.zeros(direction.max() + 1, z.dtype)
-    (slopes, mean_change, cov_change), (scores, status, cov) = jax.jacfwd(run, has_aux=True)(still)
-    seen = ~jnp.isnan(observed(stack.data))
-    terms = jax.vmap(jax.vmap(_terms))(seen, cov, mean_change, cov_change)
-    return scores, status, slopes, _triangular(terms.reshape(len(terms), -1, still.size))
+    (slopes, change), (scores, status, readings) = jax.jacfwd(run, has_aux=True)(still)
+    if readings.roots is None:
+        seen = ~jnp.isnan(observed(stack.data))
+        terms = jax.vmap(jax.vmap(_terms))(seen, readings.cov, change.mean, change.cov)
+    else:
+        # The sensor need not be defined where it is not read.
+        seen = ~jnp.isnan(observed(stack.data))[..., None, None]
+        terms = readings.roots @ jnp.where(seen, change.mean, 0)
+    corner = None if readings.corners is None else (readings.corners, change.corners)
+    return scores, status, slopes, _triangular(terms.reshape(len(terms), -1, still.size)), corner
+
+
+class _Predicted(NamedTuple):
+    """The distribution of each reading. Unless it is normal, `mean` has all of its coordinates."""
+
+    mean: Array
+    cov: Array | None = None
+    roots: Array | None = None
+    corners: Array | None = None
 
 
 class _MeanReporter(ODEFilter):
@@ -156,13 +191,22 @@ class _MeanReporter(ODEFilter):
         return {"mean": jnp.zeros(()), "cov": jnp.zeros(()), "state": belief.mean}
 
 
-def _predict(flt: AbstractFilter, data: Record) -> tuple[Array, Array, Array, Array]:
-    """The log-likelihood, the status, and the mean and the covariance of each reading."""
+def _predict(flt: AbstractFilter, data: Record) -> tuple[Array, Array, _Predicted]:
+    """The log-likelihood, the status, and the distribution of each reading."""
     run = drive(replace_fields(object.__new__(_MeanReporter), **vars(flt)), data, throw=False)[0]
     model, data = cast_floats((flt.model, data))
-    points = (data.t, run.state, input_at(data.inputs, data.t))
-    cov = jax.vmap(lambda *point: square(model.noise_at(*point)))(*points)
-    return run.log_likelihood, run.status, jax.vmap(model.sensor_at)(*points), cov
+
+    def at(t: Time, x: State, u: Input, reading: Reading) -> _Predicted:
+        value, noise = model.sensor_at(t, x, u), square(model.noise_at(t, x, u))
+        if is_normal(model, data):
+            return _Predicted(value, with_deviations(noise, reading.observation()))
+        found = readings_of(model, noise, reading.observation())
+        corners = found.corners(value) if has_corners(model) else None
+        return _Predicted(found.coordinates(value), None, found.information(value), corners)
+
+    rows = Reading(data.y, None, data.sd, data.censored)
+    predicted = jax.vmap(at)(data.t, run.state, input_at(data.inputs, data.t), rows)
+    return run.log_likelihood, run.status, predicted
 
 
 def _terms(

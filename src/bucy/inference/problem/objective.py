@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
-from ...common.arrays import is_traced, listing
+from ...common.arrays import is_traced, listing, replace_fields
 from ...common.sharding import spread
 from ...data.records import Experiment, Record, count_inputs, observed
 from ...data.timeline import check_doses, check_schedule
@@ -19,6 +19,7 @@ from ...errors import DataError, OptionError
 from ...filters.base import AbstractFilter
 from ...models.base import AbstractModel
 from ...models.parameters import Parameter, check_names
+from .corners import has_corners
 from .experiments import (
     Data,
     Stack,
@@ -170,7 +171,8 @@ def pose(
         rows = [values.get(name, parameters[name]) for values in given]
         parameters[name] = jax.device_put(stack_on_host(rows))
     stacks = stack_experiments([each.data for each in experiments], known)
-    objective = Objective(flt, Space.of(parameters, chosen), stacks, priors, per_experiment)
+    space = replace_fields(Space.of(parameters, chosen), has_corners=has_corners(model))
+    objective = Objective(flt, space, stacks, priors, per_experiment)
     return Problem(objective, experiments, known)
 
 

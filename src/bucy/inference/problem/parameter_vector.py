@@ -49,6 +49,8 @@ class Space(eqx.Module):
     unit: Vector
     names: tuple[str, ...] = eqx.field(static=True)
     counts: tuple[int, ...] = eqx.field(static=True)
+    has_corners: bool = eqx.field(static=True, default=False)
+    """Whether the cost may have corners, so that differences of its gradient mean nothing."""
 
     if not TYPE_CHECKING:
         # Equinox makes a pytree of each method that is looked up, at more than most calls cost.

@@ -61,7 +61,7 @@ def assess(
             f"The standard error exceeds 50% for {_listed(_labels(entries, rough))}, so the "
             "interval is rough. A profile gives a better one."
         )
-    if curvature.is_expected and not ridge.all():
+    if curvature.is_expected and not ridge.all() and not space.has_corners:
         notes.append(
             "The standard errors come from the expected information, because differences of the "
             "gradient did not give the observed information accurately."

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from ...common.arrays import float_dtype, is_traced, listing, replace_fields
 from ...common.types import Params, Scalar
 from ...errors import ModelError
+from .special import normal_below
 
 Argument = float | str
 """A positive number, or the name of a parameter."""
@@ -33,6 +34,7 @@ class Distribution(eqx.Module):
     name: ClassVar[str]
     has_scale: ClassVar[bool] = True
     is_discrete: ClassVar[bool] = False
+    has_corner: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         for role, given in self._arguments():
@@ -90,12 +92,27 @@ class Distribution(eqx.Module):
         """The rules that a channel's values must keep."""
         return iter(())
 
-    def information_terms(
-        self, value: Scalar, square: Scalar, change: tuple[Self, Scalar, Scalar]
-    ) -> Float[Array, " terms"]:
-        """The numbers whose squares sum to the information along a change of the three."""
-        (argument,) = jax.tree.leaves(change[0]) or [jnp.zeros_like(value)]
-        return self.information(value, square) @ jnp.stack([*change[1:], argument])
+    def coordinates(self, value: Array, square: Array) -> Float[Array, "... 3"]:
+        """What `information` is about: the value, the square and the argument."""
+        (argument,) = jax.tree.leaves(self) or [0.0]
+        return jnp.stack(jnp.broadcast_arrays(value, square, argument), axis=-1)
+
+    def censored_information(
+        self, y: Scalar, value: Scalar, square: Scalar, side: Scalar
+    ) -> Float[Array, " 3"]:
+        """A row like those of `information`, for a reading that is known to be censored.
+
+        It is Gauss and Newton's: the curvature of the log probability is that of a normal tail.
+        """
+        tail = lambda law, value, square: law.log_tail(y, value, square, side)
+        law, *slopes = jax.jacfwd(tail, (0, 1, 2))(self, value, square)
+        z = jnp.clip(-side * self.root_deviance(y, value, square), -1e4, 5)
+        _, ratio, variance = normal_below(z)
+        return law.coordinates(*slopes) * jnp.sqrt(1 - variance) / ratio
+
+    def corner(self, y: Array, value: Array, square: Array) -> Array:
+        """A residual whose absolute value is a term of minus the log density. Zero if none is."""
+        return jnp.zeros_like(value)
 
     def _arguments(self) -> list[tuple[str, Argument]]:
         return [(f.name, getattr(self, f.name)) for f in dataclasses.fields(self)]  # type: ignore

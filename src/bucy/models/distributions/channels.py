@@ -41,9 +41,13 @@ def declare_distributions(given: Given | None, outputs: tuple[str, ...] | None) 
     return None if isinstance(law, Normal) else law
 
 
+def declared_laws(declared: Declared) -> tuple[Distribution, ...]:
+    """The distribution of each channel, or the one of them all."""
+    return declared if isinstance(declared, tuple) else (declared or Normal(),)
+
+
 def are_normal(declared: Declared) -> bool:
-    each = declared if isinstance(declared, tuple) else (declared or Normal(),)
-    return all(isinstance(law, Normal) for law in each)
+    return all(isinstance(law, Normal) for law in declared_laws(declared))
 
 
 def grouped(declared: Declared, channels: int, params: Params) -> list[Group]:

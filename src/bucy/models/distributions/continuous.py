@@ -92,10 +92,13 @@ class Normal(Additive):
 class Laplace(Additive):
     """The density `exp(-|z|) / 2`: a normal whose variance is twice an exponential number."""
 
-    name = "laplace"
+    name, has_corner = "laplace", True
+
+    def corner(self, y: Array, value: Array, square: Array) -> Array:
+        return (y - value) * jax.lax.rsqrt(square)
 
     def log_standard(self, z: Array) -> Array:
-        return -jnp.abs(z) - math.log(2)
+        return -jnp.sign(z) * z - math.log(2)
 
     def log_below(self, z: Array) -> Array:
         above = jnp.log1p(-0.5 * jnp.exp(-jnp.where(z > 0, z, 0)))
@@ -288,7 +291,10 @@ class LogNormal(Logarithmic):
 
 
 class LogLaplace(Logarithmic):
-    name, error = "loglaplace", Laplace()
+    name, error, has_corner = "loglaplace", Laplace(), True
+
+    def corner(self, y: Array, value: Array, square: Array) -> Array:
+        return self.error.corner(_log(y), _log(value), square)
 
 
 def _log(value: Array) -> Array:

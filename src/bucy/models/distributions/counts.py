@@ -43,7 +43,7 @@ class Count(Distribution):
     def at_score(self, z: Array, value: Array, square: Array) -> Array:
         fixed, value = jax.lax.stop_gradient((self, value))
         tail = lambda limit, side: fixed.log_tail(limit, value, square, side)
-        # Chebyshev's inequality is too wide for a bracket, so the tail is bounded as a gamma's.
+        # The upper tail falls at least as fast as that of a gamma distribution of this scale.
         scale = 1 if fixed.size is None else 1 + jnp.abs(value) / fixed.size
         most = 2 * jnp.abs(value) + (z * z + 10) * scale
         return jnp.where(jnp.isnan(most), most, count_at_score(tail, z, most))
@@ -97,9 +97,10 @@ def count_at_score(log_tail: Callable[[Array, Array], Array], z: Array, most: Ar
     """
     side, target = jnp.where(z > 0, 1, -1).astype(z.dtype), normal_below(-jnp.abs(z))[0]
     is_short = lambda k: side * (log_tail(jnp.floor(k) + 0.5, side) - target) > 0
+    most, target = jax.lax.stop_gradient((most, target))
     # A bracket that is a power of two wide is halved onto whole numbers.
     width = jnp.round(jnp.exp(jnp.ceil(jnp.log2(most + 2)) * math.log(2)))
-    steps = 40 if z.dtype == np.float64 else 25
+    steps = jnp.round(jnp.log2(jnp.where(jnp.isfinite(width), width, 1).max())).astype(int)
     return jnp.round(bisect(is_short, -jnp.ones_like(width), width - 1, steps)[1])
 
 

@@ -101,7 +101,7 @@ def log_count_tail(count: Array, mean: Array, size: Array | None, upper: ArrayLi
 
 
 def bisect(
-    holds: Callable[[Array], Array], low: Array, high: Array, steps: int
+    holds: Callable[[Array], Array], low: Array, high: Array, steps: int | Array
 ) -> tuple[Array, Array]:
     """A narrow bracket of the point up to which a condition holds."""
 

@@ -14,6 +14,7 @@ from ...common.arrays import listing, to_device
 from ...common.types import Input, Params, State, Time
 from ...errors import ModelError
 from ..base import checked_names
+from ..distributions.channels import Given
 from ..gaussian import Gaussian
 from ..model import Model
 from ..parameters import Parameter, declare, finite_array
@@ -39,6 +40,7 @@ def reaction_network(
     t0: ArrayLike | None = None,
     rates: Mapping[str, RateLaw] | None = None,
     inputs: Sequence[str] | None = None,
+    distribution: Given | None = None,
 ) -> Model:
     """A `Model` from chemical equations.
 
@@ -76,6 +78,7 @@ def reaction_network(
             `p["V"] * x["S"] / (p["K"] + x["S"])`.
         inputs: The names of the inputs that rate laws read, such as a temperature. They come
             first in `model.inputs`, before those that `feeds` and `outflow` add.
+        distribution: As for `Model`.
     """
     declared = declare(params)
     laws, inputs = _checked_laws(rates), checked_names(inputs, "inputs") or ()
@@ -129,6 +132,7 @@ def reaction_network(
         states=species,
         outputs=outputs,
         inputs=inputs or None,
+        distribution=distribution,
     )
     if size is None:
         return model
