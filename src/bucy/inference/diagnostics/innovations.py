@@ -32,6 +32,7 @@ from ...filters.gaussian.readings import matched
 from ...models.base import names_or_default
 from ...models.gaussian import Gaussian
 from ...moments.ldl import ldl
+from ...moments.linear_form import LinearDynamics
 from ..problem.methods import checked_gaussian
 from .statistics import Verdict, judge, least_of
 
@@ -217,6 +218,11 @@ class _InnovationFilter(AugmentedFilter):
     def vector_field(self, t: Time, belief: Belief, u: Input) -> Belief:
         still = jnp.zeros_like(belief[1]), jnp.zeros_like(belief[2])
         return self.host.vector_field(t, belief[0], u), *still
+
+    def linear_dynamics(self, n_inputs: int) -> LinearDynamics | None:
+        if (own := self.host.linear_dynamics(n_inputs)) is None:
+            return None
+        return own._replace(move=lambda belief, *way: (own.move(belief[0], *way), *belief[1:]))
 
     def update(
         self, t: Time, belief: Belief, u: Input, observation: Observation
