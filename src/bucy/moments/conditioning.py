@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..common.arrays import reciprocal
-from ..engine.tracing.primitives import any_lane, is_unrolled
+from ..engine.tracing.primitives import any_lane, is_always, is_unrolled
 from ..models.gaussian import Gaussian, gaussian_like
+from .direct_channels import absorb_direct, reads_single_states
 from .ldl import ldl
 from .rule import Cov, Linearization
 
@@ -105,8 +106,11 @@ def _condition_in_turn(
         return (shift + gain * innovation, after), (innovation, spread, used, lost)
 
     start = (jnp.zeros_like(belief.mean), belief.cov)
-    (shift, cov), (innovations, spreads, used, lost) = jax.lax.scan(
-        absorb, start, (rows, residual, variances, seen, least)
+    channels = (rows, residual, variances, seen, least)
+    (shift, cov), (innovations, spreads, used, lost) = jax.lax.cond(
+        is_always(reads_single_states(rows)),
+        lambda: absorb_direct(belief.cov, channels, is_rounding),
+        lambda: jax.lax.scan(absorb, start, channels),
     )
     mean = belief.mean + shift
     standardised = jnp.where(used, innovations, 0) * jax.lax.rsqrt(jnp.where(used, spreads, 1))
