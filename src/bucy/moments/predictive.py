@@ -26,9 +26,9 @@ def reading_quantile(
     added to it, and log-normal where the readings are positive or are counts. `noise_variance` is
     the square of each channel's scale. An angle's quantile is not wrapped.
     """
-    z = ndtri(jnp.asarray(level, mean.dtype))
-    each = lambda law, *arrays: jax.vmap(lambda *one: _at_score(law, z, *one))(*arrays)
-    return by_channel(model.distributions(mean.size), each, mean, variance, noise_variance)
+    z = jnp.broadcast_to(ndtri(jnp.asarray(level, mean.dtype)), mean.shape)
+    each = lambda law, *arrays: jax.vmap(lambda *one: _at_score(law, *one))(*arrays)
+    return by_channel(model.distributions(mean.size), each, z, mean, variance, noise_variance)
 
 
 def _at_score(law: Distribution, z: Scalar, mean: Scalar, v: Scalar, square: Scalar) -> Scalar:
