@@ -15,10 +15,12 @@ from ...engine.tracing.zeros import is_always_zero
 from ...models.gaussian import Gaussian
 from ...models.model import Model
 from ...moments.conditioning import NoiseCov, score_known
+from ...moments.linear_form import LinearDynamics
 from ...moments.rule import Linearization, TangentRule
 from ...solvers.automatic import Automatic
 from ...solvers.rosenbrock import MOST_UNKNOWNS, Rosenbrock
 from ..base import AbstractFilter, with_settings_of
+from . import linear
 from .integral import ODEIntegralFilter
 
 
@@ -46,6 +48,8 @@ class ODEFilter(AbstractFilter):
     is_plain: bool = eqx.field(static=True, default=True)
     """Whether that filter's expectations at a point are the values of the model's functions."""
     takes_any_reading = True
+    is_exact: bool = eqx.field(static=True, default=False)
+    """Whether the model is linear, so that the exact transition is tried before the solver."""
 
     @classmethod
     def of(cls, source: AbstractFilter, n_inputs: int, is_plain: bool) -> Self | None:
@@ -68,11 +72,15 @@ class ODEFilter(AbstractFilter):
             solver=Rosenbrock() if is_implicit else source.solver,
             source=replace_fields(source, model=None),
             is_plain=is_plain,
+            is_exact=linear.is_linear_ode(source, n_inputs),
         )
 
     @property
     def _source(self) -> Linearizing:
         return replace_fields(self.source, model=self.model)
+
+    def linear_dynamics(self, n_inputs: int) -> LinearDynamics | None:
+        return linear.of_point(self, n_inputs) if self.is_exact else None
 
     def with_integral(self, n_inputs: int) -> ODEIntegralFilter:
         return ODEIntegralFilter.of(self, n_inputs)
