@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     BAD_PRIOR = 9
     IMPRECISE = 10
     ENDLESS = 11
+    NO_STEADY_STATE = 12
 
     @property
     def cause(self) -> str:
@@ -58,6 +59,8 @@ _CAUSES = {
     Status.IMPRECISE: "an observation shrank a variance by more digits than the floating-point "
     "type holds",
     Status.ENDLESS: "an event fires, or a switch flips, without end",
+    Status.NO_STEADY_STATE: "the model reaches no stable equilibrium from the guess of its "
+    "SteadyState, under the first inputs",
 }
 
 

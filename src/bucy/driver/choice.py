@@ -98,7 +98,7 @@ def _only_attempt(flt: _Filter) -> _Filter:
         return flt
     # The gradient of a whole filter of an ODE includes that in its zero variance, so it needs the
     # covariance. It keeps an ODE's solver if that is cheap.
-    is_small = jax.eval_shape(flt.model.initial_law).mean.size <= _MOST_ALWAYS_STIFF
+    is_small = flt.model.state_size <= _MOST_ALWAYS_STIFF
     return replace_fields(stiff if is_small else flt, constants_are_zero=False)
 
 
@@ -127,7 +127,7 @@ def by_kind_of_model(
         structures.append(structure)
         return flat
 
-    if flt.backend == "auto" and jax.eval_shape(flt.model.initial_law).mean.size > _MOST_ON_KERNEL:
+    if flt.backend == "auto" and flt.model.state_size > _MOST_ON_KERNEL:
         flt = replace_fields(flt, backend="xla")
     found = jax.lax.cond(
         ~any_lane(noisy), lambda: leaves(run_ode()), lambda: leaves(run(flt, belief))

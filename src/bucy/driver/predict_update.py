@@ -65,6 +65,9 @@ class FilterLoop:
     An interval of no length is skipped, unless `cross_empty` holds.
     """
 
+    bad_prior = Status.BAD_PRIOR
+    """How a run ends if the model's prior is not valid."""
+
     def __init__(self, flt: Filter, cross_empty: Flag | bool = False):
         self.flt, self.dtype, self.cross_empty = flt, float_dtype(), cross_empty
         self.is_automatic = isinstance(flt.solver, Automatic) and flt.takes_implicit_steps
@@ -96,7 +99,7 @@ class FilterLoop:
         status = first_failure(
             status_if(~in_order, Status.BAD_RECORD),
             status_if(clip_variances(belief, belief)[1], Status.NOT_POSITIVE),
-            status_if(~flt.model.prior_is_valid(), Status.BAD_PRIOR),
+            status_if(~flt.model.prior_is_valid(), self.bad_prior),
             status_if(~all_finite(packed), Status.NOT_FINITE),
             flt.check(belief),
         )

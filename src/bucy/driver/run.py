@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 
 from ..common.arrays import cast_floats, listing, replace_fields
 from ..common.compilation import model_jit
-from ..common.status import raise_on_status, tied
+from ..common.status import Status, raise_on_status, tied
 from ..common.types import Scalar, Time
 from ..data.records import Experiment, Increments, Record, Samples, count_inputs, observed
 from ..data.timeline import Timeline, check_doses, check_schedule
@@ -153,6 +153,9 @@ def _set_out(
     integrating = integrating_filter(flt, data)
     timeline = events_of(data, flt.model.t0, flt.scheme, integrating is not None)
     flt, resumes = integrating or flt, belief is not None
+    if starts_at_rest := flt.model.starts_at_rest:
+        model = flt.model.started(timeline.start, timeline.start_input, flt.backend)
+        flt = replace_fields(flt, model=model)
     initial = lambda: flt.initial(timeline.start, timeline.start_input)
     if belief is None:
         belief = initial()
@@ -171,6 +174,9 @@ def _set_out(
         moves = SegmentLoop(flt, cross_empty, surfaces, first, resumes)
     else:
         moves = exact_loop(flt, timeline.stops, cross_empty) or FilterLoop(flt, cross_empty)
+    if starts_at_rest:
+        # A run that goes on from a belief needs no equilibrium under its present inputs.
+        moves.bad_prior = Status.OK if resumes else Status.NO_STEADY_STATE
     return moves, *moves.begin(belief, timeline.start, timeline.in_order, counts), timeline
 
 

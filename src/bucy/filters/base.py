@@ -29,6 +29,7 @@ from ..errors import ModelError, OptionError
 from ..limits import MAX_STEPS
 from ..models.base import AbstractModel
 from ..models.gaussian import Gaussian, gaussian_like
+from ..models.prior import STEADY_STATE_ADVICE
 from ..moments.linear_form import LinearDynamics
 from ..solvers.automatic import Automatic
 from ..solvers.diffrax_step import check_solver, is_implicit
@@ -252,6 +253,7 @@ class AbstractFilter(eqx.Module):
             Status.IMPOSSIBLE: impossible,
             Status.BAD_PRIOR: in_range,
             Status.ENDLESS: ENDLESS_ADVICE,
+            Status.NO_STEADY_STATE: STEADY_STATE_ADVICE,
             Status.IMPRECISE: 'Call jax.config.update("jax_enable_x64", True) before the model and '
             "the data are made, or make the prior less vague. On short Increments, "
             'scheme="midpoint" loses fewer digits.',

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Protocol, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..common.arrays import listing, replace_fields, to_device
-from ..common.types import Flag, Params, Values
+from ..common.types import Flag, Input, Params, Time, Values
 from ..errors import ModelError
-from .gaussian import Gaussian
 from .parameters import Parameter, check_names, declare, finite_array
 
 Names = tuple[str, ...] | None
@@ -30,7 +30,8 @@ class Part(Protocol):
     def as_written(
         self, role: str, event: int | None
     ) -> Callable[[Array, Array, Array], Array]: ...
-    def initial_law(self) -> Gaussian: ...
+    @property
+    def state_size(self) -> int: ...
 
 
 class AbstractModel(eqx.Module):
@@ -102,6 +103,15 @@ class AbstractModel(eqx.Module):
         """A copy in which each part's switches are held by `holding(its number)`, or are free."""
         return self
 
+    @property
+    def starts_at_rest(self) -> bool:
+        """Whether the prior is a steady state, and so depends on the first time and inputs."""
+        return False
+
+    def started(self, t: Time, u: Input, backend: str = "auto") -> Self:
+        """The model with a steady state replaced by its law, so that a run finds it only once."""
+        return self
+
     @abc.abstractmethod
     def sizes(self, n_inputs: int) -> tuple[int, int]:
         """The numbers of states and of outputs, having checked the shape of every function."""
@@ -110,6 +120,13 @@ class AbstractModel(eqx.Module):
 def holding(model: _Model, parameters: Iterable[Parameter]) -> _Model:
     """The model with these parameters in the order of its own, or with none, to be stored."""
     return replace_fields(model, _parameters=tuple(parameters))
+
+
+def started(tree: PyTree, start: Callable[[], tuple[Time, Input]]) -> PyTree:
+    """The tree with each of its models `started`, at the time and the inputs that `start` gives."""
+    is_model = lambda node: isinstance(node, AbstractModel)
+    each = lambda node: node.started(*start()) if is_model(node) and node.starts_at_rest else node
+    return jax.tree.map(each, tree, is_leaf=is_model)
 
 
 def names_or_default(names: Names, prefix: str, count: int) -> tuple[str, ...]:

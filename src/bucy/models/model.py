@@ -23,8 +23,11 @@ from ..common.arrays import (
     to_device,
 )
 from ..common.types import Flag, Input, Params, State, Time, Values
+from ..engine.tracing.dependence import depends_on
 from ..engine.tracing.index_check import overruns
+from ..engine.tracing.primitives import is_staged
 from ..errors import BucyError, ModelError
+from .base import AbstractModel, Holding
 from .distributions.channels import (
     Declared,
     Given,
@@ -34,12 +37,12 @@ from .distributions.channels import (
     declare_distributions,
     grouped,
 )
-from .base import AbstractModel, Holding
 from .functions import ModelFunction, boxed_source
-from .gaussian import Gaussian, checked_law
+from .gaussian import Gaussian, checked_law, gaussian_like
 from .hybrid.event import Event, checked_events
 from .hybrid.surfaces import find_surfaces
 from .parameters import finite_array
+from .prior import AbstractSteadyState, Prior
 
 Factor = Float[Array, " rows"] | Float[Array, "rows columns"]
 """A square root of a covariance: the diagonal of one, or a matrix."""
@@ -60,7 +63,7 @@ class Model(AbstractModel):
             with a row per state, or a function of `(t, x, u, p)` that returns one.
         sensor: A function of `(t, x, u, p)`. The default is the state itself.
         noise: The sensor's square-root factor, in any form that `diffusion` takes.
-        prior: A `Gaussian`, or a function of `p` that returns one.
+        prior: A `Gaussian` or a `SteadyState`, or a function of `p` that returns one.
         t0: When the prior holds. The default is the record's first time.
         params: Name to value: a number, an array or any pytree, or one wrapped in `positive`,
             `bounded` or `fixed`.
@@ -92,7 +95,7 @@ class Model(AbstractModel):
         diffusion: Source = 0.0,
         sensor: ModelCallable | None = None,
         noise: Source = 0.0,
-        prior: Gaussian | Callable[[Params], Gaussian] | None = None,
+        prior: Prior | Callable[[Params], Prior] | None = None,
         *,
         t0: Values | None = None,
         params: Params | None = None,
@@ -106,10 +109,10 @@ class Model(AbstractModel):
         for role, function in (("drift", drift), ("sensor", sensor)):
             if not callable(function):
                 raise ModelError(f"{role} must be a function of (t, x, u, p), not {function!r}.")
-        if not (isinstance(prior, Gaussian) or callable(prior)):
+        if not (isinstance(prior, Prior) or callable(prior)):
             raise ModelError(
-                "prior must be bucy.Gaussian(mean, cov), or a function of p that returns one, "
-                f"but it is {prior!r}."
+                "prior must be bucy.Gaussian(mean, cov), bucy.SteadyState(guess), or a function "
+                f"of p that returns one, but it is {prior!r}."
             )
         self._describe(t0, params, states, outputs, inputs)
         if sensor is whole_state and outputs is None:
@@ -154,7 +157,7 @@ class Model(AbstractModel):
         return self._noise.open()
 
     @property
-    def prior(self) -> Gaussian | Callable[[Params], Gaussian]:
+    def prior(self) -> Prior | Callable[[Params], Prior]:
         return self._prior.open()
 
     @property
@@ -171,21 +174,74 @@ class Model(AbstractModel):
         """A copy with some of the constructor's arguments replaced."""
         names = ("drift", "diffusion", "sensor", "noise", "prior", "t0", "states", "inputs")
         current = {name: getattr(self, name) for name in names}
-        current |= {"params": self.parameters, "distribution": self.distribution, "events": self.events}
+        current |= {
+            "params": self.parameters,
+            "distribution": self.distribution,
+            "events": self.events,
+        }
         implied = self.sensor is whole_state and self.outputs == self.states
         current["outputs"] = None if "sensor" in arguments or implied else self.outputs
         return Model(**(current | arguments))
 
-    def initial_law(self) -> Gaussian:
-        """The prior, at the current parameters. If traced values make it no law, it is NaN."""
-        if isinstance(self.prior, Gaussian):
+    def initial_law(self, t: Time | None = None, u: Input | None = None) -> Gaussian:
+        """The prior, at the current parameters. If traced values make it no law, it is NaN.
+
+        A steady state needs the first time and inputs, if the equations read them. The model that
+        a filter sees in a run has them already.
+        """
+        prior = self._declared_prior()
+        if isinstance(prior, Gaussian):
+            return prior
+        if t is not None and u is not None:
+            return prior.law(self, t, u)
+        if self._is_autonomous(prior.guess):
+            return prior.law(self, to_device(0.0), to_device([]))
+        if is_staged():
+            # A caller that traces the model may need only the shapes.
+            unknown = jnp.full_like(prior.guess, jnp.nan)
+            return gaussian_like(unknown, jnp.diag(unknown))
+        raise UnknownStart(
+            "The steady state depends on the first time or inputs, which are not known here. "
+            "model.initial_law(t, u) finds it."
+        )
+
+    @property
+    def state_size(self) -> int:
+        return jax.eval_shape(lambda: self._first_state()).size
+
+    @property
+    def starts_at_rest(self) -> bool:
+        prior = self.prior
+        prior = jax.eval_shape(lambda: self._declared_prior()) if callable(prior) else prior
+        return isinstance(prior, AbstractSteadyState)
+
+    def started(self, t: Time, u: Input, backend: str = "auto") -> "Model":
+        prior = self._declared_prior()
+        if isinstance(prior, Gaussian):
+            return self
+        return replace_fields(self, _prior=Boxed(prior.law(self, t, u, backend)))
+
+    def _first_state(self) -> State:
+        prior = self._declared_prior()
+        return prior.mean if isinstance(prior, Gaussian) else prior.guess
+
+    def _is_autonomous(self, x: State) -> bool:
+        roles = lambda t: [role(t, x, to_device([])) for role in (self.drift_at, self.diffusion_at)]
+        with contextlib.suppress(UnnamedInputs):
+            return not (self.inputs or depends_on(roles, jax.ShapeDtypeStruct((), float_dtype())))
+        return False
+
+    def _declared_prior(self) -> Prior:
+        if isinstance(self.prior, Prior):
             return self.prior
         try:
             prior = self._call("prior", self._prior)
         except TypeError as cause:
             raise ModelError(f"prior(p) failed: {cause}") from cause
-        if not isinstance(prior, Gaussian):
-            raise ModelError(f"prior(p) must return a bucy.Gaussian, but returned {prior!r}.")
+        if not isinstance(prior, Prior):
+            raise ModelError(
+                f"prior(p) must return a bucy.Gaussian or a SteadyState, but returned {prior!r}."
+            )
         return _checked_prior(prior)
 
     def prior_is_valid(self) -> Flag:
@@ -233,6 +289,7 @@ class Model(AbstractModel):
     def distributions(self, channels: int) -> list[Group]:
         """Each distribution at the current parameters, with the channels that have it."""
         return grouped(self.distribution, channels, self.params)
+
     def has_switches(self, n_inputs: int = 0) -> bool:
         """Whether integration stops for an event, or for a switch in the time or the state."""
         return len(find_surfaces(self, n_inputs, with_sensor=True)) > 0
@@ -250,7 +307,7 @@ class Model(AbstractModel):
         return functools.partial(self._event_at, role, event)
 
     def sizes(self, n_inputs: int) -> tuple[int, int]:
-        (n,) = _probe("prior", lambda: self.initial_law().mean)
+        (n,) = _probe("prior", self._first_state)
         _check_count("states", self.states, n, "the prior's mean")
         point = ((), (n,), (n_inputs,))
         _probe("drift", self.drift_at, *point)
@@ -349,6 +406,10 @@ class UnnamedInputs(ModelError):
     """A function reads inputs that the model does not name and the record does not hold."""
 
 
+class UnknownStart(ModelError):
+    """A steady state is wanted where there is no record to give the first time and inputs."""
+
+
 def whole_state(t: Time, x: State, u: Input, p: Params) -> State:
     """The default sensor."""
     return x
@@ -370,9 +431,9 @@ def as_matrix(factor: Factor) -> Float[Array, "rows columns"]:
     return jnp.diag(factor) if factor.ndim == 1 else factor
 
 
-def _checked_prior(prior: Gaussian) -> Gaussian:
+def _checked_prior(prior: Prior) -> Prior:
     try:
-        return checked_law(prior)
+        return checked_law(prior) if isinstance(prior, Gaussian) else prior
     except ModelError as cause:
         raise ModelError(f"The prior is not valid. {cause}") from None
 

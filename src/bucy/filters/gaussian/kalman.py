@@ -106,10 +106,10 @@ class GaussianFilter(AbstractFilter):
     def initial(self, t: Time, u: Input) -> Gaussian:
         if self.model.inputs is None and u.size:
             jax.eval_shape(lambda t, u: self._admit(t, u), t, u)
-        return self.model.initial_law()
+        return self.model.initial_law(t, u)
 
     def mean_of(self, belief: Gaussian) -> Float[Array, " n"] | None:
-        n = jax.eval_shape(self.model.initial_law).mean.size
+        n = self.model.state_size
         return belief.mean if type(belief) is Gaussian and belief.mean.shape == (n,) else None
 
     def fastest_decay(self, t: Time, belief: Gaussian, u: Input) -> Float[Array, ""]:

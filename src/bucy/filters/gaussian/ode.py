@@ -58,11 +58,13 @@ class ODEFilter(AbstractFilter):
         A parameter that is not traced is taken at its value.
         """
         model = cast(Model, source.model)
-        n = jax.eval_shape(model.initial_law).mean.size
+        n = model.state_size
         point = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in ((), (n,), (n_inputs,))]
         if callable(model.diffusion) and not is_always_zero(model.diffusion_at, *point):
             return None
-        if callable(model.prior) and not is_always_zero(lambda: model.initial_law().cov):
+        # A steady state has no variance if the diffusion is zero.
+        may_vary = callable(model.prior) and not model.starts_at_rest
+        if may_vary and not is_always_zero(lambda: model.initial_law().cov):
             return None
         is_free = isinstance(source.solver, Automatic) and source.dt is None
         is_implicit = is_free and n <= MOST_UNKNOWNS and _has_jacobian(model, point)

@@ -251,7 +251,7 @@ def _survey(
     def look(model: AbstractModel) -> None:
         parts, runs, n = model.hybrid_parts(), {}, 0
         for mode, part in enumerate(parts):
-            n = jax.eval_shape(part.initial_law).mean.size
+            n = part.state_size
             point = jnp.zeros(()), jnp.zeros(n), jnp.zeros(n_inputs)
             roles = [Role(mode, name) for name in names]
             for role in roles + [Role(mode, "when", k) for k in range(len(part.events))]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ...common.arrays import is_traced, listing, replace_fields
-from ...common.types import Params, Values
+from ...common.types import Input, Params, Time, Values
 from ...errors import ModelError
 from ..base import Holding, checked_names, holding
 from ..model import Model, UnnamedInputs
@@ -69,7 +69,7 @@ class SwitchingModel(AbstractSwitchingModel):
             *(_agreed(modes, role) for role in ("states", "outputs", "inputs")),
         )
         # Each value is held once, here, so that its gradient is whole.
-        self._models = tuple(replace_fields(holding(m, ()), t0=None) for m in modes.values())
+        self._models = tuple(map(_stored, modes.values()))
 
     def __check_init__(self) -> None:
         with contextlib.suppress(UnnamedInputs):
@@ -98,6 +98,14 @@ class SwitchingModel(AbstractSwitchingModel):
         models = tuple(model.with_holding(of_mode(j)) for j, model in enumerate(self._models))
         return replace_fields(self, _models=models)
 
+    @property
+    def starts_at_rest(self) -> bool:
+        return any(self.mode(name).starts_at_rest for name in self.modes)
+
+    def started(self, t: Time, u: Input, backend: str = "auto") -> Self:
+        modes = (self.mode(name).started(t, u, backend) for name in self.modes)
+        return replace_fields(self, _models=tuple(map(_stored, modes)))
+
     def sizes(self, n_inputs: int) -> tuple[int, int]:
         sizes = {}
         for name in self.modes:
@@ -109,6 +117,10 @@ class SwitchingModel(AbstractSwitchingModel):
             found = listing(f"{name!r} has {n} and {m}" for name, (n, m) in sizes.items())
             raise ModelError(f"All modes need the same numbers of states and outputs, but {found}.")
         return sizes[self.modes[0]]
+
+
+def _stored(mode: Model) -> Model:
+    return replace_fields(holding(mode, ()), t0=None)
 
 
 def _inherit(
