@@ -67,8 +67,10 @@ nav:
       - own-filter.md
   - Fit:
       - identification.md
+      - many-fits.md
       - diagnostics.md
       - design.md
+      - jax.md
   - Study:
       - simulation.md
       - monte-carlo.md
