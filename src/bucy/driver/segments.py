@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..common.arrays import select
 from ..common.status import Status, first_failure, status_if
-from ..common.types import Flag, Scalar, Time, Vector
+from ..common.types import Flag, Input, Scalar, Time, Vector
 from ..data.timeline import Interval, Stop, Timeline
 from ..errors import ModelError
 from ..models.hybrid.regime import Regime
@@ -53,6 +53,10 @@ class FilterCrossing:
     stop: Stop
     t: Time
 
+    @property
+    def point(self) -> tuple[Time, Input]:
+        return self.t, self.stop.interval.input(self.t)
+
     def carry(self, flt: Filter, belief: Belief) -> Belief:
         """The belief after it, for a filter that acts on its mean."""
         mean = flt.mean_of(belief)
@@ -63,7 +67,7 @@ class FilterCrossing:
 
     def carry_with_time(self, flt: Filter, belief: Belief) -> Belief:
         """The same value. Its derivative includes that of the time, as one inside a filter must."""
-        change, t, u = self.transition, self.t, self.stop.interval.input(self.t)
+        change, (t, u) = self.transition, self.point
         flow = _flow(flt, belief, self.surfaces, self.stop)
         delay = flow.delay(change.before, t, _mean(flt, belief), change.target)
         delay = jnp.where(change.is_timed, delay - jax.lax.stop_gradient(delay), 0)
@@ -86,7 +90,7 @@ def surfaces_for(flt: Filter, belief: Belief, timeline: Timeline, with_sensor: b
     interval, name = timeline.stops.interval, type(flt).__name__
     options = {"inputs_vary": interval.slope is not None, "with_sensor": with_sensor}
     find = lambda scope: find_surfaces(flt.model, timeline.start_input.size, scope, **options)
-    every = find(Scope.ALL)
+    every = find(Scope.STATE | Scope.KINKS)
     warn_of_unhandled(every)
     if not len(every) or (claims_empty_steps(flt) and flt.mean_of(belief) is not None):
         return every
@@ -98,7 +102,7 @@ def surfaces_for(flt: Filter, belief: Belief, timeline: Timeline, with_sensor: b
             f"many steps there, and its gradient leaves out the jump. {_REMEDY}",
             stacklevel=2,
         )
-    return find(Scope.TIME)
+    return find(Scope.KINKS)
 
 
 _REMEDY = "ExtendedFilter, CubatureFilter and ParticleFilter can."

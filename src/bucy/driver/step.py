@@ -49,6 +49,11 @@ class Step:
         """The next time of the record or of the inputs. No step goes past it."""
         return self._interval.end
 
+    @property
+    def input_rate(self) -> Float[Array, " q"] | None:
+        """How fast the inputs change, or None if they are held."""
+        return self._interval.slope
+
     def input(self, t: Scalar) -> Float[Array, " q"]:
         """The known input at a time within the step."""
         return self._interval.input(t)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from ..common.arrays import select
 from ..common.random import Draws, blocks
@@ -41,7 +41,7 @@ from .step_control import SLACK, Controller, Progress, Settings, stride
 _STEPS, _JUMPS, _SENSOR, _START = (np.uint32(kind << 30) for kind in range(4))
 
 
-class Event(NamedTuple):
+class PathStop(NamedTuple):
     interval: Interval
     u: Input
     index: UInt32[Array, ""]
@@ -51,6 +51,21 @@ class Event(NamedTuple):
     """The mode that a schedule sets here, or -1."""
     dose: State | None = None
     """What is added to the state here. None if the run has no doses."""
+
+    @property
+    def span(self) -> Time:
+        return jax.lax.stop_gradient(self.interval.end - self.interval.start)
+
+    @property
+    def scale(self) -> Scalar | float:
+        """One, with the derivative by which the steps stretch when the time of a dose moves."""
+        if self.dose is None:
+            return 1.0
+        span = self.span
+        return 1 + (self.interval.end - self.interval.start - span) / jnp.where(span > 0, span, 1)
+
+    def time(self, since_start: Time) -> Time:
+        return self.interval.start + self.scale * since_start
 
 
 class PathState(NamedTuple):
@@ -70,6 +85,8 @@ class Control(NamedTuple):
     progress: Progress
     tried: UInt32[Array, ""]
     jumps: UInt32[Array, ""]
+    course: PyTree = None
+    """For a model with switches, which side of each the path is on."""
 
 
 Move = tuple[PathState, Control, Flag]
@@ -116,47 +133,46 @@ class Splitting:
         control = Control(status, zero, between, words, mode, next_jump, progress, count, count)
         return PathState(zero, z, jnp.zeros(self.equation.m, z.dtype)), control
 
-    def pending(self, control: Control, event: Event) -> Flag:
-        return (control.status == 0) & (control.progress.now < _span(event))
+    def pending(self, control: Control, stop: PathStop) -> Flag:
+        return (control.status == 0) & (control.progress.now < stop.span)
 
-    def advance(self, state: PathState, control: Control, event: Event) -> Move:
-        take = self._controlled_step if self.settings.dt is None else self._fixed_step
-        z, control, accept = take(state.z, control, event)
+    def advance(self, state: PathState, control: Control, stop: PathStop) -> Move:
+        z, control, accept = self.take(state.z, control, stop)
         moved = control
         if self.jumps is not None:
-            z, moved = self._jump(self.jumps, z, moved, event)
+            z, moved = self._jump(self.jumps, z, moved, stop)
         moved = _failing(moved, ~jnp.isfinite(z).all(), Status.NOT_FINITE)
         control = select(accept, moved, control)
         tried = control.tried + 1
-        spent = (tried >= self.settings.max_steps) & (control.progress.now < _span(event))
+        spent = (tried >= self.settings.max_steps) & (control.progress.now < stop.span)
         control = _failing(control, spent, Status.MAX_STEPS)
-        control = control._replace(tried=tried, failed_between=_bounds(event.interval))
+        control = control._replace(tried=tried, failed_between=_bounds(stop.interval))
         return state._replace(z=z), control, accept & (control.status == 0)
 
-    def due(self, control: Control, event: Event) -> Flag:
+    def due(self, control: Control, stop: PathStop) -> Flag:
         return control.status == 0
 
-    def update(self, state: PathState, control: Control, event: Event) -> Move:
+    def update(self, state: PathState, control: Control, stop: PathStop) -> Move:
         equation, z, mode = self.equation, state.z, control.mode
-        if event.dose is not None:
+        if stop.dose is not None:
             # An interval of no length takes no step, but has a derivative in the dose's time.
-            start, end = event.interval[:2]
-            z = self._carried(jnp.where(end == start, end - start, 0), end, z, mode, event)
-            z += equation.joint(event.dose)
-        if event.mode is not None:
-            mode = jnp.where(event.mode >= 0, event.mode, mode)
+            start, end = stop.interval[:2]
+            z = self._carried(jnp.where(end == start, end - start, 0), end, z, mode, stop)
+            z += equation.joint(stop.dose)
+        if stop.mode is not None:
+            mode = jnp.where(stop.mode >= 0, stop.mode, mode)
             z = jnp.where(mode != control.mode, equation.entering(mode, z), z)
-        observed = event.row >= 0
-        draws = Draws(control.words, _SENSOR | event.row.astype(jnp.uint32), 0)
+        observed = stop.row >= 0
+        draws = Draws(control.words, _SENSOR | stop.row.astype(jnp.uint32), 0)
         reading = jnp.where(
-            observed, equation.reading(event.interval.end, z, event.u, mode, draws), 0
+            observed, equation.reading(stop.interval.end, z, stop.u, mode, draws), 0
         )
         z = jnp.where(observed, equation.joint(z[: equation.n]), z)
         control = _failing(control, ~jnp.isfinite(reading).all(), Status.NOT_FINITE)
-        control = control._replace(mode=mode, failed_between=_bounds(event.interval))
+        control = control._replace(mode=mode, failed_between=_bounds(stop.interval))
         return PathState(state.score, z, reading), control, control.status == 0
 
-    def finish(self, control: Control, event: Event) -> Control:
+    def finish(self, control: Control, stop: PathStop) -> Control:
         return control._replace(
             next_jump=control.next_jump - control.progress.now,
             progress=control.progress.restarted(),
@@ -164,55 +180,70 @@ class Splitting:
             jumps=jnp.zeros_like(control.jumps),
         )
 
-    def report(self, state: PathState, control: Control, event: Event) -> dict[str, Array]:
+    def report(self, state: PathState, control: Control, stop: PathStop) -> dict[str, Array]:
         fine = control.status == 0
         rows = {"x": state.z[: self.equation.n], "y": state.reading}
         rows = {name: jnp.where(fine, row, jnp.nan) for name, row in rows.items()}
-        if self.jumps is not None or event.mode is not None:
+        if self.jumps is not None or stop.mode is not None:
             rows["mode"] = jnp.where(fine, control.mode, -1)
         return rows
 
-    def _controlled_step(self, z: Joint, control: Control, event: Event) -> Trial:
-        progress, horizon = control.progress, _horizon(control, event)
+    def take(self, z: Joint, control: Control, stop: PathStop) -> Trial:
+        """Try one step."""
+        take = self._controlled_step if self.settings.dt is None else self._fixed_step
+        return take(z, control, stop)
+
+    def equation_at(self, control: Control, stop: PathStop) -> SDE:
+        """The equation that the next step solves."""
+        return self.equation
+
+    def check_fixed_step(self, converged: Flag, stop: PathStop) -> Int[Array, ""]:
+        too_many = stop.span > (self.settings.max_steps + SLACK) * self.settings.dt  # type: ignore
+        return first_failure(
+            status_if(too_many, Status.MAX_STEPS), status_if(~converged, Status.NOT_FINITE)
+        )
+
+    def _horizon(self, control: Control, stop: PathStop) -> Time:
+        """The next stop or the next jump of the mode, whichever comes first."""
+        return jnp.minimum(stop.span, control.next_jump)
+
+    def _controlled_step(self, z: Joint, control: Control, stop: PathStop) -> Trial:
+        progress, horizon = control.progress, self._horizon(control, stop)
         step = self.controller.propose(progress, horizon)
-        solved = self._solve(progress.now, step.end, z, control, event)
-        equation, ends = self._coefficients(control, event), (horizon, _span(event))
+        solved = self._solve(progress.now, step.end, z, control, stop)
+        equation, ends = self._coefficients(control, stop), (horizon, stop.span)
         progress, accept, status = self.controller.judge(
             progress, step, z, solved, control.derivative_ratio, equation, ends
         )
         z = solved.value
         if self.controller.is_noisy:
             width = jnp.where(step.applies_noise, step.width, 1)
-            z = jnp.where(
-                step.applies_noise, self._add_noise(step.end, width, z, control, event), z
-            )
+            z = jnp.where(step.applies_noise, self._add_noise(step.end, width, z, control, stop), z)
         peak = jnp.where(accept, jnp.maximum(progress.peak, abs(z)), progress.peak)
         control = control._replace(progress=progress._replace(peak=peak))
         return z, control._replace(status=first_failure(control.status, status)), accept
 
-    def _fixed_step(self, z: Joint, control: Control, event: Event) -> Trial:
+    def _fixed_step(self, z: Joint, control: Control, stop: PathStop) -> Trial:
         progress, has_cells = control.progress, self.controller.has_cells
-        now, end = progress.now, stride(progress.now, _horizon(control, event), progress.step)
+        now, end = progress.now, stride(progress.now, self._horizon(control, stop), progress.step)
         middle = (now + end) / 2 if has_cells else end
-        z, _, converged = self._solve(now, middle, z, control, event)
+        z, _, converged = self._solve(now, middle, z, control, stop)
         if self.controller.is_noisy:
-            z = self._add_noise(middle, end - now, z, control, event)
+            z = self._add_noise(middle, end - now, z, control, stop)
         if has_cells:
-            z, _, also = self._solve(middle, end, z, control, event)
+            z, _, also = self._solve(middle, end, z, control, stop)
             converged &= also
-        too_many = _span(event) > (self.settings.max_steps + SLACK) * progress.step
-        control = _failing(control, too_many, Status.MAX_STEPS)
-        control = _failing(control, ~converged, Status.NOT_FINITE)
+        status = first_failure(control.status, self.check_fixed_step(converged, stop))
         progress = progress._replace(now=end, cells=progress.cells + 1)
-        return z, control._replace(progress=progress), jnp.array(True)
+        return z, control._replace(status=status, progress=progress), jnp.array(True)
 
-    def _trial(self, state: PathState, control: Control, event: Event) -> TrialStep:
+    def _trial(self, state: PathState, control: Control, stop: PathStop) -> TrialStep:
         progress, settings = control.progress, self.settings
-        end = self.controller.propose(progress, _horizon(control, event)).end
+        end = self.controller.propose(progress, self._horizon(control, stop)).end
         return TrialStep(
-            start=event.interval.start + progress.now,
+            start=stop.interval.start + progress.now,
             length=end - progress.now,
-            span=_span(event),
+            span=stop.span,
             value=state.z,
             size=jnp.maximum(abs(state.z), settings.rtol * progress.peak),
             rtol=settings.rtol,
@@ -220,75 +251,60 @@ class Splitting:
             least_ratio=jnp.zeros_like(end),
         )
 
-    def _field(self, state: PathState, control: Control, event: Event, t: Time, z: Joint) -> Joint:
-        return self.equation.drift(t, z, event.interval.input(t), control.mode)
+    def _field(
+        self, state: PathState, control: Control, stop: PathStop, t: Time, z: Joint
+    ) -> Joint:
+        return self.equation_at(control, stop).drift(t, z, stop.interval.input(t), control.mode)
 
-    def _coefficients(self, control: Control, event: Event) -> tuple[Drift, Diffusion]:
-        start, inputs, scale = event.interval.start, event.interval.input, _time_scale(event)
+    def _coefficients(self, control: Control, stop: PathStop) -> tuple[Drift, Diffusion]:
+        equation, scale = self.equation_at(control, stop), stop.scale
 
         def at(coefficient: Callable[..., Array], s: Time, z: Joint) -> Array:
-            return coefficient(start + scale * s, z, inputs(start + scale * s), control.mode)
+            return coefficient(stop.time(s), z, stop.interval.input(stop.time(s)), control.mode)
 
         return (
-            lambda s, z: scale * at(self.equation.drift, s, z),
-            lambda s, z: scale**0.5 * at(self.equation.factor, s, z),
+            lambda s, z: scale * at(equation.drift, s, z),
+            lambda s, z: scale**0.5 * at(equation.factor, s, z),
         )
 
-    def _carried(self, length: Time, t: Time, z: Joint, mode: Mode, event: Event) -> Joint:
+    def _carried(self, length: Time, t: Time, z: Joint, mode: Mode, stop: PathStop) -> Joint:
         """The state after a `length` whose value is zero, and whose derivative is not."""
-        rate = self.equation.drift(t, z, event.interval.input(t), mode)
+        rate = self.equation.drift(t, z, stop.interval.input(t), mode)
         return z + length * jax.lax.stop_gradient(jnp.where(jnp.isfinite(rate), rate, 0))
 
-    def _solve(self, first: Time, last: Time, z: Joint, control: Control, event: Event) -> Solved:
-        drift, settings = self._coefficients(control, event)[0], self.settings
+    def _solve(self, first: Time, last: Time, z: Joint, control: Control, stop: PathStop) -> Solved:
+        drift, settings = self._coefficients(control, stop)[0], self.settings
         field, size = lambda s, z: drift(first + s, z), lambda: control.progress.peak
         return take_step(settings.solver, field, None, z, last - first, size, settings.rtol)
 
-    def _add_noise(self, t: Time, width: Time, z: Joint, control: Control, event: Event) -> Joint:
-        factor = lambda z: self._coefficients(control, event)[1](t, z)
+    def _add_noise(self, t: Time, width: Time, z: Joint, control: Control, stop: PathStop) -> Joint:
+        factor = lambda z: self._coefficients(control, stop)[1](t, z)
         count, varies = jax.eval_shape(factor, z).shape[-1], depends_on(factor, z)
         offset = control.progress.cells * jnp.uint32(blocks(count) * (1 + varies))
-        draws = Draws(control.words, _STEPS | event.index, offset)
+        draws = Draws(control.words, _STEPS | stop.index, offset)
         signs = jnp.sign(draws.after(count).uniforms(count) - 0.5) if varies else None
         return z + noise_increment(factor, z, width, draws.normals(count), signs)
 
     def _jump(
-        self, jumps: Jumps, z: Joint, control: Control, event: Event
+        self, jumps: Jumps, z: Joint, control: Control, stop: PathStop
     ) -> tuple[Joint, Control]:
         now = control.progress.now
         due = now >= control.next_jump
-        draws = Draws(control.words, _JUMPS | event.index, control.jumps)
+        draws = Draws(control.words, _JUMPS | stop.index, control.jumps)
         mode, stay = jumps.following(control.mode, draws)
-        if event.dose is None:
+        if stop.dose is None:
             entered = self.equation.entering(mode, z)
         else:
             # The steps move with a dose's time, and the jump must not.
-            t = event.interval.start + _time_scale(event) * now
+            t = stop.time(now)
             late = t - jax.lax.stop_gradient(t)
-            entered = self.equation.entering(mode, self._carried(-late, t, z, control.mode, event))
-            entered = self._carried(late, t, entered, mode, event)
+            entered = self.equation.entering(mode, self._carried(-late, t, z, control.mode, stop))
+            entered = self._carried(late, t, entered, mode, stop)
         return jnp.where(due, entered, z), control._replace(
             mode=jnp.where(due, mode, control.mode),
             next_jump=jnp.where(due, now + stay, control.next_jump),
             jumps=control.jumps + due,
         )
-
-
-def _span(event: Event) -> Time:
-    return jax.lax.stop_gradient(event.interval.end - event.interval.start)
-
-
-def _time_scale(event: Event) -> Scalar | float:
-    """One, with the derivative by which the steps stretch when the time of a dose moves."""
-    if event.dose is None:
-        return 1.0
-    span = _span(event)
-    return 1 + (event.interval.end - event.interval.start - span) / jnp.where(span > 0, span, 1)
-
-
-def _horizon(control: Control, event: Event) -> Time:
-    """The next stop or the next jump of the mode, whichever comes first."""
-    return jnp.minimum(_span(event), control.next_jump)
 
 
 def _failing(control: Control, condition: Array, status: Status) -> Control:
@@ -297,3 +313,6 @@ def _failing(control: Control, condition: Array, status: Status) -> Control:
 
 def _bounds(interval: Interval) -> Array:
     return jnp.stack([interval.start, interval.end])
+
+
+Event = PathStop

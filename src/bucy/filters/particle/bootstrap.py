@@ -1,6 +1,7 @@
 """The bootstrap particle filter."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from typing import ClassVar, Literal, NamedTuple
@@ -18,6 +19,7 @@ from ...common.random import Draws, checked_key, key_words
 from ...common.status import Status, status_if
 from ...common.types import Input, Time
 from ...driver.observation import Observation
+from ...driver.protocol import Crossing
 from ...driver.step import Step
 from ...engine.tracing.dependence import depends_on
 from ...errors import ModelError, OptionError
@@ -26,11 +28,14 @@ from ...moments.ldl import ldl
 from ...solvers.platen import noise_increment
 from ..base import AbstractFilter
 from ..point_likelihood import log_weight, require_explicit, require_noise, solver_slack
+from .crossings import Paths
 from .resampling import effective_size, resample
 
 # The share of the ensemble's variance that the splitting may misplace in one step. On a linear
 # model that keeps rate times step near 0.1, and the variance within 0.2%.
 _MOST_SPLITTING_ERROR = 2e-3
+_CROSSING_ERROR = 0.01
+"""The error that the crossings of a step may make, as a share of the ensemble's deviation."""
 
 
 class Ensemble(NamedTuple):
@@ -83,6 +88,7 @@ class ParticleFilter(AbstractFilter):
 
     takes_implicit_steps: ClassVar[bool] = False
     takes_any_reading = True
+    acts_on_paths = True
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -129,17 +135,20 @@ class ParticleFilter(AbstractFilter):
         # Strang's splitting: half of the drift, all of the noise, and the other half.
         half = dataclasses.replace(step, length=step.length / 2)
         middle = step.start + half.length
-        early, early_error = half.solve(self.vector_field, ensemble)
+        paths = Paths.of(self.model, step.start, step.input(step.start), step.input_rate)
+        early, early_error = self._drifted(ensemble, half, paths)
+        kicked = early.x + self._noise_increments(middle, early.x, step, draws.after(1))
         diffused = early._replace(
-            x=early.x + self._noise_increments(middle, early.x, step, draws.after(1))
+            x=kicked if paths is None else paths.fired(middle, early.x, kicked)
         )
-        late, late_error = dataclasses.replace(half, start=middle).solve(
-            self.vector_field, diffused
-        )
+        late, late_error = self._drifted(diffused, dataclasses.replace(half, start=middle), paths)
         error = jnp.maximum(early_error, late_error)
         if step.adaptive:
-            path = jax.lax.stop_gradient((x, early.x, diffused.x, late.x))
-            error = jnp.maximum(error, self._splitting_error(step, *path) / _MOST_SPLITTING_ERROR)
+            path = jax.lax.stop_gradient((x, early.x, kicked, late.x))
+            misplaced = self._splitting_error(step, paths, *path)
+            error = jnp.maximum(error, misplaced / _MOST_SPLITTING_ERROR)
+            if paths is not None:
+                error = jnp.maximum(error, paths.kick_ratio(step, middle, *path[1:3]))
         return Ensemble(late.x, log_weights, belief.ess, belief.steps + 1), error
 
     def update(
@@ -156,7 +165,16 @@ class ParticleFilter(AbstractFilter):
         return belief._replace(log_weights=log_weights, ess=ess), peak + total
 
     def dosed(self, t: Time, belief: Ensemble, u: Input, amounts: Array) -> Ensemble:
-        return belief._replace(x=belief.x + amounts)
+        x, paths = belief.x + amounts, Paths.of(self.model, t, u, None)
+        return belief._replace(x=x if paths is None else paths.fired(t, belief.x, x))
+
+    def crossed(self, belief: Ensemble, crossing: Crossing) -> Ensemble:
+        t, u = crossing.point
+        x, paths = (
+            jax.vmap(lambda x: crossing.reset(self, x))(belief.x),
+            Paths.of(self.model, t, u, None),
+        )
+        return belief._replace(x=x if paths is None else paths.fired(t, belief.x, x))
 
     def summarize(self, belief: Ensemble) -> dict[str, Array]:
         weights = jax.nn.softmax(belief.log_weights)
@@ -182,6 +200,17 @@ class ParticleFilter(AbstractFilter):
     def _drift(self, t: Time, x: Array, u: Input) -> Array:
         return jax.vmap(lambda x: self.model.drift_at(t, x, u))(x)
 
+    def _drifted(self, belief: Ensemble, step: Step, paths: Paths | None) -> tuple[Ensemble, Array]:
+        if paths is None:
+            return step.solve(self.vector_field, belief)
+        held, still = paths.held(step, belief.x), jax.tree.map(jnp.zeros_like, belief)
+        field = lambda t, belief, u: still._replace(x=paths.drift(held, t, belief.x))
+        moved, ratio = step.solve(field, belief)
+        x, errors = paths.mended(held, step, belief.x, moved.x)
+        allowed = _CROSSING_ERROR * jnp.std(x, axis=0) + 1e-6 * jnp.maximum(abs(x), abs(belief.x))
+        excess = jnp.sqrt(jnp.mean(jnp.where(errors > 0, errors / allowed, 0) ** 2, axis=0)).max()
+        return moved._replace(x=x), jnp.maximum(ratio, excess) if step.adaptive else ratio
+
     def _noise_increments(self, t: Time, x: Array, step: Step, draws: Draws) -> Array:
         factor = lambda x: self.model.diffusion_at(t, x, step.input(t))
         count = len(x) * jax.eval_shape(factor, x[0]).shape[-1]
@@ -193,7 +222,13 @@ class ParticleFilter(AbstractFilter):
         )
 
     def _splitting_error(
-        self, step: Step, start: Array, early: Array, diffused: Array, end: Array
+        self,
+        step: Step,
+        paths: Paths | None,
+        start: Array,
+        early: Array,
+        diffused: Array,
+        end: Array,
     ) -> Array:
         """The variance that the splitting misplaces, as a share of the ensemble's.
 
@@ -201,6 +236,8 @@ class ParticleFilter(AbstractFilter):
         """
         first, middle, last = (step.start + share * step.length for share in (0, 0.5, 1))
         drift = lambda x: self._drift(middle, x, step.input(middle))
+        if paths is not None:
+            drift = functools.partial(paths.drift, paths.held(step, start), middle)
         factor = lambda t, x: jax.vmap(lambda x: self.model.diffusion_at(t, x, step.input(t)))(x)
         misplaced = jnp.mean((step.length * (drift(diffused) - drift(early))) ** 2, axis=0)
         if depends_on(factor, middle, early):

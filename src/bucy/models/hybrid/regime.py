@@ -53,19 +53,18 @@ class Sliding(NamedTuple):
         effects = jnp.where(eye & (effects == 0), jnp.finfo(effects.dtype).tiny ** 0.25, effects)
         return jnp.where(jnp.outer(self.slides, self.slides), effects, eye)
 
-    def shares(self, rates: Float[Array, "k ..."]) -> Float[Array, "k ..."]:
+    def shares(self, rates: Float[Array, " k"]) -> Float[Array, " k"]:
         """The shares of the `changes` that cancel these rates of `z`."""
-        effects, rates = self.effects, jnp.where(self.slides, rates.T, 0).T
+        effects, rates = self.effects, jnp.where(self.slides, rates, 0)
         return -rates / effects[0, 0] if len(effects) == 1 else -jnp.linalg.solve(effects, rates)
 
-    def along(self, motion: Float[Array, "n j"], speeds: Float[Array, "k j"]) -> Array:
-        """The motions with their parts across the surfaces cancelled."""
-        motion += self.changes.T @ self.shares(speeds + self.normals @ motion)
+    def along(self) -> State:
+        """The drift along the surfaces."""
+        drift = self.drift + self.shares(self.speeds + self.normals @ self.drift) @ self.changes
         # A state that rests on a limit must not move by rounding, which error control would chase.
         alone = (self.normals != 0) & ((self.normals != 0).sum(axis=1) == 1)[:, None]
-        alone &= self.slides[:, None]
         inverse = jnp.where(alone, 1 / jnp.where(alone, self.normals, 1), 0)
-        return jnp.where(alone.any(axis=0)[:, None], -inverse.T @ speeds, motion)
+        return jnp.where(alone.any(axis=0), -self.speeds @ inverse, drift)
 
 
 class Holding(eqx.Module):
@@ -80,10 +79,7 @@ class Holding(eqx.Module):
         model = model.with_holding(None)
         if name == "drift" and len(self.surfaces.may_slide):
             return _sliding_drift(self, model, point)
-        value = self.surfaces.evaluate(model, Role(self.mode, name), self.regime.held, point)
-        if name == "diffusion" and len(self.surfaces.may_slide):
-            return _sliding_diffusion(self, model, point, value)
-        return value
+        return self.surfaces.evaluate(model, Role(self.mode, name), self.regime.held, point)
 
     def sliding(self, model: AbstractModel, point: Point) -> Sliding:
         return _sliding(self, model.with_holding(None), point)
@@ -92,19 +88,7 @@ class Holding(eqx.Module):
 # These are compiled functions so that each is traced once, and not at each stage of each step.
 @jax.jit
 def _sliding_drift(holding: Holding, model: AbstractModel, point: Point) -> State:
-    sliding = _sliding(holding, model, point)
-    return sliding.along(sliding.drift[:, None], sliding.speeds[:, None])[:, 0]
-
-
-@jax.jit
-def _sliding_diffusion(
-    holding: Holding, model: AbstractModel, point: Point, factor: Array
-) -> Array:
-    sliding, factor = (
-        _sliding(holding, model, point),
-        jnp.diag(factor) if factor.ndim == 1 else factor,
-    )
-    return sliding.along(factor, jnp.zeros((len(sliding.speeds), factor.shape[1])))
+    return _sliding(holding, model, point).along()
 
 
 @jax.jit

@@ -25,8 +25,6 @@ Point = tuple[Time, State, Input]
 
 _MOST_TRIED = 16
 """The elements of one operation that are probed."""
-_MOST_SLIDING = 12
-"""Each surface on which a state may slide costs a further evaluation of the drift."""
 
 
 class Role(NamedTuple):
@@ -40,15 +38,13 @@ class Role(NamedTuple):
         return model.hybrid_parts()[self.mode].as_written(self.name, self.event)
 
 
-class Scope(enum.Enum):
-    """Which switches are held."""
+class Scope(enum.Flag):
+    """What is held besides the jumps in time."""
 
-    TIME = enum.auto()
-    """Those that do not depend on the state."""
-    ALL = enum.auto()
-    """Those, and the others where a function jumps."""
-    JUMPS = enum.auto()
-    """Only those where a function jumps."""
+    STATE = enum.auto()
+    """The jumps and the events that depend on the state."""
+    KINKS = enum.auto()
+    """The switches in time that leave a function continuous."""
 
 
 class Place(NamedTuple):
@@ -146,7 +142,7 @@ def _sides(surfaces: Surfaces, model: AbstractModel, held: Held, point: Point) -
 def find_surfaces(
     model: AbstractModel,
     n_inputs: int,
-    scope: Scope = Scope.ALL,
+    scope: Scope = Scope.STATE | Scope.KINKS,
     *,
     inputs_vary: bool = False,
     with_sensor: bool = False,
@@ -190,9 +186,9 @@ def _find(
     like = jax.tree.unflatten(structure, types)
     names = ("drift", "diffusion", *("sensor", "noise") * with_sensor)
     survey = functools.partial(_survey, like, n_inputs, inputs_vary, names)
-    found = survey(lambda role, site: scope != Scope.TIME or site.kind != Kind.STATE)
+    found = survey(lambda role, site: Scope.STATE in scope or site.kind != Kind.STATE)
     sites = [(role, site) for role, run in found.runs.items() for site in run.sites]
-    doubted = [scope == Scope.JUMPS or site.kind == Kind.STATE for _, site in sites]
+    doubted = [Scope.KINKS not in scope or site.kind == Kind.STATE for _, site in sites]
     places = _places(sites)
     if any(doubted):
         places = _probed(like, (found.n, n_inputs, inputs_vary), sites, doubted)
@@ -203,7 +199,7 @@ def _find(
     first = np.unique(index, return_index=True)[1]
     each = lambda name: _flat([np.full(s.z.shape, getattr(s, name)) for _, s in sites], int)[first]
     whens = {role: run.kind for role, run in found.runs.items() if role.event is not None}
-    whens = {r: kind for r, kind in whens.items() if scope != Scope.TIME or kind != Kind.STATE}
+    whens = {r: kind for r, kind in whens.items() if Scope.STATE in scope or kind != Kind.STATE}
     kinds = np.append(each("kind"), list(whens.values())).astype(int)
     in_drift = [places[role][site.number].index for role, site in sites if role.name == "drift"]
     may_slide = np.intersect1d(_flat(in_drift, int), np.flatnonzero(kinds == Kind.STATE))
@@ -213,7 +209,7 @@ def _find(
         kinds=kinds,
         is_sign=np.append(each("is_sign"), [1] * len(whens)).astype(bool),
         events=tuple(role.event for role in whens if role.event is not None),
-        may_slide=may_slide if len(may_slide) <= _MOST_SLIDING else may_slide[:0],
+        may_slide=may_slide,
         depth=1 + max((site.depth for _, site in sites), default=-1) + bool(whens),
         with_roots=frozenset(role for role, run in found.runs.items() if run.has_roots),
         unhandled=tuple(
