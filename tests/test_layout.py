@@ -12,8 +12,8 @@ from support.files import ROOT
 SOURCE = ROOT / "src"
 
 LAYERS = """errors limits common engine models data moments solvers driver simulation filters
-    estimation bounds studies inference importers plots catalog compat exports __init__ cli
-    __main__""".split()
+    estimation bounds studies inference importers plots printing catalog compat exports __init__
+    cli __main__""".split()
 """Each imports only from those before it."""
 
 MOST_MODULES = 14

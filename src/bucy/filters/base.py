@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeVar, cast
 
 import diffrax
 import equinox as eqx
@@ -14,6 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from ..common.arrays import listing, replace_fields
 from ..common.checks import integer_option, setting
+from ..common.diffrax_options import refuse_diffrax_options
+from ..common.display import Displayed
 from ..common.status import ENDLESS_ADVICE, Status
 from ..common.types import Input, Matrix, Params, Scalar, Setting, State, Time, Vector
 from ..data.records import Experiment, Record
@@ -71,7 +73,7 @@ def _jittable(method: _Method) -> _Method:
     return cast(_Method, _Jittable(method))
 
 
-class AbstractFilter(eqx.Module):
+class AbstractFilter(Displayed, eqx.Module):
     """A filter: an initial belief, the belief's vector field, and an update.
 
     A belief is any pytree of arrays. A subclass writes those three methods, and gets batching,
@@ -120,6 +122,13 @@ class AbstractFilter(eqx.Module):
     """Whether `propagate` itself takes each of its paths across switches in the state."""
     _takes_empty_steps: ClassVar[bool] = True
     """Whether a step of no length changes nothing, and has the derivative of a short one."""
+
+    if not TYPE_CHECKING:
+
+        def __new__(cls, *args: object, **settings: object) -> Self:
+            # Here, since many filters write an `__init__` of their own.
+            refuse_diffrax_options(cls.__name__, settings, cls.__init__)
+            return super().__new__(cls)
 
     def __check_init__(self) -> None:
         name = type(self).__name__
@@ -288,6 +297,7 @@ class AbstractFilter(eqx.Module):
     def replace(self, **settings: object) -> Self:
         """A copy with some of the constructor's arguments replaced."""
         fields = {field.name: field for field in dataclasses.fields(self) if field.init}  # type: ignore
+        refuse_diffrax_options(type(self).__name__, settings, type(self).__init__)
         for name, value in settings.items():
             if name not in fields:
                 raise OptionError(f"{name!r} is no setting. The settings are: {listing(fields)}.")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..common.arrays import listing, replace_fields, to_device
+from ..common.display import Displayed
 from ..common.types import Flag, Input, Params, Time, Values
 from ..errors import ModelError
 from .parameters import Parameter, check_names, declare, finite_array
@@ -34,7 +35,7 @@ class Part(Protocol):
     def state_size(self) -> int: ...
 
 
-class AbstractModel(eqx.Module):
+class AbstractModel(Displayed, eqx.Module):
     """The part of a model that the driver, `fit` and `read_table` rely on."""
 
     t0: Float[Array, ""] | None
