@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..common.arrays import select
 from ..common.status import Status, first_failure, status_if
 from ..common.types import Flag, Matrix, Scalar, Time, Vector
 from ..data.timeline import Interval, Stop
@@ -158,7 +159,7 @@ class _Settling(NamedTuple):
     error: Float[Array, " n"]
     """What is left of an error that was put into the mean when the covariance last changed."""
     source: Float[Array, " n"]
-    """The variances from which the latest prediction began. NaN until that error has gone."""
+    """The variances from which the latest prediction began. Negative until that error has gone."""
     is_read: Flag
     """Whether the latest move was a reading."""
     holds: Flag
@@ -185,8 +186,10 @@ class SettlingLoop(ExactLoop):
     ) -> tuple[State, Control]:
         state, control = super().begin(belief, t, in_order, counts)
         variances, no = _variances(state.packed), jnp.array(False)
-        settling = _Settling(_disturbance(variances), jnp.nan * variances, no, no)
-        return cast(State, _Remembering(*state, state.packed)), _with(control, settling)
+        settling = _Settling(_disturbance(variances), -jnp.ones_like(variances), no, no)
+        return cast(State, _Remembering(state.log_likelihood, state.packed, state.packed)), _with(
+            control, settling
+        )
 
     def pending(self, control: Control, stop: Stop) -> Flag:
         return super().pending(control, stop) & ~self._repeats(control, stop)
@@ -204,11 +207,15 @@ class SettlingLoop(ExactLoop):
         is_gone = is_calm & (error * error <= self._eps * first * first).all()
         settling = _Settling(
             jnp.where(is_calm, jnp.where(is_gone, 0, error), first),
-            jnp.where(is_gone & settling.is_read, _variances(state.packed), jnp.nan),
+            jnp.where(is_gone & settling.is_read, _variances(state.packed), -1),
             is_read=no,
             holds=no,
         )
-        return cast(State, _Remembering(*moved, moved.packed)), _with(control, settling), accept
+        return (
+            state._replace(packed=moved.packed, predicted=moved.packed),
+            _with(control, settling),
+            accept,
+        )
 
     def update(self, state: State, control: Control, stop: Stop) -> Move:
         total, packed, predicted = cast(_Remembering, state)
@@ -217,7 +224,7 @@ class SettlingLoop(ExactLoop):
         zero = jnp.zeros((), self.dtype)
         (motion,) = self._motions(common, stop.interval, zero, self.table.common.length)
         recalled = _with_mean(predicted, motion.matrix @ _mean(packed) + motion.shift)
-        packed = _select(repeats, recalled, packed)
+        packed = select(repeats, recalled, packed)
         plain_update: Callable[..., Move] = super().update
 
         def updated(mean: Vector) -> tuple[Vector, Move]:
@@ -228,13 +235,17 @@ class SettlingLoop(ExactLoop):
         if self._has_knots(stop):
             unread = State(total, packed), control, control.status == 0
             due = super().due(control, stop)
-            move, error = _select(due, (move, error), (unread, settling.error))
+            move, error = select(due, (move, error), (unread, settling.error))
         moved, after, accept = move
         change = abs(_variances(moved.packed) - settling.source)
         holds = stop.at.is_due & (change <= 32 * self._eps * settling.source).all()
         settling = _Settling(error, settling.source, stop.at.is_due, holds)
         after = _with(_counted(after, repeats), settling)
-        return cast(State, _Remembering(*moved, predicted)), after, accept
+        return (
+            state._replace(log_likelihood=moved.log_likelihood, packed=moved.packed),
+            after,
+            accept,
+        )
 
     @property
     def _eps(self) -> float:
@@ -262,10 +273,6 @@ def _counted(control: Control, crossed: Flag) -> Control:
 
 def _with(control: Control, settling: _Settling) -> Control:
     return control._replace(progress=control.progress._replace(settling=settling))
-
-
-def _select(condition: Flag, chosen: PyTree, other: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def _mean(packed: PyTree) -> Vector:

@@ -19,7 +19,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..common.types import Flag, Scalar, Vector
+from ..common.types import Flag, Matrix, Scalar
 from ..engine.loop.run import traverse
 from ..engine.loop.trace import Loop
 from ..filters.gaussian.augmented import Entries
@@ -84,65 +84,79 @@ def look_back(
 
     def combine(row: tuple[Entries, _Later]) -> PyTree:
         law, (triangle, values) = row
-        sensor = Linearization(jnp.zeros_like(values), _upper(triangle, n))
+        sensor = Linearization(jnp.zeros_like(values), _triangular(triangle, n))
         unit = np.ones(n, values.dtype)
         return summarize(condition(law_from(law), sensor, unit, values, jnp.asarray(unit > 0))[0])
 
     return each(combine, (links.law, jax.tree.map(shifted, later, nothing)), backend)
 
 
-def _step_back(later: _Later, row: _Row, read: Read) -> _Later:
-    reading = read(row.predicted, row.context)
-    triangle, values = _carry_back(later.triangle, row, reading, _stacked(later, row, reading))
-    return _Later(triangle, values[:, 0])
+class _Factors(NamedTuple):
+    """What restates the link's reading and the later ones for the state before the link."""
+
+    triangle: Float[Array, " entries"]
+    lower: Float[Array, " entries"]
+    """The factor that makes their noises independent, below its diagonal."""
+    weights: Float[Array, " m+n"]
+    directions: Float[Array, "n m+n"]
+
+    def restate(self, values: Float[Array, " m+n"]) -> Float[Array, " n"]:
+        lower = _triangular(self.lower, values.size, above=1).T
+        rest = self.weights * solve_triangular(lower, values, lower=True, unit_diagonal=True)
+
+        def project(rest: Array, direction: Array) -> tuple[Array, Scalar]:
+            return rest - direction * (direction @ rest), direction @ rest
+
+        return jax.lax.scan(project, rest, self.directions)[1]
 
 
-def _stacked(later: _Later, row: _Row, reading: LinearReading) -> Float[Array, "m+n 1"]:
-    """The values of the link's reading and of the later ones, about the predicted mean."""
-    values = later.values + _upper(later.triangle, row.mean.size) @ (row.mean - row.predicted[0])
-    return jnp.concatenate([reading.innovation, values])[:, None]
-
-
-def _carry_back(
-    triangle: Vector, row: _Row, reading: LinearReading, values: Float[Array, "m+n k"]
-) -> tuple[Vector, Float[Array, "n k"]]:
-    """Join the link's reading to the later ones, and restate all for the state before the link."""
+def _factor(later: _Later, row: _Row, reading: LinearReading) -> _Factors:
     n = row.mean.size
-    slope = jnp.concatenate([reading.slope, _upper(triangle, n)])
+    slope = jnp.concatenate([reading.slope, _triangular(later.triangle, n)])
     noise = block_diag(reading.noise, np.eye(n, dtype=slope.dtype))
-    lower, variances = ldl(noise + slope @ (slope @ law_from(row.noise).cov).T)
+    lower, variances = ldl(noise + (slope @ law_from(row.noise).cov) @ slope.T)
     slope = slope @ row.transition
     # An exact reading gets the variance that rounding gives it anyway, and one that was certain
     # beforehand says nothing.
     rounding = jnp.finfo(slope.dtype).eps * ((slope * slope) @ row.earlier)
     variances = jnp.where(variances > 0, variances, rounding)
-    rows = solve_triangular(lower, jnp.hstack([slope, values]), lower=True, unit_diagonal=True)
-    rows = _compress(_inverse_root(variances, variances > 0)[:, None] * rows, n)
-    return rows[np.triu_indices(n)], rows[:, n:]
+    weights = _inverse_root(variances, variances > 0)
+    slope = weights[:, None] * solve_triangular(lower, slope, lower=True, unit_diagonal=True)
+    directions, triangle = _orthogonalised(slope)
+    below = lower.T[np.triu_indices(len(lower), 1)]
+    return _Factors(triangle[np.triu_indices(n)], below, weights, directions)
 
 
-def _compress(rows: Float[Array, "rows n+k"], n: int) -> Float[Array, "n n+k"]:
-    """The triangle of a QR factorisation, by Gram-Schmidt: LAPACK's has no singular gradient."""
+def _carry_back(later: _Later, row: _Row, reading: LinearReading, factors: _Factors) -> _Later:
+    correction = row.mean - row.predicted[0]
+    values = later.values + _triangular(later.triangle, correction.size) @ correction
+    return _Later(factors.triangle, factors.restate(jnp.concatenate([reading.innovation, values])))
+
+
+def _step_back(later: _Later, row: _Row, read: Read) -> _Later:
+    reading = read(row.predicted, row.context)
+    return _carry_back(later, row, reading, _factor(later, row, reading))
+
+
+def _orthogonalised(rows: Float[Array, "rows n"]) -> tuple[Float[Array, "n rows"], Matrix]:
+    """A QR factorisation, by modified Gram-Schmidt: LAPACK's has no singular gradient."""
     index = jnp.arange(rows.shape[1])
     noise_floor = (4 * rows.shape[0] * jnp.finfo(rows.dtype).eps) ** 2 * jnp.sum(rows**2, axis=0)
 
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+    def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         length = jnp.sum(rest[:, j] ** 2)
         direction = rest[:, j] * _inverse_root(length, length > noise_floor[j])
         row = jnp.where(index >= j, direction @ rest, 0)
-        return rest - jnp.outer(direction, row), row
+        return rest - jnp.outer(direction, row), (direction, row)
 
-    return jax.lax.scan(eliminate, rows, index[:n])[1]
+    return jax.lax.scan(eliminate, rows, index)[1]
 
 
-class _Factored(NamedTuple):
+class _Kept(NamedTuple):
     score: Scalar
     """The loop needs one, and it is not used."""
     later: _Later
-    carried: Float[Array, " entries"]
-    """The triangle for the time before the link."""
-    weights: Float[Array, "n m+n"]
-    """What turns the stacked values into that time's."""
+    factors: _Factors
 
 
 class _Watch(NamedTuple):
@@ -159,25 +173,26 @@ def _settling_pass(nothing: _Later, rows: _Row, read: Read, backend: str) -> _La
     """
     n, dtype = nothing.values.size, nothing.values.dtype
     first = jax.tree.map(lambda table: table[0], rows)
-    m = jax.eval_shape(read, first.predicted, first.context).innovation.size
+    like = jax.eval_shape(lambda: _factor(nothing, first, read(first.predicted, first.context)))
     eps, yes, no = float(jnp.finfo(dtype).eps), jnp.array(True), jnp.array(False)
     disturbance = np.random.default_rng(0).uniform(0.5, 1.5, n).astype(dtype)
 
-    def factor(state: _Factored, watch: _Watch, row: _Row) -> tuple[_Factored, _Watch, Flag]:
-        before, reading = state.later.triangle, read(row.predicted, row.context)
-        carried, weights = _carry_back(before, row, reading, jnp.eye(m + n, dtype=dtype))
-        square = lambda triangle: (_upper(triangle, n) ** 2).sum(axis=0)
-        change, size = square(carried - before), square(carried)
+    def factor(state: _Kept, watch: _Watch, row: _Row) -> tuple[_Kept, _Watch, Flag]:
+        reading = read(row.predicted, row.context)
+        factors = _factor(state.later, row, reading)
+        square = lambda triangle: (_triangular(triangle, n) ** 2).sum(axis=0)
+        change, size = square(factors.triangle - state.later.triangle), square(factors.triangle)
         is_calm = row.repeats & (change <= 1e-6 * size).all()
-        error = jnp.where(is_calm, weights[:, m:] @ watch.error, disturbance)
+        error = factors.restate(jnp.concatenate([jnp.zeros_like(reading.innovation), watch.error]))
+        error = jnp.where(is_calm, error, disturbance)
         is_gone = (error * error <= eps).all()
         is_settled = is_gone & (change <= (32 * n * eps) ** 2 * size).all()
         watch = _Watch(watch.status, yes, is_settled, jnp.where(is_gone, 0, error))
-        return state._replace(carried=carried, weights=weights), watch, yes
+        return state._replace(factors=factors), watch, yes
 
-    def carry(state: _Factored, watch: _Watch, row: _Row) -> tuple[_Factored, _Watch, Flag]:
-        values = state.weights @ _stacked(state.later, row, read(row.predicted, row.context))
-        return state._replace(later=_Later(state.carried, values[:, 0])), watch, yes
+    def carry(state: _Kept, watch: _Watch, row: _Row) -> tuple[_Kept, _Watch, Flag]:
+        later = _carry_back(state.later, row, read(row.predicted, row.context), state.factors)
+        return state._replace(later=later), watch, yes
 
     loop = Loop(
         pending=lambda watch, row: ~(watch.is_factored | (watch.is_settled & row.repeats)),
@@ -187,15 +202,16 @@ def _settling_pass(nothing: _Later, rows: _Row, read: Read, backend: str) -> _La
         finish=lambda watch, row: watch._replace(is_factored=no),
         report=lambda state, watch, row: state.later,
     )
-    start = _Factored(jnp.zeros((), dtype), nothing, nothing.triangle, jnp.zeros((n, m + n), dtype))
+    start = _Kept(jnp.zeros((), dtype), nothing, jax.tree.map(jnp.zeros_like, like))
     watch = _Watch(jnp.int32(0), no, no, jnp.asarray(disturbance))
     return traverse(loop, start, watch, rows, backend=backend).reports
 
 
-def _upper(triangle: Float[Array, " entries"], n: int) -> Float[Array, "n n"]:
+def _triangular(entries: Float[Array, " entries"], n: int, above: int = 0) -> Matrix:
+    """The upper triangular matrix whose entries begin that far above the diagonal."""
     index = np.zeros((n, n), np.int32)
-    index[np.triu_indices(n)] = np.arange(triangle.size)
-    return jnp.where(np.tri(n, dtype=bool).T, triangle[index], 0)
+    index[np.triu_indices(n, above)] = np.arange(entries.size)
+    return jnp.where(np.tri(n, k=-above, dtype=bool).T, entries[index], 0)
 
 
 def _inverse_root(value: Array, usable: Array) -> Array:

@@ -28,7 +28,7 @@ _MOST_FOR_A_MEAN = 32
 def may_be_exact(flt: AbstractFilter, model: Model, n_inputs: int) -> bool:
     """Whether the user has asked for no steps, and the model has nothing to stop at."""
     is_free = isinstance(flt.solver, Automatic) and flt.dt is None and flt.max_dt is None
-    return is_free and not (hasattr(model, "has_switches") and model.has_switches(n_inputs))
+    return is_free and not model.has_switches(n_inputs)
 
 
 def of_law(model: Model, n_inputs: int) -> LinearDynamics:
