@@ -16,7 +16,9 @@ from ..inference.problem.experiments import Data, blaming
 from ..inference.result import FitResult
 from ..limits import MAX_PANELS
 from ..models.base import names_or_default
-from .estimate import checked_level, draw_band, readings_of
+from ..models.distributions.continuous import Wrapped
+from ..models.model import Model
+from .estimate import Series, checked_level, draw_band, readings_of
 from .style import (
     COLORS,
     Given,
@@ -161,7 +163,11 @@ def _draw_panel(
             {"color": "black" if is_sampled else "0.6"} if is_alone else {"color": look["color"]}
         )
         label = ("data" if is_sampled else "data, dy/dt") if is_alone else None
-        _draw_data(panel, subject.record, channel, dots, label)
+        when, values = series[index]
+        values = _nearest_turn(
+            subject, channel, values, np.interp(when, times, column(prediction.mean))
+        )
+        _draw_data(panel, subject.record, channel, (when, values), dots, label)
         marker = "_" if times.size == 1 else None
         label = own if is_alone else None
         panel.plot(times, column(prediction.mean), label=label, marker=marker, zorder=3, **look)
@@ -186,9 +192,20 @@ def _look(index: int, count: int) -> Style:
     return line(index) | {"color": colormaps["turbo"](0.05 + 0.9 * index / (count - 1))}
 
 
-def _draw_data(panel: "Axes", record: Record, channel: int, dots: Style, label: str | None) -> None:
-    t, y = readings_of(record)
-    y, sd, flags = y[:, channel], getattr(record, "sd", None), getattr(record, "censored", None)
+def _nearest_turn(subject: Subject, channel: int, y: np.ndarray, curve: np.ndarray) -> np.ndarray:
+    """A channel's values. An angle is moved by whole periods, to lie beside the curve."""
+    model, values = subject.filter.model, y[:, channel]
+    for law, part in model.distributions(y.shape[1]) if isinstance(model, Model) else ():
+        if isinstance(law, Wrapped) and part.start <= channel < part.stop:
+            period = np.asarray(law.period)
+            return values + period * np.round((curve - values) / period)
+    return values
+
+
+def _draw_data(
+    panel: "Axes", record: Record, channel: int, series: Series, dots: Style, label: str | None
+) -> None:
+    (t, y), sd, flags = series, getattr(record, "sd", None), getattr(record, "censored", None)
     side = np.zeros(y.size) if flags is None else np.asarray(flags)[:, channel]
     dots = dots | {"linestyle": "none", "rasterized": y.size > _MOST_VECTOR_POINTS}
     # Many points would hide the curve, and the curve would hide few.

@@ -140,10 +140,14 @@ def _draw_estimate(
         label += " (failed)"
     panel.plot(t, mean, label=label, marker="o" if t.size == 1 else None, zorder=3, **look)
     if level is not None:
-        band = estimate.band if isinstance(estimate, FittedEstimate) else Band()
-        reach = band.reach(level) * np.asarray(estimate.std)[order, index]
+        if isinstance(estimate, FittedEstimate):
+            band, ends = estimate.band, estimate.confidence(level)
+        else:
+            band, reach = Band(), Band().reach(level) * np.asarray(estimate.std)
+            ends = np.asarray(estimate.mean) - reach, np.asarray(estimate.mean) + reach
+        lower, upper = (np.asarray(end)[order, index] for end in ends)
         meaning = f"{100 * level:g}% band {band.meaning}"
-        draw_band(panel, t, mean - reach, mean + reach, look["color"], meaning, 0.2, is_alone)
+        draw_band(panel, t, lower, upper, look["color"], meaning, 0.2, is_alone)
 
 
 def _draw_data(panel: "Axes", series: Series, data: Record | Experiment | None) -> None:

@@ -181,6 +181,25 @@ def test_state_noise_against_universal_kriging():
 
 
 @pytest.mark.slow
+def test_only_the_fitted_share_of_a_variance_takes_students_t():
+    y = 1.4 * T + np.random.default_rng(1).normal(size=T.size)
+    model = level_model(
+        noise=lambda t, x, u, p: jnp.sqrt(p["r"]), params={"trend": 1.0, "r": bucy.positive(1.0)}
+    )
+    data = bucy.Samples(T, y)
+    result = bucy.fit(bucy.KalmanFilter(model), data)
+    found = bucy.predict(result, data, GRID)
+    variance, r = np.asarray(found.std[:, 0]) ** 2, result.params["r"]
+    known, more = (kriged(y, GRID, np.full(14, r * factor))[1] for factor in (1, 1 + 1e-6))
+    share = (variance - known + (more - known) / 1e-6) / variance
+    reach = stats.t.ppf(0.975, 13 / share**2) * np.sqrt(1 + share / 13)
+    np.testing.assert_allclose(
+        (found.confidence()[1] - found.mean)[:, 0], reach * variance**0.5, 1e-3
+    )
+    assert share.max() < 0.9
+
+
+@pytest.mark.slow
 def test_a_filters_prediction_is_transformed():
     flt, y = bucy.KalmanFilter(level_model()), 1.4 * T
     mean = lambda y, t: bucy.predict(flt, bucy.Samples(T, y), t).mean[:, 0]

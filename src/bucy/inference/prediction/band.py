@@ -3,6 +3,8 @@
 import dataclasses
 import math
 
+import numpy as np
+
 from ..uncertainty.profiles import quantile
 
 
@@ -24,24 +26,30 @@ class Band:
     caveat: str = ""
     """The same in a few words, for a legend."""
 
-    def reach(self, level: float) -> float:
+    def reach(self, level: float, share: np.ndarray | float = 1.0) -> np.ndarray | float:
         r"""How many standard deviations the band reaches to either side.
 
-        A noise level that is fitted by maximum likelihood is uncertain, and is too small by
-        $\sqrt{\nu / n}$, with $n$ observations and $\nu$ degrees of freedom. So the reach is
-        $t_\nu \sqrt{n / \nu}$, which is exact for a linear regression.
+        A noise level that is fitted by maximum likelihood is uncertain, and its square is too small
+        by $\nu / n$, with $n$ observations and $\nu$ degrees of freedom. If a share $f$ of the
+        variance is in proportion to that square, the reach is
+        $t_{\nu / f^2} \sqrt{1 + f (n / \nu - 1)}$. It is exact for a linear regression.
 
-        D. M. Bates and D. G. Watts, "Nonlinear Regression Analysis and Its Applications", Wiley
-        (1988), chapter 2.
+        F. E. Satterthwaite, "An approximate distribution of estimates of variance components",
+        Biometrics Bulletin 2 (1946), 110-114.
         """
         normal = quantile(level)
         if math.isinf(self.dof):
             return normal
         from scipy.special import stdtrit
 
-        return float(stdtrit(self.dof, (1 + level) / 2)) * math.sqrt(self.observations / self.dof)
+        student = stdtrit(self.dof / np.maximum(share, 1e-4) ** 2, (1 + level) / 2)
+        return student * np.sqrt(1 + share * (self.observations / self.dof - 1))
 
     @property
     def meaning(self) -> str:
         included = "with parameter uncertainty" if self.has_parameters else "at known parameters"
         return f"{included} ({self.caveat})" if self.caveat else included
+
+
+def share_of(part: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return np.divide(part, variance, out=np.ones_like(part), where=variance > 0).clip(0, 1)

@@ -18,20 +18,16 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...common.arrays import float_dtype, listing
-from ...common.compilation import model_jit
-from ...data.records import Inputs
-from ...data.timeline import input_at
 from ...filters.base import AbstractFilter
-from ...models.model import Model
 from ..problem.parameter_vector import Entry, Vector
 from ..result import FitResult, basis_of
-from ..uncertainty.standard_errors import DETERMINED, ON_BOUND, POOR, UNASSESSED, UNDETERMINED
+from ..uncertainty.standard_errors import ON_BOUND, POOR, UNASSESSED, UNDETERMINED
 from .band import Band, BandWarning
+from .noise_levels import NoiseLevels, noise_levels
 from .subject import Subject
 
 Table = Float[Array | np.ndarray, "times k"]
@@ -48,6 +44,11 @@ class Spread(NamedTuple):
     is_unbounded: Bool[np.ndarray, "times k"]
     """Where the quantity changes with something that the data do not determine."""
     band: Band
+    levels: NoiseLevels = NoiseLevels()
+
+    @property
+    def variance(self) -> Float[np.ndarray, "times k"]:
+        return np.sum(self.root**2, axis=-1)
 
 
 class _Axes(NamedTuple):
@@ -112,9 +113,12 @@ def spread_of(
     is_unbounded = ~np.all([total >= 0, *(np.abs(each).max(axis=0) <= least for each in free)], 0)
     labels = [entries[index].label for index in used]
     notes, caveat = _doubts({label: fit.verdicts[label] for label in labels}, is_unbounded, names)
-    dof = _degrees_of_freedom(subject, axes, states)
-    band = Band(True, dof, fit.observations, notes, caveat)
-    return Spread(np.nan_to_num(root), is_unbounded, _announced(band))
+    everywhere = np.ones(len(entries), bool)
+    nearby = _natural(entries, axes.centre + 0.01 * axes.sizes, fit.estimates, everywhere)
+    levels = noise_levels(subject, nearby, states)
+    dof = max(fit.observations - len(axes.determined) + levels.count, 1)
+    band = Band(True, dof if levels.count else math.inf, fit.observations, notes, caveat)
+    return Spread(np.nan_to_num(root), is_unbounded, _announced(band), levels)
 
 
 def _axes(fit: FitResult) -> _Axes:
@@ -192,38 +196,3 @@ def _announced(band: Band) -> Band:
     for note in band.notes:
         warnings.warn(note, BandWarning, stacklevel=5)
     return band
-
-
-def _degrees_of_freedom(subject: Subject, axes: _Axes, states: Array) -> float:
-    """The observations less the fitted numbers that are no noise levels, if any is one."""
-    fit, record = subject.fit, subject.record
-    assert fit is not None
-    if fit.log_prior is not None or not isinstance(subject.filter.model, Model):
-        return math.inf
-    entries, typical = basis_of(fit).entries, np.abs(np.asarray(states)).mean(axis=0)
-    x = np.where(typical > 0, typical, 1).astype(float_dtype())
-    t = np.quantile(np.asarray(record.t), np.linspace(0, 1, 9)).astype(float_dtype())
-    terms = lambda flt: jax.device_get(_terms(flt.model, t, x, record.inputs))
-    before, levels = terms(subject.filter_at(fit.estimates)), 0
-    for name, own in subject.places.items():
-        copies = sum(entry.name == name for entry in entries) // own.size
-        for index in own:
-            if fit.verdicts[entries[index].label] not in (DETERMINED, POOR):
-                continue
-            moved = np.arange(len(entries)) == index
-            values = _natural(entries, axes.centre + 0.01 * axes.sizes, fit.estimates, moved)
-            after = terms(subject.filter_at(values))
-            same_mean, same_noise = (
-                np.array_equal(a, b, equal_nan=True) for a, b in zip(before, after, strict=True)
-            )
-            levels += copies * (same_mean and not same_noise)
-    return max(fit.observations - (len(axes.determined) - levels), 1) if levels else math.inf
-
-
-@model_jit
-def _terms(model: Model, t: Array, x: Array, inputs: Inputs | None) -> list[Array]:
-    """The drift and the sensor, and then the two noises."""
-    u = input_at(inputs, t)
-    at = lambda function: jax.vmap(function, (0, None, 0))(t, x, u).ravel()
-    pairs = ((model.drift_at, model.sensor_at), (model.diffusion_at, model.noise_at))
-    return [jnp.concatenate([at(first), at(second)]) for first, second in pairs]

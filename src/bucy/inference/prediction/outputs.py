@@ -1,5 +1,6 @@
 """`predict`: the fitted curves of the outputs, with their bands."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, overload
 
@@ -7,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from ...common.arrays import cast_floats, is_traced, listing, replace_fields, safe_root, to_device
@@ -25,9 +27,10 @@ from ...models.gaussian import gaussian_like
 from ...models.model import Model
 from ...models.switching.base import AbstractSwitchingModel
 from ...models.switching.chain import MarkovChain
-from ...moments.rule import Rule, TangentRule
+from ...moments.predictive import reading_quantile
+from ...moments.rule import TangentRule
 from ..problem.experiments import Data, blaming
-from .band import Band
+from .band import Band, share_of
 from .delta import spread_of
 from .grid import checked_grid
 from .states import run_at
@@ -38,7 +41,7 @@ if TYPE_CHECKING:
 
 Outputs = Float[Array, "times m"]
 Moments = tuple[Array, Array, Array]
-"""The mean and the variance of each noise-free output, and the square of its noise."""
+"""The mean and the standard deviation of each noise-free output, and the square of its noise."""
 
 
 class Prediction(Displayed, eqx.Module):
@@ -59,6 +62,8 @@ class Prediction(Displayed, eqx.Module):
     _noise: Outputs
     """The square of a new reading's noise."""
     _model: AbstractModel
+    _shares: Float[Array, "2 times m"] | None
+    """How much of the variance of an output, and of a reading, follows fitted noise levels."""
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -67,13 +72,21 @@ class Prediction(Displayed, eqx.Module):
 
     def confidence(self, level: float = 0.95) -> tuple[Outputs, Outputs]:
         """The lower and upper ends of a band that holds the noise-free output at each time."""
-        reach = self.band.reach(level) * self.std
+        reach = self._reach(level, 0) * self.std
         return self.mean - reach, self.mean + reach
 
     def prediction(self, level: float = 0.95) -> tuple[Outputs, Outputs]:
         """The lower and upper ends of a band that holds a new reading at each time."""
-        reach = self.band.reach(level) * jnp.sqrt(self.std**2 + self._noise)
+        reach = self._reach(level, 1)
+        if isinstance(self._model, Model) and not self._model.has_normal_readings:
+            return _quantiles(self._model, to_device(reach), self.mean, self.std, self._noise)
+        reach = reach * jnp.sqrt(self.std**2 + self._noise)
         return self.mean - reach, self.mean + reach
+
+    def _reach(self, level: float, kind: int) -> np.ndarray | float:
+        return self.band.reach(
+            level, 1.0 if self._shares is None else np.asarray(self._shares)[kind]
+        )
 
     def to_pandas(self, level: float = 0.95) -> "pandas.DataFrame":
         """A row for each time: `t`, and for each output its mean, its `_std` and its two bands.
@@ -138,15 +151,27 @@ def predicted(subject: Subject, t: Values | None, smoothed: bool) -> Prediction:
     """The outputs, given all of the record or given its past."""
     flt, record, run = subject.filter, subject.record, run_at(subject, t, smoothed)
     estimate = run(flt, None)
-    mean, std, noise = _sensed(flt, estimate, record.inputs)
-    names, band = names_or_default(flt.model.outputs, "y", mean.shape[1]), Band()
-    if subject.fit is not None:
-        moved = lambda flt: _sensed(flt, run(flt, False), record.inputs)[:2]
-        root, is_unbounded, band = spread_of(subject, moved, (mean, std), names, estimate.mean)
-        total = np.sqrt(np.asarray(std) ** 2 + np.sum(root**2, axis=-1))
-        std = to_device(np.where(is_unbounded, np.inf, total))
-    noise = _of_new_reading(noise, record, estimate.t)
-    return Prediction(estimate.t, mean, std, names, band, noise, flt.model)
+    mean, std, own_noise = _sensed(flt, estimate, record.inputs)
+    noise = _of_new_reading(own_noise, record, estimate.t)
+    names = names_or_default(flt.model.outputs, "y", mean.shape[1])
+    if subject.fit is None:
+        return Prediction(estimate.t, mean, std, names, Band(), noise, flt.model, None)
+
+    def moved(flt: AbstractFilter) -> Moments:
+        return _sensed(flt, run(flt, False), record.inputs)
+
+    def variances(moments: Moments) -> np.ndarray:
+        reading = _of_new_reading(moments[2], record, estimate.t)
+        return np.stack([np.asarray(moments[1]) ** 2, np.asarray(reading)])
+
+    spread = spread_of(subject, lambda flt: moved(flt)[:2], (mean, std), names, estimate.mean)
+    known = variances((mean, std, own_noise))
+    fitted = spread.levels.part_of(known, lambda flt: variances(moved(flt)))
+    # The first row is then for an output, and the second for a reading.
+    fitted, total = (spread.variance + each.cumsum(axis=0) for each in (fitted, known))
+    std = to_device(np.where(spread.is_unbounded, np.inf, np.sqrt(total[0])))
+    shares = to_device(share_of(fitted, total))
+    return Prediction(estimate.t, mean, std, names, spread.band, noise, flt.model, shares)
 
 
 def _needs_smoother(subject: Subject, t: Values | None) -> bool:
@@ -170,10 +195,9 @@ def _sensed(flt: AbstractFilter, estimate: Estimate, inputs: Inputs | None) -> M
 
 @model_jit
 def _through_sensor(flt: AbstractFilter, estimate: Estimate, inputs: Inputs | None) -> Moments:
-    """The outputs' means and standard deviations, and the squares of their noise."""
     flt, inputs = cast_floats((flt, inputs))
 
-    def at(t: Time, u: Input, mean: Array, cov: Array, shares: Array | None) -> Moments:
+    def at(t: Time, u: Input, mean: Array, cov: Array, shares: Array | None) -> tuple[Array, ...]:
         model = flt.model
         if isinstance(flt, GaussianFilter):
             law = gaussian_like(mean, cov)
@@ -199,8 +223,9 @@ def _through_sensor(flt: AbstractFilter, estimate: Estimate, inputs: Inputs | No
     return mean, safe_root(variance), noise
 
 
-def _by_tangent(model: Model, t: Time, u: Input, mean: Array, cov: Array) -> Moments:
-    rule: Rule = TangentRule()
+def _by_tangent(model: Model, t: Time, u: Input, mean: Array, cov: Array) -> tuple[Array, ...]:
+    """The mean and the variance of each output, and the square of its noise."""
+    rule = TangentRule()
     value, slope = rule.linearize(lambda x: model.sensor_at(t, x, u), mean, cov)
     noise = rule.expect_square(lambda x: model.noise_at(t, x, u), mean, cov)
     return value, _along(slope, cov), _diagonal(noise)
@@ -234,3 +259,20 @@ def _of_new_reading(noise: Outputs, record: Record, t: Float[Array, " times"]) -
     if t.shape == record.t.shape:
         sd = jnp.where((t == record.t)[:, None] & ~jnp.isnan(record.y), record.sd, sd)
     return noise + sd**2
+
+
+@model_jit
+def _quantiles(
+    model: Model, reach: Array, mean: Outputs, std: Outputs, noise: Outputs
+) -> tuple[Outputs, Outputs]:
+    """The quantiles that lie as far out as `reach` deviations of a normal law do."""
+    is_unbounded = jnp.isinf(std)
+    variance = jnp.where(is_unbounded, 0, std) ** 2
+
+    @functools.partial(jnp.vectorize, signature="(m),(m),(m),(m)->(m)")
+    def at(levels: Array, *moments: Array) -> Array:
+        return jnp.diagonal(jax.vmap(lambda one: reading_quantile(model, one, *moments))(levels))
+
+    tail = jnp.broadcast_to(jnp.maximum(ndtr(-reach), 1e-6), mean.shape)
+    lower, upper = at(jnp.stack([tail, 1 - tail]), mean, variance, noise)
+    return jnp.where(is_unbounded, -jnp.inf, lower), jnp.where(is_unbounded, jnp.inf, upper)

@@ -16,7 +16,7 @@ from ...errors import DataError, OptionError
 from ...estimation import forecasting, smoothing
 from ...filters.base import AbstractFilter
 from ...models.base import names_or_default
-from .band import Band
+from .band import Band, share_of
 from .delta import spread_of
 from .grid import Rows, checked_grid, with_times
 from .subject import Source, Subject, subjects_of
@@ -29,6 +29,8 @@ class FittedEstimate(Estimate):
     """An estimate whose `cov` includes the uncertainty of the fitted parameters."""
 
     band: Band = eqx.field(static=True, default=Band())
+    share: Float[Array, "times n"] | None = None
+    """How much of each variance is in proportion to fitted noise levels."""
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -39,7 +41,7 @@ class FittedEstimate(Estimate):
         self, level: float = 0.95
     ) -> tuple[Float[Array, "times n"], Float[Array, "times n"]]:
         """The lower and upper ends of a band that holds the state at each time."""
-        reach = self.band.reach(level) * self.std
+        reach = self.band.reach(level, np.asarray(self.share)) * self.std
         return self.mean - reach, self.mean + reach
 
 
@@ -49,6 +51,7 @@ def smooth(
     t: Values | None = None,
     *,
     throw: bool | None = None,
+    iterations: int = 0,
     flt: Source | None = None,
 ) -> Estimate:
     """The state's law at each time, given all of the record's observations.
@@ -63,10 +66,12 @@ def smooth(
         data: A record or an `Experiment`.
         t: The times, in any order, within the record or after it. The default is the record's.
         throw: Whether a failed run raises, or only sets `status`. The default is the filter's.
+        iterations: The most further passes, each linearised about the last smoothed law. The
+            estimate's `converged` then says at which times they have settled.
         flt: Another name for `source`.
     """
     subject = _subject(source, flt, data)
-    return with_uncertainty(subject, run_at(subject, t, smoothed=True), throw)
+    return with_uncertainty(subject, run_at(subject, t, True, iterations), throw)
 
 
 def forecast(
@@ -103,14 +108,17 @@ def forecast(
     return with_uncertainty(subject, run, throw)
 
 
-def run_at(subject: Subject, t: Values | None, smoothed: bool) -> Run:
+def run_at(subject: Subject, t: Values | None, smoothed: bool, iterations: int = 0) -> Run:
     """What estimates the state at the times `t`, from all of the record or from its past."""
     record, rows = subject.record, None
     if t is not None:
         record, rows = with_times(record, checked_grid(t, subject.filter.model, record))
 
     def run(flt: AbstractFilter, throw: bool | None) -> Estimate:
-        found = smoothing.smooth(flt, record, throw=throw) if smoothed else flt(record, throw=throw)
+        if smoothed:
+            found = smoothing.smooth(flt, record, throw=throw, iterations=iterations)
+        else:
+            found = flt(record, throw=throw)
         return found if rows is None else _picked(found, rows)
 
     return run
@@ -145,10 +153,14 @@ def with_uncertainty(subject: Subject, run: Run, throw: bool | None) -> Estimate
 
     names = names_or_default(estimate.states, "x", estimate.mean.shape[1])
     moved = lambda flt: moments(run(flt, False))
-    root, is_unbounded, band = spread_of(subject, moved, moments(estimate), names, estimate.mean)
+    mean, std = moments(estimate)
+    spread = spread_of(subject, moved, (mean, std), names, estimate.mean)
+    root, is_unbounded, band, levels = spread
+    fitted = spread.variance + levels.part_of(std**2, lambda flt: moved(flt)[1] ** 2)
+    share = to_device(share_of(fitted, spread.variance + std**2))
     cov = np.asarray(estimate.cov) + root @ root.swapaxes(1, 2)
     cov[is_unbounded[:, :, None] | is_unbounded[:, None, :]] = np.nan
     times, states = np.nonzero(is_unbounded)
     cov[times, states, states] = np.inf
     fields = {field.name: vars(estimate)[field.name] for field in dataclasses.fields(Estimate)}
-    return FittedEstimate(**(fields | {"cov": to_device(cov)}), band=band)
+    return FittedEstimate(**(fields | {"cov": to_device(cov)}), band=band, share=share)
