@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ...common.types import Input, Time
-from ...driver.observation import Observation
+from ...driver.observation import Observation, readings_of
 from ...filters.gaussian.augmented import (
     AugmentedFilter,
     Entries,
@@ -46,12 +46,18 @@ class SensitivityFilter(AugmentedFilter):
     z: Float[Array, " free"]
     direction: Float[Array, " free"]
     keep_terms: bool = eqx.field(static=True)
+    takes_any_reading = True
 
     def initial(self, t: Time, u: Input) -> Sensitive:
         start = lambda z: self._host_at(z).initial(t, u)
         law, tangent = jax.jvp(start, (self.z,), (self.direction,))
         m = self.model.sizes(u.size)[1]
-        return Sensitive(law, entries(tangent), jnp.zeros(self.keep_terms * m * (m + 3) // 2))
+        count = m * (m + 3) // 2
+        if not self.model.has_normal_readings:
+            one = jnp.ones(m)
+            plain = Observation(one, one > 0, one[0])
+            count = jax.eval_shape(readings_of(self.model, one, plain).information, one).size // 3
+        return Sensitive(law, entries(tangent), jnp.zeros(self.keep_terms * count))
 
     def vector_field(self, t: Time, belief: Sensitive, u: Input) -> Sensitive:
         rate, tangent = self._push(lambda flt, law: flt.vector_field(t, law, u), belief)
@@ -75,6 +81,9 @@ class SensitivityFilter(AugmentedFilter):
     def update(
         self, t: Time, belief: Sensitive, u: Input, observation: Observation
     ) -> tuple[Sensitive, Float[Array, ""]]:
+        if not self.model.has_normal_readings:
+            return self._update_known(t, belief, u, observation)
+
         def predict(flt: GaussianFilter, law: Gaussian) -> tuple[Array, Array]:
             sensor, noise = linear_reading(flt, t, law, u, observation)
             return sensor.value, sensor.slope @ law.cov @ sensor.slope.T + noise
@@ -90,6 +99,20 @@ class SensitivityFilter(AugmentedFilter):
         law, tangent = self._push(lambda flt, law: flt.update(t, law, u, drawn)[0], belief)
         after = Sensitive(law, entries(tangent), terms[: belief.terms.size])
         return after, jnp.where(endless, -jnp.inf, terms @ terms)
+
+    def _update_known(
+        self, t: Time, belief: Sensitive, u: Input, observation: Observation
+    ) -> tuple[Sensitive, Float[Array, ""]]:
+        """For an ODE, whose state no reading moves, so that none need be drawn."""
+
+        def predict(flt: GaussianFilter, law: Gaussian) -> tuple[Array, Array]:
+            (value, _), noise = flt.linear_reading(t, law, u, observation.exposure)
+            readings = readings_of(flt.model, noise, observation)
+            return readings.coordinates(value), readings.information(value)
+
+        (_, roots), (change, _) = self._push(predict, belief)
+        terms = (roots @ jnp.where(observation.seen[:, None], change, 0)[..., None]).ravel()
+        return belief._replace(terms=terms[: belief.terms.size]), terms @ terms
 
     def magnitude(self, belief: Sensitive) -> Sensitive:
         size = self.host.magnitude(belief.law)
