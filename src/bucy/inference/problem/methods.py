@@ -47,7 +47,8 @@ def first_method(objective: Objective) -> AbstractFilter:
 
 
 def may_switch(flt: AbstractFilter) -> bool:
-    return isinstance(flt.solver, Automatic) and flt.solver.may_switch
+    is_exact = isinstance(flt, ODEFilter) and flt.is_exact
+    return is_exact or (isinstance(flt.solver, Automatic) and flt.solver.may_switch)
 
 
 def next_method(objective: Objective, flt: AbstractFilter) -> AbstractFilter | None:
