@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ...common.types import Input, Time
 from ...driver.observation import Observation, readings_of
+from ...driver.protocol import Crossing
 from ...filters.gaussian.augmented import (
     AugmentedFilter,
     Entries,
@@ -113,6 +114,10 @@ class SensitivityFilter(AugmentedFilter):
         (_, roots), (change, _) = self._push(predict, belief)
         terms = (roots @ jnp.where(observation.seen[:, None], change, 0)[..., None]).ravel()
         return belief._replace(terms=terms[: belief.terms.size]), terms @ terms
+
+    def crossed(self, belief: Sensitive, crossing: Crossing) -> Sensitive:
+        law, tangent = self._push(crossing.carry_with_time, belief)
+        return Sensitive(law, entries(tangent), belief.terms)
 
     def magnitude(self, belief: Sensitive) -> Sensitive:
         size = self.host.magnitude(belief.law)
