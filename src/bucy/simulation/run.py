@@ -22,6 +22,7 @@ from ..engine.loop.run import traverse
 from ..engine.tracing.primitives import any_lane, is_staged
 from ..errors import OptionError
 from ..models.base import AbstractModel, Names, names_or_default
+from ..models.prior import STEADY_STATE_ADVICE
 from ..models.switching.base import AbstractSwitchingModel
 from .mode_jumps import Jumps
 from .scenario import Scenario, checked_scenario
@@ -210,6 +211,10 @@ def _run(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
     model = equation.model
     switching = isinstance(model, AbstractSwitchingModel)
     events, timeline, mode = _events(t, model.t0, inputs, schedule, scenario.doses)
+    starts_at_rest = scenario.x0 is None and model.starts_at_rest
+    if starts_at_rest:
+        model = model.started(timeline.start, timeline.start_input, scenario.backend)
+        equation = replace_fields(equation, model=model)
     jumps = Jumps.of(model) if switching and schedule is None else None
     splitting = Splitting(equation, scenario.settings, jumps)
     words = None if key is None else key_words(key)
@@ -217,6 +222,8 @@ def _run(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
     keep = None if len(events.row) == t.size else timeline.position
     outcome = traverse(splitting.loop(), *start, events, keep=keep, backend=scenario.backend)
     y, status = outcome.reports["y"], outcome.control.status
+    if starts_at_rest:
+        status = jnp.where(status == Status.BAD_PRIOR, jnp.int32(Status.NO_STEADY_STATE), status)
     kind, rows = (Increments, y[1:]) if equation.continuous else (Samples, y)
     return Simulation(
         t=t,
@@ -263,6 +270,7 @@ def _advice(scenario: Scenario, status: Status) -> str:
         Status.STEP_TOO_SMALL: sane,
         Status.BAD_RECORD: "Sort the times. Check t0, and when the inputs and doses begin.",
         Status.BAD_PRIOR: "Check the values of the parameters that the prior reads.",
+        Status.NO_STEADY_STATE: STEADY_STATE_ADVICE,
     }.get(status, "")
 
 

@@ -81,7 +81,7 @@ class LiftedFilter(PolynomialFilter):
         return {"mean": mean, "cov": cov, "lifted_mean": belief.mean, "lifted_cov": belief.cov}
 
     def _state(self, belief: Gaussian) -> tuple[State, Float[Array, "n n"]]:
-        n = self.model.initial_law().mean.size
+        n = self.model.state_size
         return belief.mean[-n:], belief.cov[-n:, -n:]
 
     def _drift(self, t: Time, x: State, u: Input) -> Float[Array, " m+n"]:
