@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..common.arrays import float_dtype, is_traced, real_array, to_device
+from ..common.display import Displayed
 from ..common.types import Values
 from ..errors import DataError
 
 
-class Timed(eqx.Module):
+class Timed(Displayed, eqx.Module):
     """Values at times. JAX rounds an unpickled array to the precision in force, so this warns."""
 
     def __getstate__(self) -> dict[str, object]:
@@ -169,7 +170,7 @@ class Increments(_Observed):
 Record = Samples | Increments
 
 
-class Experiment(eqx.Module):
+class Experiment(Displayed, eqx.Module):
     """One record of several in a fit, with the parameter values that are its own.
 
     Args:

@@ -18,6 +18,7 @@ from ..common.arrays import (
     to_device,
 )
 from ..common.compilation import model_jit
+from ..common.display import Displayed
 from ..common.types import Values
 from ..data.dosing import doses_due, joined
 from ..data.files.json_files import read_stored, write_stored
@@ -34,7 +35,7 @@ FORMAT, VERSION = "bucy-online", 2
 """Version 2 adds the doses. A state without any is still written as version 1."""
 
 
-class Online(eqx.Module):
+class Online(Displayed, eqx.Module):
     """A filter part of the way through a record. It never changes: each step returns a new one.
 
     A step that fails raises `FilterError`, and the state from before it is still good.

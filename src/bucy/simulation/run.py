@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from ..common.arrays import cast_floats, is_traced, replace_fields
 from ..common.compilation import model_jit
+from ..common.diffrax_options import without_diffrax_options
+from ..common.display import Displayed
 from ..common.random import checked_key, key_words
 from ..common.status import FailureTimes, Status, raise_on_status
 from ..data.records import Doses, Increments, Inputs, Record, Samples
@@ -35,7 +37,7 @@ if TYPE_CHECKING:
     import pandas
 
 
-class Simulation(eqx.Module):
+class Simulation(Displayed, eqx.Module):
     """One simulated run. Under `vmap` every array gains a leading axis.
 
     Attributes:
@@ -92,6 +94,7 @@ class Simulation(eqx.Module):
 Simulation.failed_between = FailureTimes()  # type: ignore
 
 
+@without_diffrax_options
 def simulate(
     model: AbstractModel,
     t: ArrayLike,
