@@ -16,7 +16,7 @@ from ..common.compilation import model_jit
 from ..common.diffrax_options import without_diffrax_options
 from ..common.display import Displayed
 from ..common.random import checked_key, key_words
-from ..common.status import FailureTimes, Status, raise_on_status
+from ..common.status import ENDLESS_ADVICE, FailureTimes, Status, raise_on_status
 from ..data.records import Doses, Increments, Inputs, Record, Samples
 from ..data.schedule import Schedule
 from ..data.timeline import Timeline, lay_out
@@ -30,7 +30,8 @@ from .mode_jumps import Jumps
 from .scenario import Scenario, checked_scenario
 from .sde import Disturbance
 from .solver_choice import has_no_state_noise, is_stiff, scenarios_to_try, stiff_version
-from .splitting import Event, Splitting
+from .segments import path_loop
+from .splitting import PathStop
 from .step_control import select
 
 if TYPE_CHECKING:
@@ -219,7 +220,7 @@ def _run(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
         model = model.started(timeline.start, timeline.start_input, scenario.backend)
         equation = replace_fields(equation, model=model)
     jumps = Jumps.of(model) if switching and schedule is None else None
-    splitting = Splitting(equation, scenario.settings, jumps)
+    splitting = path_loop(equation, scenario.settings, jumps, events)
     words = None if key is None else key_words(key)
     start = splitting.begin(words, scenario.x0, mode, timeline.start, timeline.in_order)
     keep = None if len(events.row) == t.size else timeline.position
@@ -271,6 +272,7 @@ def _advice(scenario: Scenario, status: Status) -> str:
         + f"{sane} Under a root, write jnp.maximum(x, 0).",
         Status.MAX_STEPS: steps,
         Status.STEP_TOO_SMALL: sane,
+        Status.ENDLESS: ENDLESS_ADVICE,
         Status.BAD_RECORD: "Sort the times. Check t0, and when the inputs and doses begin.",
         Status.BAD_PRIOR: "Check the values of the parameters that the prior reads.",
         Status.NO_STEADY_STATE: STEADY_STATE_ADVICE,
@@ -279,7 +281,7 @@ def _advice(scenario: Scenario, status: Status) -> str:
 
 def _events(
     t: Array, t0: Array | None, inputs: Inputs | None, schedule: Inputs | None, doses: Doses | None
-) -> tuple[Event, Timeline, Array]:
+) -> tuple[PathStop, Timeline, Array]:
     """The stops, for the record, the schedule, the doses and the inputs; and the first mode."""
     rows = jnp.arange(t.size, dtype=jnp.int32)
     forced = lay_out(t, t0, schedule)
@@ -291,6 +293,8 @@ def _events(
         first = forced.start_input[0].astype(jnp.int32)
         modes = blank.at[timeline.position].set(forced.stops.u[:, 0].astype(jnp.int32))
     index = jnp.arange(blank.size, dtype=jnp.uint32)
-    events = Event(stops.interval, stops.u, index, blank.at[position].set(rows), modes, stops.dose)
+    events = PathStop(
+        stops.interval, stops.u, index, blank.at[position].set(rows), modes, stops.dose
+    )
     in_order = timeline.in_order & forced.in_order
     return events, timeline._replace(position=position, in_order=in_order), first
