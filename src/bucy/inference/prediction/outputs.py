@@ -268,11 +268,7 @@ def _quantiles(
     """The quantiles that lie as far out as `reach` deviations of a normal law do."""
     is_unbounded = jnp.isinf(std)
     variance = jnp.where(is_unbounded, 0, std) ** 2
-
-    @functools.partial(jnp.vectorize, signature="(m),(m),(m),(m)->(m)")
-    def at(levels: Array, *moments: Array) -> Array:
-        return jnp.diagonal(jax.vmap(lambda one: reading_quantile(model, one, *moments))(levels))
-
+    at = jnp.vectorize(functools.partial(reading_quantile, model), signature="(m),(m),(m),(m)->(m)")
     tail = jnp.broadcast_to(jnp.maximum(ndtr(-reach), 1e-6), mean.shape)
     lower, upper = at(jnp.stack([tail, 1 - tail]), mean, variance, noise)
     return jnp.where(is_unbounded, -jnp.inf, lower), jnp.where(is_unbounded, jnp.inf, upper)
