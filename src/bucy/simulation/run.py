@@ -16,7 +16,14 @@ from ..common.compilation import model_jit
 from ..common.diffrax_options import without_diffrax_options
 from ..common.display import Displayed
 from ..common.random import checked_key, key_words
-from ..common.status import ENDLESS_ADVICE, FailureTimes, Status, raise_on_status
+from ..common.status import (
+    ENDLESS_ADVICE,
+    FailureTimes,
+    Status,
+    first_failure,
+    raise_on_status,
+    status_if,
+)
 from ..data.records import Doses, Increments, Inputs, Record, Samples
 from ..data.schedule import Schedule
 from ..data.timeline import Timeline, lay_out
@@ -27,10 +34,11 @@ from ..models.base import AbstractModel, Names, names_or_default
 from ..models.prior import STEADY_STATE_ADVICE
 from ..models.switching.base import AbstractSwitchingModel
 from .mode_jumps import Jumps
+from .readings import redrawn
 from .scenario import Scenario, checked_scenario
 from .sde import Disturbance
-from .solver_choice import has_no_state_noise, is_stiff, scenarios_to_try, stiff_version
 from .segments import path_loop
+from .solver_choice import has_no_state_noise, is_stiff, scenarios_to_try, stiff_version
 from .splitting import PathStop
 from .step_control import select
 
@@ -115,6 +123,7 @@ def simulate(
     throw: bool = True,
     max_dt: ArrayLike | None = None,
     doses: Doses | None = None,
+    sd: ArrayLike | None = None,
 ) -> Simulation:
     """Draw a path of the model's Itô equation, and a record of it.
 
@@ -147,6 +156,7 @@ def simulate(
         max_dt: The longest error-controlled step. Use it if the drift has a brief pulse, which a
             long step could miss.
         doses: Amounts that are added to the state at known times. The record keeps them.
+        sd: Each sample's own deviation, as `Samples` takes it. The record keeps it.
     """
     scenario = checked_scenario(
         model,
@@ -164,6 +174,7 @@ def simulate(
         backend,
         max_dt,
         doses,
+        sd,
     )
     random_modes = isinstance(model, AbstractSwitchingModel) and schedule is None
     if key is None and (disturbance is None or random_modes):
@@ -228,7 +239,12 @@ def _run(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
     y, status = outcome.reports["y"], outcome.control.status
     if starts_at_rest:
         status = jnp.where(status == Status.BAD_PRIOR, jnp.int32(Status.NO_STEADY_STATE), status)
-    kind, rows = (Increments, y[1:]) if equation.continuous else (Samples, y)
+    if key is not None and (scenario.sd is not None or not model.has_normal_readings):
+        points = t, outcome.reports["x"], events.u[timeline.position]
+        y = redrawn(equation, y, scenario.sd, points, outcome.reports.get("mode"), key)
+        status = first_failure(status, status_if(~jnp.isfinite(y).all(), Status.NOT_FINITE))
+    samples = functools.partial(Samples, sd=scenario.sd)
+    kind, rows = (Increments, y[1:]) if equation.continuous else (samples, y)
     return Simulation(
         t=t,
         x=outcome.reports["x"],

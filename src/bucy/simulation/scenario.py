@@ -20,6 +20,7 @@ from ..models.model import Model
 from ..models.switching.base import AbstractSwitchingModel
 from ..models.switching.chain import MarkovChain
 from ..solvers.diffrax_step import check_solver
+from .readings import checked_deviations
 from .sde import SDE, Disturbance
 from .step_control import Settings
 
@@ -42,6 +43,7 @@ class Scenario(eqx.Module):
     falls_back: bool = eqx.field(static=True, default=False)
     """Whether the compiled program repeats a run with the stiff solver if it runs out of steps."""
     doses: Doses | None = None
+    sd: Float[Array, "times m"] | None = None
 
 
 def checked_scenario(
@@ -60,6 +62,7 @@ def checked_scenario(
     backend: str,
     max_dt: object = None,
     doses: Doses | None = None,
+    sd: Values | None = None,
 ) -> Scenario:
     if not isinstance(model, AbstractModel):
         raise ModelError(
@@ -79,8 +82,9 @@ def checked_scenario(
     check_doses(model, times, checked_doses(doses), n)
     is_zero = isinstance(model, Model) and not callable(model.diffusion)
     is_zero = is_zero and is_known_zero(model.diffusion)  # type: ignore
+    equation = SDE(model, _checked_disturbance(disturbance), n, m, kind == "increments", is_zero)
     return Scenario(
-        SDE(model, _checked_disturbance(disturbance), n, m, kind == "increments", is_zero),
+        equation,
         times,
         inputs,
         _checked_start(x0, model, n),
@@ -89,6 +93,7 @@ def checked_scenario(
         backend,
         automatic=solver is None and dt is None,
         doses=doses,
+        sd=checked_deviations(equation, times, sd),
     )
 
 
