@@ -53,9 +53,10 @@ ADVICE = {
     "a title with a space": (
         table("tabs_split_on_spaces.txt"), "pressure", [], "(--column '.*')", [[1.8, 1.5, 1.6]]
     ),
-    "a dose": (
-        table("nonmem_mdv.csv"), "DV", [], "as in (--known .*)[.]", [[np.nan, 5.2, 3.1]]
-    ),
+    "a dose": ("t,shot,A\n0,5,\n1,,2", "A", [], r"pass (--dose \S*)[.]", [[np.nan, 2]]),
+    "no dose": ("t,shot,A\n0,5,\n1,,2", "A", [], "(--no-doses)", [[np.nan, 2]]),
+    "a limit": ("t,A\n0,<0.5\n1,2", "A", [], "(--censored)", [[0.5, 2]]),
+    "deviations": ("t,A,s\n0,1,2", "A", ["--sd", "A=e"], r"(--sd \S*)[.]", [[1]]),
     "two labels": (
         "ID,OCC,t,A\n1,1,0,1\n1,1,1,2\n1,2,0,3\n1,2,1,4", "A", ["--split", "ID"],
         "pass --split ID (--split OCC)", [[1, 2], [3, 4]],

@@ -61,3 +61,16 @@ def test_the_reactor_is_simulated_and_fitted():
     result = run("fit", "terpolymer", "run.xlsx", "--free", "K_d", "--dt", 0.02, "--json")
     result = json.loads(result.stdout)
     assert abs(result["params"]["K_d"] - 1.5) < 4 * result["stderr"]["K_d"] < 0.2
+
+
+def test_doses_are_simulated_and_written():
+    pathlib.Path("drug.py").write_text(
+        TANK.replace("u - x", "-x").replace('"=level", inputs="feed"', '"c"')
+    )
+    pathlib.Path("plan.csv").write_text("t,amount\n0,4\n0.5,2\n")
+    flags = ["--inputs", "plan.csv", "--dose", "c=amount", "--at", "0,1"]
+    table = pd.read_csv(io.StringIO(run("simulate", "drug.py", *flags).stdout))
+    end = 4 * np.exp(-1) + 2 * np.exp(-0.5)
+    np.testing.assert_allclose(
+        table[["t", "c", "dose_c"]], [[0, 4, 4], [0.5, np.nan, 2], [1, end, np.nan]]
+    )

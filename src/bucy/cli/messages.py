@@ -28,7 +28,7 @@ _LIST = rf"\[{_VALUE}(?:, {_VALUE})*\]"
 _KEYWORD = re.compile(
     r"\b(columns|time|time_unit|origin|day_first|time_format|past_midnight|inputs|split|kind"
     r"|missing|decimal|encoding|sheet|skip_rows|comment|backend|dt|rtol|max_steps|starts"
-    r"|block|names_from|values_from|params|max_dt|scheme)"
+    r"|block|names_from|values_from|params|max_dt|scheme|doses|sd|censored)"
     rf"=((?!None){_VALUE}|{_LIST}|\({_VALUE}, {_VALUE}\)|\{{{_TEXT}: (?:{_VALUE}|{_LIST})\}})"
 )
 _SOLVER = re.compile(r"\bsolver=(?:diffrax\.|bucy\.)?(\w+)\(\)")
@@ -51,16 +51,17 @@ def _flag(keyword: str, value: object) -> str:
     name = _FLAGS.get(keyword, keyword.replace("_", "-"))
     if isinstance(value, bool):
         return f"--{name}" if value else f"--no-{name}"
+    name = "dose" if keyword == "doses" else name
     if isinstance(value, tuple | list):
         return " ".join(_flag(keyword, each) for each in value)
     if isinstance(value, dict):
         ((key, given),) = value.items()
         if keyword == "params":
             return f"--set {shlex.quote(f'{key}={given}')}"
-        value = f"{key}={_as_title(given) if keyword == 'columns' else given}"
+        value = f"{key}={_as_title(given) if keyword != 'inputs' else given}"
     elif keyword == "scheme":
         name, value = "option", f"scheme={value}"
-    elif keyword in ("time", "split", "names_from", "values_from"):
+    elif keyword in ("time", "split", "names_from", "values_from", "doses", "sd"):
         value = _as_title(value)
     return f"--{name} {shlex.quote(str(value))}"
 

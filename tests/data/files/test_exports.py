@@ -466,12 +466,13 @@ DOSED = {
 
 
 @pytest.mark.parametrize("name", DOSED)
-def test_a_dose_is_no_observation_and_is_not_applied(name):
-    model, pattern = model_of("DV", params={"dose": 1.0}), "not applied.*as in (params=.*)[.]"
-    with pytest.warns(UserWarning, match=pattern) as caught:
-        assert_holds(read(DOSED[name], model), [0, 1, 4], [NAN, 5.2, 3.1])
-    experiment = read(DOSED[name], model, **advised(caught[0].message, pattern))
-    assert experiment.params["dose"] == 100
+def test_a_dose_is_no_observation_and_is_applied_unless_it_is_a_parameter(name):
+    model = model_of("DV", params={"dose": 1.0})
+    record = read(DOSED[name], model)
+    assert_holds(record, [0, 1, 4], [NAN, 5.2, 3.1])
+    assert (record.doses.t.tolist(), record.doses.amounts.tolist()) == ([0], [[100]])
+    experiment = read(DOSED[name], model, params=["dose"], columns={"dose": "AMT"})
+    assert experiment.params["dose"] == 100 and experiment.data.doses is None
     assert_holds(experiment.data, [0, 1, 4], [NAN, 5.2, 3.1])
 
 
@@ -484,8 +485,8 @@ def test_a_later_dose_is_not_covered_by_a_parameter():
 
 def test_compartments_as_outputs():
     text = "ID,TIME,AMT,DV,MDV,CMT\n1,0,100,0,1,1\n1,1,0,5,0,2\n1,1,0,0.5,0,3\n1,2,0,0,1,3"
-    with pytest.warns(UserWarning, match="not applied"):
-        record = read(text, model_of("p", "m"), names_from="CMT", columns={"p": 2, "m": 3})
+    record = read(text, model_of("p", "m"), names_from="CMT", columns={"p": 2, "m": 3})
+    assert record.doses.amounts.tolist() == [[100, 0]]
     assert_holds(record, [0, 1, 2], [[NAN, NAN], [5, 0.5], [NAN, NAN]])
 
 

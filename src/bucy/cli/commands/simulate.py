@@ -12,7 +12,7 @@ from ... import limits
 from ...catalog.basin.model import terpolymer_feeds
 from ...common.arrays import listing
 from ...data.files.read_table import output_names, read_table
-from ...data.records import Inputs, Samples, observed
+from ...data.records import Doses, Inputs, Samples, observed
 from ...data.timeline import input_at
 from ...errors import LimitError, OptionError
 from ...models.base import AbstractModel, names_or_default
@@ -58,13 +58,15 @@ def _listed_times(
     default="samples",
     help="Samples, or continuous observations.",
 )
-@click.option("--inputs", "schedule", metavar="FILE", help="A table of the inputs over time.")
+@click.option(
+    "--inputs", "schedule", metavar="FILE", help="A table of the inputs or the doses over time."
+)
 @click.option("--states", "with_states", is_flag=True, help="Add the true states, as true_NAME.")
 @seed_option
 @json_option
 @output_option("-o", "--output", help="Write the table here, as CSV, TSV or xlsx by the suffix.")
 @solver_flags
-@reading_flags(without=("split", "params", "kind"))
+@reading_flags(without=("split", "params", "kind", "sd", "censored"))
 def command(
     source: Source,
     start: float | None,
@@ -92,18 +94,27 @@ def command(
     outputs = output_names(model, len(model.inputs or ()))
     plan = None
     if schedule is not None:
-        if not model.inputs:
-            raise OptionError("--inputs is given, but the model has no inputs.")
         reading["columns"] = dict.fromkeys(outputs) | reading["columns"]
         plan = read_table(schedule, model, **reading)
+        if not model.inputs and plan.doses is None:
+            raise OptionError(
+                "--inputs is given, but the model has no inputs. For a column of doses, pass "
+                "--dose STATE=TITLE."
+            )
+    elif reading["doses"]:
+        raise OptionError("--dose names a column of the --inputs file, and none is given.")
+    doses = plan and plan.doses
     t = np.array(at) if at else _even_times(model, plan, start, stop, step)
     begin = t[0] if model.t0 is None else float(model.t0)
     inputs = plan.inputs if plan else _inputs(source, reading["inputs"], begin, t[-1], key)
     changes = _changes(inputs, begin, t)
+    if doses is not None:
+        given = np.asarray(doses.t)
+        changes = np.union1d(changes, np.setdiff1d(given[given <= t[-1]], t))
     if kind == "increments" and changes.size:
         # A row that holds only inputs would cut an increment in two.
         t, changes = np.union1d(t, changes), changes[:0]
-    run = simulate(model, t, key=key, inputs=inputs, kind=kind, **stepping)
+    run = simulate(model, t, key=key, inputs=inputs, kind=kind, doses=doses, **stepping)
 
     y = np.asarray(observed(run.data))
     y = np.vstack([np.full((t.size - len(y), y.shape[1]), np.nan), y])
@@ -111,11 +122,12 @@ def command(
     if as_json:
         fields = {"kind": kind, "t": t, "outputs": outputs, "y": y, "states": states, "x": run.x}
         feeds = inputs and {"names": model.inputs, "t": inputs.t, "u": inputs.u}
-        print_json(fields | {"inputs": feeds})
+        print_json(fields | {"inputs": feeds} | ({"doses": vars(doses)} if doses else {}))
     if output is not None or not as_json:
         titles = [*outputs, *(f"true_{name}" for name in states if with_states)]
         values = np.hstack([y, run.x]) if with_states else y
-        write_table(_table(model, t, titles, values, inputs, changes), output)
+        table = _table(model, t, titles, values, inputs, changes)
+        write_table(table if doses is None else _with_doses(table, doses, states), output)
 
 
 def _even_times(
@@ -184,3 +196,14 @@ def _table(
     titles = [*(model.inputs or ()), *titles]
     titles.insert(0, "time" if "t" in titles else "t")
     return pd.DataFrame(rows[np.argsort(t, kind="stable")], columns=pd.Index(titles))
+
+
+def _with_doses(table: "pd.DataFrame", doses: Doses, states: tuple[str, ...]) -> "pd.DataFrame":
+    """The table with a column dose_NAME for each state that gets any."""
+    t, given = table.iloc[:, 0].to_numpy(), np.asarray(doses.t)
+    amounts = np.zeros((t.size + 1, len(states)))
+    np.add.at(amounts, np.searchsorted(t, given), np.asarray(doses.amounts))
+    for name, column in zip(states, amounts[:-1].T, strict=True):
+        if column.any():
+            table[f"dose_{name}"] = np.where(column == 0, np.nan, column)
+    return table

@@ -48,6 +48,18 @@ def _time_columns(
     return titles if len(titles) == 2 else next(iter(titles), None)
 
 
+def _named_titles(
+    ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
+) -> Title | dict[str, Title | None] | None:
+    """One column, or a column for each of some names."""
+    if all("=" in text for text in values):
+        pairs = (text.partition("=") for text in values)
+        return {name.strip(): _title(title) for name, _, title in pairs} or None
+    if len(values) > 1:
+        raise click.BadParameter("to give several columns, write each as NAME=TITLE.")
+    return _title(values[0])
+
+
 def _delimiter(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(text or "", text)
 
@@ -127,6 +139,25 @@ _FLAGS = {
     "values_from": click.option(
         "--values-from", type=_title, metavar="TITLE", help="A long table's column of values."
     ),
+    "doses": click.option(
+        "--dose",
+        "doses",
+        multiple=True,
+        callback=_named_titles,
+        metavar="STATE=TITLE",
+        help="A column of amounts that are added to a state.",
+    ),
+    "no_doses": click.option("--no-doses", is_flag=True, help="Apply no doses, not even AMT."),
+    "sd": click.option(
+        "--sd",
+        multiple=True,
+        callback=_named_titles,
+        metavar="[OUTPUT=]TITLE",
+        help="A column of each value's own deviation.",
+    ),
+    "censored": click.option(
+        "--censored", is_flag=True, help="Read cells such as <0.01 as censored at that limit."
+    ),
 }
 
 
@@ -138,6 +169,10 @@ def reading_flags(*, without: tuple[str, ...] = ()) -> Decorator:
         @functools.wraps(command)
         def gathered(**options: object) -> None:
             reading = {name: options.pop(name) for name in flags}
+            if reading.pop("no_doses"):
+                if reading["doses"] is not None:
+                    raise click.UsageError("Give either --dose or --no-doses.")
+                reading["doses"] = False
             return command(reading=reading, **options)
 
         return together(*flags.values())(gathered)

@@ -3,31 +3,43 @@
 import dataclasses
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Literal, TypedDict, TypeVar, Unpack, overload
+from typing import Literal, TypedDict, TypeVar, Unpack, cast, overload
 
 import numpy as np
 
 from ...common.arrays import listing, real_array
 from ...errors import DataError, ModelError, OptionError
 from ...models.base import AbstractModel, names_or_default
+from ...models.model import Model
 from ...models.parameters import check_names
-from ..records import Experiment, Increments, Inputs, Record, Samples
-from .reading.assembly import input_schedule, make_record, own_values, stack_replicates
+from ...models.switching.base import AbstractSwitchingModel
+from ..records import Doses, Experiment, Increments, Inputs, Record, Samples
+from .reading.assembly import (
+    input_schedule,
+    make_record,
+    own_values,
+    stack_censoring,
+    stack_deviations,
+    stack_replicates,
+)
 from .reading.blocks import Table, read_body
 from .reading.cells import Grid
+from .reading.conventions.censoring import split_censoring
+from .reading.conventions.doses import dose_columns, note_overlooked_doses, read_dosing
 from .reading.conventions.labels import check_restarts, group_rows, split_advice
 from .reading.conventions.long import long_request, merge_rows, spread
-from .reading.conventions.nonmem import check_events, read_events
+from .reading.conventions.nonmem import check_events, note_unapplied_doses, read_events
 from .reading.conventions.side_by_side import as_long_table
 from .reading.conventions.transposed import transposed
 from .reading.headers import CALENDAR, DATE, NAMES, TIME, VALUES, Key, Request, Title
 from .reading.layout import Header, choose_header, find_headers
-from .reading.numbers import NumberReader
+from .reading.numbers import NumberReader, is_declared
 from .reading.sources import TableSource, open_grids
 from .reading.times import ClockGoesBack, Origin, TimeOptions, check_one_day, read_times
 
 _Item = TypeVar("_Item")
 _Kind = Literal["samples", "increments", "cumulative"]
+_Titles = Title | Mapping[str, Title]
 
 
 class _Options(TypedDict, total=False):
@@ -52,6 +64,9 @@ class _Options(TypedDict, total=False):
     block: str | int | None
     names_from: Title | None
     values_from: Title | None
+    doses: _Titles | Doses | Literal[False] | None
+    sd: _Titles | None
+    censored: bool
 
 
 @overload
@@ -115,6 +130,9 @@ def read_table(
     block: str | int | None = None,
     names_from: Title | None = None,
     values_from: Title | None = None,
+    doses: _Titles | Doses | Literal[False] | None = None,
+    sd: _Titles | None = None,
+    censored: bool = False,
 ) -> Record | Experiment | list[Experiment]:
     """Read a table, with its columns matched to the model's outputs and inputs.
 
@@ -158,6 +176,12 @@ def read_table(
         names_from: In a long table, the column that names the quantity in each row. By default it
             is the one that holds the model's names.
         values_from: In a long table, the column of values.
+        doses: A state's name to the column of the amounts that are added to it, in which a blank
+            cell is no dose; or `Doses` to use in place of the table's; or False for none. By
+            default NONMEM's AMT is applied, to the state that CMT numbers, or else to the first.
+        sd: The column of each value's own deviation, or an output's name to its column.
+        censored: Whether to read cells such as "<0.01" and ">100", and values that NONMEM's CENS
+            or BLQ marks, as censored at that limit.
 
     Returns:
         `Samples` or `Increments`, as `kind` says. With `params`, an `Experiment`. With `split`,
@@ -168,6 +192,9 @@ def read_table(
     _check_choice("kind", kind, ("samples", "increments", "cumulative"))
     _check_choice("interpolation", interpolation, ("hold", "linear"))
     _check_choice("decimal", decimal, (None, ".", ","))
+    _check_choice("censored", censored, (False, True))
+    if kind != "samples" and (censored or sd is not None):
+        raise OptionError(f'sd and censored are for samples, and not for kind="{kind}".')
     params, skipped = _several(params), set(_several(skip_rows))
     check_names(params, model.params)
     if not all(isinstance(row, int | np.integer) for row in skipped):
@@ -180,8 +207,12 @@ def read_table(
     constants = {} if given else _constants(inputs, model)
     fed = () if given else model.inputs or ()
     outputs = output_names(model, given.u.shape[-1] if given else len(fed))
+    states = model.states or names_or_default(None, "x", _state_size(model))
     names = [*outputs, *(name for name in fed if name not in constants), *params]
-    request = _request(model, names, outputs, columns, time, split, names_from, values_from)
+    fixed_doses = doses if isinstance(doses, Doses) else None
+    extra = _by_name("sd", sd, outputs, "outputs")
+    extra |= _by_name("doses", None if fixed_doses or doses is False else doses, states, "states")
+    request = _request(model, names, outputs, columns, time, split, names_from, values_from, extra)
     needs_origin = model.t0 is not None or given is not None
     clock = TimeOptions(
         time_unit, origin, day_first, time_format, past_midnight, time is not None, needs_origin
@@ -197,19 +228,38 @@ def read_table(
         series, present = np.zeros(when.rows.size, int), {}
         if request.long:
             series, present = spread(table, request)
-        found = {key: column for key, column in table.columns.items() if key.role == "value"}
-        numbers = NumberReader(
-            [when, *found.values()], header.grid.delimiter, decimal, _several(missing)
-        )
+        found = {
+            key: column for key, column in table.columns.items() if key.role in ("value", "sd")
+        }
+        measured = [key for key in found if key.role == "value" and key.name in outputs]
+        blanks, sides = _several(missing), {}
+        for key in measured if censored else ():
+            is_missing = lambda text: is_declared(text, blanks)
+            found[key], sides[key] = split_censoring(found[key], events, is_missing)
+        amounts = dose_columns(table, events, may_find=doses is None)
+        numeric = [when, *found.values(), *amounts.values()]
+        numbers = NumberReader(numeric, header.grid.delimiter, decimal, blanks)
         labels = [column for key, column in table.columns.items() if key.role == "split"]
         groups = group_rows(labels, when.rows.size)
         t = _times(table, list(groups.values()), series, numbers, clock)
-        read = {key: (column, numbers.read(column)) for key, column in found.items()}
+        role = lambda key: "sample" if key in measured and kind == "samples" else "value"
+        read = {key: (column, numbers.read(column, role(key))) for key, column in found.items()}
+        dosing = read_dosing(table, amounts, events, states, numbers, list(groups.values()), t)
+        if doses is not False and fixed_doses is None:
+            note_overlooked_doses(table, events, states)
+            if "AMT" in events and not dosing.is_ordered:
+                note_unapplied_doses(table, events, request, list(groups.values()), t)
     y = stack_replicates(read, outputs, when.rows.size, table.notes)
     if y.shape[1] > 1 and kind != "samples":
         raise OptionError(f'Replicates are samples, so they cannot be read with kind="{kind}".')
     observed = np.asarray(~np.isnan(y).all(axis=(1, 2)))
-    check_events(table, events, request, list(groups.values()), t, observed)
+    check_events(
+        table, events, request, list(groups.values()), observed, dosing.is_ordered, censored
+    )
+    flags = stack_censoring(sides, outputs, y)
+    notes = {"censored": flags} if flags.any() else {}
+    if sd is not None:
+        notes["sd"] = stack_deviations(read, outputs, y, flags)
 
     experiments = []
     t0 = None if model.t0 is None else float(model.t0)
@@ -221,12 +271,18 @@ def read_table(
         schedule = given
         if fed:
             schedule = input_schedule(t[rows], rows, sources, t0, interpolation, bool(request.long))
+        given_doses, t[rows] = dosing.of(rows, t, observed)
+        arrays = {"y": y, **notes}
         if request.long:
-            kept, values = merge_rows(t[rows], y[rows, 0], gives[rows])
-            rows = rows[kept]
+            merged = {
+                name: merge_rows(t[rows], a[rows, 0], gives[rows]) for name, a in arrays.items()
+            }
+            rows, arrays = rows[merged["y"][0]], {name: a for name, (_, a) in merged.items()}
         else:
-            rows, values = np.repeat(rows, y.shape[1]), y[rows].reshape(-1, len(outputs))
-        record = make_record(kind, when, rows, t[rows], values, schedule)
+            arrays = {name: a[rows].reshape(-1, len(outputs)) for name, a in arrays.items()}
+            rows = np.repeat(rows, y.shape[1])
+        values, given_doses = arrays.pop("y"), fixed_doses or given_doses
+        record = make_record(kind, when, rows, t[rows], values, schedule, given_doses, arrays)
         experiments.append(Experiment(record, own, label or None))
     for note in table.notes:
         warnings.warn(note, stacklevel=2)
@@ -238,6 +294,24 @@ def read_table(
 def output_names(model: AbstractModel, n_inputs: int) -> tuple[str, ...]:
     """The titles of the model's outputs in a table."""
     return model.outputs or names_or_default(None, "y", model.sizes(n_inputs)[1])
+
+
+def _state_size(model: AbstractModel) -> int:
+    # A model whose inputs have no names cannot be traced without them.
+    first = model.mode(0) if isinstance(model, AbstractSwitchingModel) else model
+    return cast(Model, first).state_size
+
+
+def _by_name(role: str, given: object, names: Sequence[str], kind: str) -> dict[Key, Title]:
+    """The columns that an option asks for: one title, or one for each of some names."""
+    if not isinstance(given, Mapping):
+        return {} if given is None else {Key(role): cast(Title, given)}
+    if unknown := [name for name in given if name not in names]:
+        raise OptionError(
+            f"{role} maps the model's {kind} to the table's titles, but {unknown[0]!r} is not one "
+            f"of them: {listing(names)}."
+        )
+    return {Key(role, name): title for name, title in given.items()}
 
 
 def _locate(
@@ -301,6 +375,7 @@ def _request(
     split: Title | Sequence[Title] | None,
     names_from: Title | None,
     values_from: Title | None,
+    extra: Mapping[Key, Title],
 ) -> Request:
     if not isinstance(columns, Mapping | None):
         raise OptionError(f"columns must map the model's names to titles, not {columns!r}.")
@@ -323,6 +398,7 @@ def _request(
     wanted |= {Key("split", "", repeat): title for repeat, title in enumerate(_several(split))}
     is_long = names_from is not None or values_from is not None
     long = {key: wanted.pop(key) for key in list(wanted) if is_long and key.name in outputs}
+    wanted |= extra
     for title in wanted.values():
         if not (isinstance(title, str) or (type(title) is int and 0 < title <= 2**22)):
             raise OptionError(
@@ -330,7 +406,9 @@ def _request(
             )
     keys = lambda names: tuple(Key("value", name) for name in names)
     unnamed = keys(outputs) if model.outputs is None and not columns and not is_long else ()
-    return Request(wanted, keys(model.inputs or ()), keys(outputs), unnamed, long)
+    is_lone = len(outputs) == 1 and outputs[0] not in columns and not is_long
+    lone = keys(outputs)[0] if is_lone else None
+    return Request(wanted, keys(model.inputs or ()), keys(outputs), unnamed, long, lone)
 
 
 def _constants(inputs: object, model: AbstractModel) -> dict[str, float]:

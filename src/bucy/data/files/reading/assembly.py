@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...records import Increments, Inputs, Record, Samples
+from ...records import Doses, Increments, Inputs, Record, Samples
 from .cells import Column
 from .headers import Key
 
@@ -16,7 +16,9 @@ def stack_replicates(
     notes: list[str],
 ) -> np.ndarray:
     """The outputs by row, replicate and channel. An output with fewer replicates has NaN."""
-    measured = {key: pair for key, pair in read.items() if key.name in outputs}
+    measured = {
+        key: pair for key, pair in read.items() if key.role == "value" and key.name in outputs
+    }
     count = 1 + max((key.repeat for key in measured), default=0)
     y = np.full((size, count, len(outputs)), np.nan)
     for key, (column, values) in measured.items():
@@ -24,6 +26,39 @@ def stack_replicates(
         if np.isnan(values).all():
             notes.append(f"{column.source}: column {column.title} is empty.")
     return y
+
+
+def stack_censoring(
+    sides: Mapping[Key, np.ndarray], outputs: Sequence[str], y: np.ndarray
+) -> np.ndarray:
+    """On which side of its limit each entry of `y` is."""
+    censored = np.zeros_like(y)
+    for key, values in sides.items():
+        censored[:, key.repeat, outputs.index(key.name)] = values
+    return np.where(np.isnan(y), 0, censored)
+
+
+def stack_deviations(
+    read: Mapping[Key, tuple[Column, np.ndarray]],
+    outputs: Sequence[str],
+    y: np.ndarray,
+    censored: np.ndarray,
+) -> np.ndarray:
+    """The deviation of each entry of `y`. A column that names no output serves them all."""
+    sd = np.zeros_like(y)
+    for key, (column, values) in read.items():
+        if key.role != "sd":
+            continue
+        channels = [outputs.index(key.name)] if key.name else list(range(len(outputs)))
+        is_measured = (~np.isnan(y) & (censored == 0))[..., channels].any(axis=(1, 2))
+        for row in np.flatnonzero((values < 0) | (np.isnan(values) & is_measured))[:1]:
+            raise column.error(
+                row,
+                f"a reading needs a deviation of zero or more, and this is {column.shown(row)}. "
+                "Write 0 if the model's noise is all that it has.",
+            )
+        sd[..., channels] = np.nan_to_num(values)[:, None, None]
+    return sd
 
 
 def input_schedule(
@@ -63,10 +98,20 @@ def input_schedule(
 
 
 def make_record(
-    kind: str, time: Column, rows: np.ndarray, t: np.ndarray, y: np.ndarray, inputs: Inputs | None
+    kind: str,
+    time: Column,
+    rows: np.ndarray,
+    t: np.ndarray,
+    y: np.ndarray,
+    inputs: Inputs | None,
+    doses: Doses | None,
+    notes: Mapping[str, np.ndarray],
 ) -> Record:
+    """`notes` are the `sd` and the `censored` of samples, if they have them."""
     if kind == "samples":
-        return Samples(t, y, inputs)
+        return Samples(
+            t, y, inputs, doses=doses, sd=notes.get("sd"), censored=notes.get("censored")
+        )
     for index in map(int, np.flatnonzero(np.diff(t) == 0)[:1]):
         raise time.error(
             rows[index + 1],
@@ -74,7 +119,7 @@ def make_record(
             f"times. Correct it, or pass skip_rows=[{time.rows[rows[index + 1]]}].",
         )
     if kind == "cumulative":
-        return Increments(t, np.diff(y, axis=0), inputs)
+        return Increments(t, np.diff(y, axis=0), inputs, doses=doses)
     first_blank, last_blank = np.isnan(y[0]).all(), np.isnan(y[-1]).all()
     if first_blank == last_blank:
         raise time.error(
@@ -83,7 +128,7 @@ def make_record(
             "increment ends at its row's time, or else in the last row, but not in both. For "
             'running totals, pass kind="cumulative".',
         )
-    return Increments(t, y[1:] if first_blank else y[:-1], inputs)
+    return Increments(t, y[1:] if first_blank else y[:-1], inputs, doses=doses)
 
 
 def own_values(

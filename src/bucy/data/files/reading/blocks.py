@@ -296,7 +296,9 @@ class _Scanner:
         """Whether the rows are those of a table that lacks the wanted columns."""
         places = block.match.places
         self.time = places[TIME]
-        self.values = [p for key, p in places.items() if key.role == "value" or key == VALUES]
+        self.values = [
+            p for key, p in places.items() if key.role in ("value", "doses", VALUES.role)
+        ]
         self.between: list[Line] = []
         """The rows since the last that had data."""
         self.held: list[Line] = []

@@ -15,6 +15,8 @@ from .titles import (
     is_foreign_time,
     is_temperature_unit,
     is_time_unit,
+    names_a_deviation,
+    names_a_dose,
     split_slash_unit,
     split_unit,
     suggests_time,
@@ -57,6 +59,8 @@ class Request:
     """Outputs with no names, which may be whatever columns are left."""
     long: Mapping[Key, Title] = dataclasses.field(default_factory=dict)
     """What to find in a long table's column of names, and not in its header."""
+    lone: Key | None = None
+    """A model's only output, which is NONMEM's DV if no column has its name."""
 
 
 @dataclasses.dataclass
@@ -97,9 +101,16 @@ def match_header(cells: Sequence[Cell], request: Request, below: Sequence[Cell] 
     match.complaint = match.complaint or split.complaint
     if TIME not in request.wanted:
         _find_time(match, below)
+    if request.lone is not None and request.lone not in match.places:
+        items = {_bare(titles[place]).upper(): place for place in match.spare}
+        has_events = items.keys() & {"AMT", "MDV", "EVID"} or any(k.role == "doses" for k in others)
+        if "DV" in items and has_events:
+            match.places[request.lone] = items["DV"]
     if request.unnamed and TIME in match.places:
-        if len(match.spare) == len(request.unnamed) and not match.places.keys() & request.unnamed:
-            match.places.update(zip(request.unnamed, match.spare, strict=True))
+        is_other = lambda title: names_a_dose(title) or names_a_deviation(title)
+        left = [place for place in match.spare if not is_other(titles[place])]
+        if len(left) == len(request.unnamed) and not match.places.keys() & request.unnamed:
+            match.places.update(zip(request.unnamed, left, strict=True))
     match.complaint = match.complaint or _absent(request, match)
     return match
 
@@ -183,7 +194,7 @@ def option(key: Key, value: str) -> str:
     """The argument that gives this column, for a message."""
     if key.role == "value":
         return f"columns={{{quoted(key.name)}: {value}}}"
-    return f"{key.role}={value}"
+    return f"{key.role}={{{quoted(key.name)}: {value}}}" if key.name else f"{key.role}={value}"
 
 
 def _bare(title: str) -> str:
@@ -315,6 +326,7 @@ def _absent(request: Request, match: Match) -> str | None:
         if (name in folded(titles[place]) if name else is_foreign_time(titles[place]))
     ]
     likeliest = [titles[place] for place in alike or match.spare]
+    likeliest.sort(key=lambda title: names_a_dose(title) != (first.role == "doses"))
     example = option(first, quoted(likeliest[0]) if likeliest else '"its title"')
     if first in request.inputs:
         example += f", or give a constant, as in inputs={{{quoted(first.name)}: 1.0}}"

@@ -11,7 +11,7 @@ from .cells import COMMENT_MARKS, ROWS_SEARCHED, Cell, Grid, Line, cell_at, quot
 from .datetimes import kind_of, looks_like_stamp, parse_stamp
 from .delimiter import WHITESPACE
 from .headers import DATE, TIME, Match, Request, match_header, option, unclear, unread_replicates
-from .numbers import is_blank, is_number, rough_number
+from .numbers import is_blank, is_number, rough_number, split_limit
 from .titles import counts_days, counts_rows, split_unit
 
 _CAPTION_ROWS = 4
@@ -75,7 +75,7 @@ def is_time(cell: Cell) -> bool:
 
 
 def is_value(cell: Cell) -> bool:
-    return is_number(cell) or looks_like_stamp(cell)
+    return is_number(cell) or looks_like_stamp(cell) or split_limit(cell) is not None
 
 
 def rough_time(cell: Cell) -> float | None:

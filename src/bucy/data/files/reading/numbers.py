@@ -32,6 +32,7 @@ _TO_PYTHON = {mark: str.maketrans(f"{mark}dD", ".ee", f"{other} '") for mark, ot
 _SIMPLE = re.compile(r"[+-]?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?", re.ASCII)
 _ACCOUNTING = re.compile(r"\(([\d.,][^()]*)\)|([\d.,].*)-")
 _WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d ?(?![eE]$)([%°]|[^\W\d])[^\d\s]{0,10}")
+_LIMIT = re.compile(r"([<>≤≥⩽⩾])=?\s*(.+)")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -50,6 +51,18 @@ def is_number(cell: Cell) -> bool:
 def has_unit(cell: Cell) -> bool:
     """Whether the cell is a number followed by a unit, such as "5 min"."""
     return bool(_WITH_UNIT.fullmatch(text_of(cell).translate(_PLAIN)))
+
+
+def split_limit(cell: Cell) -> tuple[int, str] | None:
+    """For a cell such as "<0.01": -1 for below or 1 for above, and the limit."""
+    found = isinstance(cell, str) and _LIMIT.fullmatch(cell.strip().translate(_PLAIN))
+    return (-1 if found[1] in "<≤⩽" else 1, found[2]) if found and is_number(found[2]) else None
+
+
+def is_declared(text: str, missing: Sequence[str | float]) -> bool:
+    """Whether the text is one of those that the user calls missing. Only * is a wildcard."""
+    patterns = (text_of(each).replace("[", "[[]").replace("?", "[?]") for each in missing)
+    return any(fnmatch.fnmatchcase(text, pattern) for pattern in patterns)
 
 
 def rough_number(cell: Cell) -> float | None:
@@ -84,8 +97,7 @@ class NumberReader:
         decimal: str | None,
         missing: Sequence[str | float],
     ):
-        self.delimiter, self.decimal = delimiter, decimal
-        self.patterns = [text_of(each).replace("[", "[[]") for each in missing]
+        self.delimiter, self.decimal, self.missing = delimiter, decimal, missing
         self.sentinels = [
             float(text) for text in map(text_of, missing) if _SIMPLE.fullmatch(text) is not None
         ]
@@ -190,6 +202,12 @@ class NumberReader:
                 f"{quoted(text)} may be a negative number, as accounts write them. If so, write "
                 f"it as -{inner[1] or inner[2]}, or save the column in a plain number format.",
             )
+        if role == "sample" and split_limit(text):
+            raise column.error(
+                index,
+                f"{quoted(text)} is a limit, and not a number. Pass censored=True to read it as a "
+                f"censored value, or missing=[{quoted(text)}] to drop it, which biases a fit.",
+            )
         if has_unit(text):
             complaint = "is not a plain number. A unit belongs in the column's title"
             raise self._refusal(column, index, role, complaint)
@@ -197,9 +215,7 @@ class NumberReader:
         raise self._refusal(column, index, role, f"is not a number{complaint}")
 
     def _is_declared(self, text: str) -> bool:
-        return any(
-            fnmatch.fnmatchcase(text, pattern.replace("?", "[?]")) for pattern in self.patterns
-        )
+        return bool(self.missing) and is_declared(text, self.missing)
 
     def _refusal(self, column: Column, index: Index, role: str, complaint: str) -> Exception:
         shown = column.shown(index)

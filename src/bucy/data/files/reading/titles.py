@@ -37,6 +37,8 @@ _REPLICATE_WITHIN = re.compile(
 )
 
 _COUNTER_WORDS = frozenset("n no nr num number index row sample point pt obs id unnamed".split())
+_DOSE_WORDS = frozenset("dose doses dosed dosis amt bolus shot shots".split())
+_DEVIATION_WORDS = frozenset("sd std stdev sem stderr sigma uncertainty".split())
 _TIME_WORDS = frozenset("time timestamp timepoint datetime runtime elapsed".split())
 _FOREIGN_TIME_WORDS = frozenset(
     "zeit uhrzeit dauer datum temps heure tiempo hora fecha tempo tijd tid aika czas čas время "
@@ -99,6 +101,17 @@ def counts_days(title: str) -> bool:
 
 def counts_rows(title: str) -> bool:
     return _COUNTER_WORDS.issuperset(words(title))
+
+
+def names_a_dose(title: str) -> bool:
+    """Whether the title is one such as `Dose (mg)`, and not `Time after dose` or `Dose no`."""
+    found = set(words(title))
+    others = _TIME_WORDS | _COUNTER_WORDS | {"after", "since", "group", "level", "rate"}
+    return bool(found & _DOSE_WORDS) and not found & others
+
+
+def names_a_deviation(title: str) -> bool:
+    return bool(_DEVIATION_WORDS.intersection(words(title)))
 
 
 def is_time_unit(unit: str) -> bool:

@@ -20,7 +20,7 @@ _MOST_NAMES = 10_000
 _VALUE_WORDS = frozenset("value values val dv result reading measurement observation".split())
 _NOT_VALUE_WORDS = frozenset(
     "sd std stdev se sem err error sigma uncertainty n index unnamed row no nr cycle quality flag "
-    "mdv evid amt cmt".split()
+    "mdv evid amt cmt dose doses bolus".split()
 )
 
 
@@ -66,7 +66,7 @@ def long_request(header: Header, request: Request, skip_rows: Collection[int]) -
     for key, place in ((NAMES, names), (VALUES, values)):
         title = match.titles[place]
         wanted[key] = title if title and match.titles.count(title) == 1 else place + 1
-    return dataclasses.replace(request, wanted=wanted, long=long, unnamed=())
+    return dataclasses.replace(request, wanted=wanted, long=long, unnamed=(), lone=None)
 
 
 def spread(table: Table, request: Request) -> tuple[np.ndarray, dict[str, np.ndarray]]:

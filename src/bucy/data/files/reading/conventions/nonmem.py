@@ -7,13 +7,14 @@ import numpy as np
 
 from ..blocks import Table
 from ..cells import Column, quoted, some_of
-from ..headers import VALUES, Key, Request, option
+from ..headers import VALUES, Request, option
 from ..numbers import is_blank, rough_number
 from ..titles import split_unit
+from .censoring import FLAGS, LIMITS
 
 _KINDS_OF_OBSERVATION = ("DVID", "YTYPE", "CMT")
-_CENSORING = ("CENS", "BLQ", "BQL")
-_ITEMS = ("C", "MDV", "EVID", "AMT", "ADDL", "SS", *_KINDS_OF_OBSERVATION, *_CENSORING)
+_DOSING = ("AMT", "ADDL", "II", "SS", "RATE", "DUR", "TINF")
+_ITEMS = ("C", "ID", "MDV", "EVID", "LIMIT", *_DOSING, *_KINDS_OF_OBSERVATION, *FLAGS, *LIMITS)
 
 
 def read_events(table: Table, request: Request) -> dict[str, Column]:
@@ -22,7 +23,8 @@ def read_events(table: Table, request: Request) -> dict[str, Column]:
     keys = [k for k in table.columns if k._replace(repeat=0) in request.outputs or k == VALUES]
     outputs = {table.match.places[key] for key in keys}
     items = {item: places[item] for item in _ITEMS if places.get(item, -1) not in (-1, *outputs)}
-    if not ({"MDV", "EVID"} & items.keys() or "AMT" in items and {"ID", "DV"} & places.keys()):
+    has_doses = "AMT" in items and {"ID", "DV"} & places.keys()
+    if not ({"MDV", "EVID"} & items.keys() or has_doses or "DV" in places and items.keys() & FLAGS):
         return {}
     columns = dict(zip(items, table.other_columns(list(items.values())), strict=True))
     if items.get("C") == 0:
@@ -37,7 +39,7 @@ def read_events(table: Table, request: Request) -> dict[str, Column]:
         # An amount in every row is some other quantity, such as a chromatograph reports.
         if flags[0].all():
             return {}
-    unobserved = np.any(flags, axis=0)
+    unobserved = np.any([np.zeros(table.positions.size, bool), *flags], axis=0)
     for key in keys:
         column = table.columns[key]
         has_flags = "MDV" in columns or "EVID" in columns
@@ -56,8 +58,9 @@ def check_events(
     events: dict[str, Column],
     request: Request,
     groups: list[np.ndarray],
-    t: np.ndarray,
     observed: np.ndarray,
+    is_dosed: bool,
+    is_censored: bool,
 ) -> None:
     """Refuse several quantities in one column, and warn of the events that have no effect."""
     for item in _KINDS_OF_OBSERVATION if not request.long else ():
@@ -72,53 +75,47 @@ def check_events(
                     f"Say which is which output, as in names_from={column.title} and "
                     f"{option(key, quoted(kinds[0]))}.",
                 )
-    if "AMT" in events and (doses := _is_set(events["AMT"])).any():
-        _note_doses(table, events, request, [rows[doses[rows]] for rows in groups], groups, t)
-    for item in _CENSORING:
+    for item in () if is_censored else FLAGS:
         for row in np.flatnonzero(_is_set(events[item]) & observed)[:1] if item in events else ():
             table.notes.append(
                 f"{events[item].where(row)}: the value is marked as censored, but is read as a "
-                f"measurement. To leave it out, pass skip_rows=[{events[item].rows[row]}]."
+                "measurement. Pass censored=True to read it as a limit, or "
+                f"skip_rows=[{events[item].rows[row]}] to leave it out."
             )
     if "EVID" in events:
         resets = [i for i, cell in enumerate(events["EVID"].cells) if rough_number(cell) in (3, 4)]
         starts = {rows[0] for rows in groups}
         for row in [row for row in resets if row not in starts][:1]:
-            table.notes.append(
-                f"{events['EVID'].where(row)}: the state is not reset here. To start anew, give "
-                "the rows from here on a label of their own, and pass that column as split."
+            complaint = (
+                "EVID 3 and 4 are not supported within a record, so the state is not reset here. "
+                "To start anew, give the rows from here on a label of their own, and pass that "
+                "column as split."
             )
+            if is_dosed:
+                raise events["EVID"].error(row, complaint)
+            table.notes.append(f"{events['EVID'].where(row)}: {complaint}")
 
 
-def _note_doses(
+def note_unapplied_doses(
     table: Table,
     events: dict[str, Column],
     request: Request,
-    doses: list[np.ndarray],
     groups: list[np.ndarray],
     t: np.ndarray,
 ) -> None:
-    amounts = events["AMT"]
-    users: list[Key] = [
-        key
-        for key, column in table.columns.items()
-        if key.role == "value" and column.title == amounts.title
-    ]
-    if any(key in request.inputs for key in users):
+    """Warn if AMT is read as a parameter, which can stand only for one dose at the start."""
+    amounts, is_dose = events["AMT"], _is_set(events["AMT"])
+    users = [key for key, column in table.columns.items() if column.title == amounts.title]
+    if not is_dose.any() or any(key in request.inputs for key in users):
         return
     repeats = any(_is_set(events[item]).any() for item in ("ADDL", "SS") if item in events)
-    only_at_start = not repeats and all(
-        own.size <= 1 and (t[own] == t[rows].min()).all()
-        for own, rows in zip(doses, groups, strict=True)
-    )
-    if users and only_at_start:
-        return
-    first = min(own[0] for own in doses if own.size)
-    table.notes.append(
-        f"{amounts.where(first)}: dose rows are not observations, and their amounts are not "
-        "applied to the model's state. A single dose at the start can be a parameter that the "
-        f'prior uses, as in params=["dose"] and columns={{"dose": {amounts.title}}}.'
-    )
+    is_single = lambda rows: is_dose[rows].sum() <= 1
+    at_start = lambda rows: (t[rows][is_dose[rows]] == t[rows].min()).all()
+    if not users or repeats or not all(is_single(rows) and at_start(rows) for rows in groups):
+        table.notes.append(
+            f"{amounts.where(np.argmax(is_dose))}: these doses are not applied to the model's "
+            "state. To apply them, read the column as nothing else, and name no other for doses."
+        )
 
 
 def _is_set(column: Column) -> np.ndarray:

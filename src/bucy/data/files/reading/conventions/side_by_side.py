@@ -38,7 +38,7 @@ def as_long_table(
 
     return (
         Grid(grid.name, rows, grid.delimiter, grid.sheet),
-        dataclasses.replace(request, wanted=titles, long=long, unnamed=()),
+        dataclasses.replace(request, wanted=titles, long=long, unnamed=(), lone=None),
     )
 
 
