@@ -190,9 +190,16 @@ class _Extender:
             here = parts._replace(event=event)
             trial = TrialStep(*self.trial(here))
             weights = jnp.where(trial.size > 0, signs(trial.size) / trial.size, 0)
-            at = (trial.start + 0.381966 * trial.span, trial.value)
-            total = lambda free: weights @ self._rate(program, here, free, *at)
-            return trial, jax.grad(total)({i: here.flat()[i] for i in varied})
+            time, free = trial.start + 0.381966 * trial.span, {i: here.flat()[i] for i in varied}
+            total = lambda free, value: weights @ self._rate(program, here, free, time, value)
+            # At rest, a rate constant multiplies a difference that only rounding keeps from zero.
+            # Its slope there says nothing, and is told by being far larger at a nearby value.
+            nudge = float(jnp.finfo(trial.value.dtype).eps) ** 0.5
+            nudges = nudge * np.random.default_rng(1).uniform(-1, 1, trial.value.shape)
+            values = trial.value * np.array([1 + 0 * nudges, 1 + nudges], trial.value.dtype)
+            pairs = jax.vmap(jax.grad(total), (None, 0))(free, values)
+            real = lambda pair: jnp.where(abs(pair[1]) > 2 * abs(pair[0]), 0, pair[0])
+            return trial, jax.tree.map(real, pairs)
 
         rows = np.unique(np.linspace(0, len(parts.event[0]) - 1, _SAMPLED_EVENTS).astype(np.int32))
         trials, slopes = jax.vmap(effect)([table[rows] for table in parts.event])
