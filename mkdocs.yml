@@ -13,6 +13,9 @@ validation:
 
 exclude_docs: extensions/
 
+hooks:
+  - docs/extensions/notebooks.py
+
 # Equations are written as GitHub reads them: between dollar signs, or in a `math` block.
 markdown_extensions:
   - pymdownx.arithmatex:
@@ -67,6 +70,7 @@ nav:
       - own-filter.md
   - Fit:
       - identification.md
+      - predictions.md
       - many-fits.md
       - diagnostics.md
       - design.md
