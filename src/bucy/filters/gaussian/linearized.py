@@ -49,9 +49,9 @@ class _AboutPoint(GaussianFilter):
             self._centre()
 
     def _centre(self) -> Mean:
-        mean = self.model.initial_law().mean
+        mean = jnp.zeros(self.model.state_size)
         if self.point is None:
-            return jnp.zeros_like(mean)
+            return mean
         if self.point.shape not in ((), mean.shape):
             raise OptionError(
                 f"point has shape {self.point.shape}, but the state has shape {mean.shape}."

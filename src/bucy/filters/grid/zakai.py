@@ -13,14 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ... import limits
-from ...common.arrays import is_traced, real_array, to_device
+from ...common.arrays import float_dtype, is_traced, real_array, to_device
 from ...common.status import Status
 from ...common.types import Input, Time, Values
 from ...driver.observation import Observation
 from ...driver.step import Step
 from ...errors import LimitError, ModelError, OptionError
-from ...models.gaussian import Gaussian
-from ...models.model import Model, square
+from ...models.model import Model, UnknownStart, square
 from ...models.switching.regimes import regimes_of
 from ...solvers.rosenbrock import Rosenbrock
 from ..base import AbstractFilter
@@ -250,14 +249,14 @@ class GridFilter(AbstractFilter):
         return stiffness if rates is None else stiffness - jnp.diagonal(rates).min()
 
     def _lattice(self) -> Lattice:
-        priors = [model.initial_law() for model in regimes_of(self.model).models]
-        n = priors[0].mean.size
+        models = regimes_of(self.model).models
+        n = models[0].state_size
         if n not in _DEFAULT_POINTS:
             raise ModelError(
                 f"GridFilter takes one or two states, but the model has {n}. "
                 "ParticleFilter takes any number."
             )
-        bounds = _around(priors) if self.bounds is None else self.bounds
+        bounds = _around(models) if self.bounds is None else self.bounds
         points = self.points or (_DEFAULT_POINTS[n],)
         for name, given in (("bounds", bounds), ("points", points)):
             if len(given) not in (1, n):
@@ -265,11 +264,18 @@ class GridFilter(AbstractFilter):
                     f"{name} is given for {len(given)} states, but the model has {n}."
                 )
         shape = points * (n // len(points))
-        low, high = jnp.broadcast_to(bounds, (n, 2)).astype(priors[0].mean.dtype).T
+        low, high = jnp.broadcast_to(bounds, (n, 2)).astype(float_dtype()).T
         return Lattice(low, (high - low) / (np.array(shape, low.dtype) - 1), shape)
 
 
-def _around(priors: list[Gaussian]) -> Float[Array, "n 2"]:
+def _around(models: Sequence[Model]) -> Float[Array, "n 2"]:
+    try:
+        priors = [model.initial_law() for model in models]
+    except UnknownStart:
+        raise OptionError(
+            "The steady state depends on the time or the inputs, so the grid cannot be laid around "
+            "it. Pass bounds=(low, high)."
+        ) from None
     means, variances = jax.lax.stop_gradient(
         (jnp.stack([p.mean for p in priors]), jnp.stack([jnp.diagonal(p.cov) for p in priors]))
     )
