@@ -1,0 +1,1 @@
+"""Models and fitting problems from the exchange formats of systems biology."""

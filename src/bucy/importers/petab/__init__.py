@@ -1,0 +1,1 @@
+"""PEtab: from its tables to one model and a batch of experiments."""

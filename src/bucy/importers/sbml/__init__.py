@@ -1,0 +1,1 @@
+"""SBML: from a document to a system of equations, and from that to a model."""
