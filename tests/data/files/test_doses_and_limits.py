@@ -62,6 +62,11 @@ def test_nonmem_subjects_with_compartments_and_additional_doses():
         read(text, ORAL)
 
 
+def test_a_row_of_totals_is_no_subject():
+    with pytest.raises(bucy.DataError, match="summary"):
+        read("ID,TIME,AMT,DV\n1,0,9,0\n1,2,0,5\nTotal,2,9,5", model_of("DV"), split="ID")
+
+
 def test_without_a_compartment_the_first_state_is_named():
     text = "ID,TIME,AMT,DV\n1,0,100,0\n1,1,0,5"
     with pytest.warns(UserWarning, match='added to the first state, "gut"'):
@@ -92,6 +97,7 @@ REFUSED = {
     '"3" is not a state': "CMT\n1,0,100,0,1,3",
     "has an amount, but is not a dose row": "CMT\n1,0,100,5,0,1",
     "EVID 3 and 4 are not supported": "CMT\n1,0,100,0,1,1\n1,9,100,0,4,1",
+    'row 2, column "TIME"': "CMT\n1,n/a,100,.,1,1\n1,9,.,2,0,2",
 }
 
 

@@ -299,6 +299,11 @@ class _Scanner:
         self.values = [
             p for key, p in places.items() if key.role in ("value", "doses", VALUES.role)
         ]
+        # A dose row may have no other value, and must not pass for a remark if its time is bad.
+        names = [split_slash_unit(title)[0].upper() for title in block.match.titles]
+        self.values += [p for p, name in enumerate(names) if name == "AMT"]
+        self.label: Cell = None
+        """The first cell of the latest row of data. Among numbered subjects, Total is none."""
         self.between: list[Line] = []
         """The rows since the last that had data."""
         self.held: list[Line] = []
@@ -335,8 +340,10 @@ class _Scanner:
         """A row of totals has its label in the first column, and may sum the times too."""
         first = line.cells[0]
         if not isinstance(first, str) or first.strip(" :").casefold() not in _SUMMARIES:
-            self.has_plain_rows = True
-        elif self.has_plain_rows and 0 not in self.block.match.places.values():
+            self.has_plain_rows, self.label = True, first
+        elif self.has_plain_rows and (
+            0 not in self.block.match.places.values() or (self.time != 0 and is_number(self.label))
+        ):
             raise DataError(
                 f"{self.grid.name}, row {line.number}: {quoted(first)} seems to label a summary of "
                 f"other rows. Pass skip_rows=[{line.number}] to leave it out, or change the label."
