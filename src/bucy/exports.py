@@ -100,6 +100,7 @@ from .plots.modes import plot_modes as plot_modes
 from .plots.study import plot_study as plot_study
 from .simulation.run import Simulation as Simulation
 from .simulation.run import simulate as simulate
+from .simulation.steady_state import SteadyState as SteadyState
 from .solvers.rosenbrock import Rosenbrock as Rosenbrock
 from .studies.montecarlo import monte_carlo as monte_carlo
 from .studies.result import DivergenceWarning as DivergenceWarning
