@@ -53,6 +53,9 @@ from .filters.switching.imm import IMMFilter as IMMFilter
 from .filters.switching.imm import SimplifiedIMMFilter as SimplifiedIMMFilter
 from .filters.switching.moment import SwitchingMomentFilter as SwitchingMomentFilter
 from .filters.switching.wonham import WonhamFilter as WonhamFilter
+from .importers.petab.problem import PetabProblem as PetabProblem
+from .importers.petab.problem import read_petab as read_petab
+from .importers.sbml.reader import read_sbml as read_sbml
 from .inference.batch.each import fit_each as fit_each
 from .inference.batch.fits import FitResults as FitResults
 from .inference.batch.resampling import Bootstrap as Bootstrap
