@@ -19,6 +19,7 @@ from ..native.kernel import Kernel, Level, Unsupported, refusal, warn_of_fallbac
 from ..tracing.jaxprs import equations_within
 from ..tracing.loop_program import Extension, Program
 from ..tracing.meshes import batch_sharding, left_to_the_compiler
+from .adjoint import always_updates, scored_run
 from .operations import Operation, Pullback, Push, Run, Score
 from .tangent import tangent_run
 
@@ -56,6 +57,9 @@ def backend_of(jaxpr: Jaxpr) -> str:
     for equation in equations_within(jaxpr):
         if equation.primitive is _loop:
             params, operation = equation.params, equation.params["operation"]
+            run = getattr(operation, "inner", operation)
+            if isinstance(run, Run) and always_updates(run.program):
+                continue
             kernel = isinstance(operation, Score) and kernel_for(
                 operation.program, params["backend"]
             )
@@ -108,6 +112,15 @@ def _on_cpu(*arguments: Array, operation: Operation, backend: str, levels: Level
             point = [[*arguments, *zeros][i] for i in tangent.sources]
             results = kernel.run(point, _rearranged(shared, tangent.sources), operation.inner.rows)
             return [results[i] for i in tangent.results]
+    if isinstance(operation, Pullback) and backend != "xla":
+        scored = scored_run(operation, arguments[-1 - len(operation.seeded)].shape[-1])
+        if scored and (kernel := kernel_for(scored.program, "auto")):
+            zeros = [jnp.zeros(t.shape, t.dtype) for t in scored.zeros]
+            shared = [Level(size, (*mapped, False, False)) for size, mapped in levels]
+            inner = _rearranged(shared, scored.sources)
+            if kernel.serves(scored.wanted, inner, warn=False):
+                point = [[*arguments, *zeros][i] for i in scored.sources]
+                return kernel.score(point, inner, scored.wanted)[-len(scored.wanted) :]
     return _on_xla(*arguments, operation=operation, levels=levels, on_cpu=True)
 
 
@@ -202,8 +215,8 @@ def _transpose(
     cotangents: Sequence[Array | ad.Zero],
     *arguments: Array,
     operation: Operation,
+    backend: str,
     levels: Levels,
-    **_: object,
 ) -> list[Array | None]:
     if not isinstance(operation, Push):
         raise NotImplementedError("A loop is linear only in the tangents of its arguments.")
@@ -215,7 +228,7 @@ def _transpose(
         return [None] * len(arguments)
     extended = _rearranged(levels, [*range(len(point)), *(None for _ in seeds)])
     pullback = Pullback(operation.inner, tuple(seeds), wanted)
-    pulled = perform(pullback, "xla", [*point, *seeds.values()], extended)
+    pulled = perform(pullback, backend, [*point, *seeds.values()], extended)
     results: list[Array | None] = [None] * len(arguments)
     for i, cotangent in zip(wanted, pulled, strict=True):
         place = len(point) + operation.moved.index(i)
