@@ -54,8 +54,10 @@ def kernel_for(program: Program, backend: str, warn: bool = False) -> Kernel | N
 
 def backend_of(jaxpr: Jaxpr) -> str:
     """`"native"` if the kernel serves every loop of a traced log-likelihood, or of its gradient."""
+    found = "xla"
     for equation in equations_within(jaxpr):
         if equation.primitive is _loop:
+            found = "native"
             params, operation = equation.params, equation.params["operation"]
             run = getattr(operation, "inner", operation)
             if isinstance(run, Run) and always_updates(run.program):
@@ -65,7 +67,7 @@ def backend_of(jaxpr: Jaxpr) -> str:
             )
             if not (kernel and kernel.serves(operation.wanted, params["levels"], warn=False)):
                 return "xla"
-    return "native"
+    return found
 
 
 def _types(

@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from ...common.types import Flag
 from ..tracing.loop_program import Extension, Parts, Piece, Program, Shared
+from ..tracing.primitives import tracing_a_loop
 
 Move = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree, Flag]]
 PieceTracer = Callable[..., tuple[Piece, PyTree]]
@@ -46,7 +47,10 @@ def trace(
         return consts.setdefault(id(value), (Shared(len(consts)), value))[0]
 
     def piece(function: Callable[..., PyTree], *more: PyTree) -> tuple[Piece, PyTree]:
-        closed, types = jax.make_jaxpr(function, return_shape=True)(state, control, event, *more)
+        with tracing_a_loop():
+            closed, types = jax.make_jaxpr(function, return_shape=True)(
+                state, control, event, *more
+            )
         return Piece(closed.jaxpr, tuple(map(shared, closed.consts))), jax.tree.map(_type_of, types)
 
     def checked(function: Callable[..., PyTree], expected: PyTree) -> Piece:

@@ -1,11 +1,19 @@
 """Questions that a traced function may ask of the transformations around it."""
 
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray, Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool
+
+_T = TypeVar("_T")
+_in_loop = contextvars.ContextVar("in_loop", default=False)
 
 _any_lane = Primitive("bucy_any_lane")
 _any_lane.def_impl(jnp.any)
@@ -70,6 +78,27 @@ def is_always(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     It is for a `cond` between a special way and a general one, which then costs nothing to run.
     """
     return _is_always.bind(flag)
+
+
+@contextlib.contextmanager
+def tracing_a_loop() -> Iterator[None]:
+    token = _in_loop.set(True)
+    try:
+        yield
+    finally:
+        _in_loop.reset(token)
+
+
+def if_always(
+    test: Callable[[], Array], special: Callable[[], _T], general: Callable[[], _T]
+) -> _T:
+    """`general()`, or `special()` in a loop on XLA where the test holds and follows from constants.
+
+    The two must give the same result. The choice costs nothing to run.
+    """
+    if not _in_loop.get():
+        return general()
+    return jax.lax.cond(_is_always.bind(test()), special, general)
 
 
 def any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
