@@ -42,20 +42,28 @@ def batch():
             (problem.model.params, problem.t, workloads.records(problem, runs))
         )
         (times[runs],) = best_times(lambda a=arguments: function(*a).block_until_ready())
-        yield Figure(f"batch of {runs}", f"{1e3 * times[runs] / runs:.3f} ms a record")
+        each = 1e3 * times[runs] / runs
+        yield Figure(
+            f"batch of {runs}",
+            f"{each:.3f} ms a record",
+            None,
+            {"records": runs, "ms for each record": each},
+        )
     yield growth("100 to 1,000 records", times[100], times[1000])
 
 
 def states():
     """Lorenz-96, with every state measured, on each back end."""
     for count in (5, 10, 20, 40):
-        yield from _back_ends(f"{count} states", workloads.lorenz96(count), bucy.ExtendedFilter)
+        yield from _back_ends(
+            f"Lorenz-96, {count} states", workloads.lorenz96(count), bucy.ExtendedFilter
+        )
 
 
 def filters():
     """The terpolymer under each Gaussian filter."""
     for kind in (bucy.ExtendedFilter, bucy.PolynomialFilter, bucy.CubatureFilter):
-        yield from _back_ends(kind.__name__, workloads.terpolymer(), kind)
+        yield from _back_ends(f"Reactor, `{kind.__name__}`", workloads.terpolymer(), kind)
 
 
 def _back_ends(label, problem, kind):
@@ -63,11 +71,14 @@ def _back_ends(label, problem, kind):
     chosen = kind(problem.model, **workloads.heun(problem.dt)).backend_for(data)
     for backend in ("native", "xla") if jax.default_backend() == "cpu" else ("xla",):
         function, figures = ours(problem.model, problem.dt, kind, backend=backend), []
-        for name in ("W1", "W2"):
+        cells = {"model": label, "back end": backend}
+        for name, heading in (("W1", "likelihood"), ("W2", "gradient")):
             work = job(name, function, problem)
             first, (best,) = seconds(work), best_times(work, rounds=2)
             figures.append(f"{name} {1e3 * best:8.2f} ms (first call {first:4.1f} s)")
-        yield Figure(f"{label}, {backend}{' (auto)' * (backend == chosen)}", ", ".join(figures))
+            cells |= {f"{heading}, ms": 1e3 * best, f"first {heading}, s": first}
+        title = f"{label}, {backend}{' (auto)' * (backend == chosen)}"
+        yield Figure(title, ", ".join(figures), None, cells)
 
 
 def demo():

@@ -24,7 +24,11 @@ def against_cvodes():
         for name in problems.NAMES:
             times = in_new_process(f"kinetics.race({name!r}, {noisy})")[0]
             ratios.append(times["theirs"] / times["ours"])
-            yield speedup(name + ", state noise" * noisy, times["ours"], times["theirs"], 10)
+            figure = speedup(name + ", state noise" * noisy, times["ours"], times["theirs"], 10)
+            cells = figure.cells | {"job": name, "first gradient, s": times["first"]}
+            yield figure._replace(
+                cells=cells | ({} if noisy else {"a second fit, s": times["fit"]})
+            )
             yield within("  first gradient", times["first"], 30 if noisy else 5)
             if not noisy:
                 yield within("  second fit", times["fit"], 0.5)

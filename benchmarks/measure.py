@@ -18,6 +18,26 @@ class Figure(NamedTuple):
     label: str
     text: str
     met: bool | None = None
+    cells: dict[str, str | float] | None = None
+    """Its row in a table of docs/performance.md, by the headings of the columns."""
+
+
+def tables(figures):
+    """The rows that have the same columns, as one table of Markdown each."""
+    rows = {}
+    for figure in figures:
+        if figure.cells:
+            rows.setdefault(tuple(figure.cells), []).append(map(_rounded, figure.cells.values()))
+    line = lambda cells: f"| {' | '.join(cells)} |"
+    for header, own in rows.items():
+        yield "\n".join(map(line, [header, ["---"] * len(header), *own]))
+
+
+def _rounded(cell):
+    """Two digits are all that a noisy machine gives."""
+    if isinstance(cell, str | int):
+        return str(cell)
+    return f"{float(f'{cell:.2g}'):,.0f}" if cell >= 9.95 else f"{cell:#.2g}"
 
 
 def seconds(work):
@@ -41,9 +61,10 @@ def best_times(*works, rounds=5, span=0.2):
 def speedup(label, ours, theirs, target=None):
     ratio = theirs / ours
     text = f"{1e3 * ours:9.2f} ms against {1e3 * theirs:9.1f} ms: {ratio:6.1f} times as fast"
+    cells = {"job": label, "bucy, ms": 1e3 * ours, "peer, ms": 1e3 * theirs, "times as fast": ratio}
     if target is None:
-        return Figure(label, text)
-    return Figure(label, f"{text} (target {target})", ratio >= target)
+        return Figure(label, text, None, cells)
+    return Figure(label, f"{text} (target {target})", ratio >= target, cells)
 
 
 def within(label, elapsed, target):

@@ -1,7 +1,8 @@
 """Run the benchmarks, or the parts that are named. The exit status is 1 if a target is missed.
 
 A file of this folder offers parts by `PARTS = {"name": function}` at its top level. The function
-takes no arguments, and yields a `measure.Figure` for each line of results.
+takes no arguments, and yields a `measure.Figure` for each line of results. After its lines, a part
+prints its tables for docs/performance.md.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import platform
 import sys
 
 import jax
+from measure import tables
 
 
 def find_parts():
@@ -57,11 +59,13 @@ def main():
 def report(title, figures):
     """Print the figures of one part, and return whether it missed a target."""
     print(title, flush=True)
-    missed = False
-    for label, text, met in figures:
-        print(f"  {label:32} {text}{'  MISSED' * (met is False)}", flush=True)
-        missed |= met is False
-    return missed
+    done = []
+    for figure in figures:
+        print(f"  {figure.label:32} {figure.text}{'  MISSED' * (figure.met is False)}", flush=True)
+        done.append(figure)
+    for table in tables(done):
+        print(f"\n{table}\n", flush=True)
+    return any(figure.met is not None and not figure.met for figure in done)
 
 
 if __name__ == "__main__":

@@ -34,16 +34,33 @@ def lorenz63():
     return _simulated(drift, [1.0, 1.0, 20.0], {"sigma": 10.0, "rho": 28.0, "beta": 8 / 3})
 
 
-def lorenz96(states=40):
+def lorenz96(states=40, samples=500):
     def drift(t, x, u, p):
         return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + p["forcing"]
 
-    return _simulated(drift, 3 * np.sin(np.arange(states) ** 2), {"forcing": 8.0})
+    return _simulated(drift, 3 * np.sin(np.arange(states) ** 2), {"forcing": 8.0}, samples=samples)
 
 
-def _simulated(drift, start, params, dt=0.01):
+def dense(states=20, samples=500):
+    """Every state acts on every other, and all the weights are parameters."""
+    drift = lambda t, x, u, p: p["weights"] @ jnp.tanh(x) - 0.5 * x
+    params = {"weights": np.random.default_rng(0).normal(size=(states, states)) / states**0.5}
+    return _simulated(drift, np.sin(np.arange(states) ** 2), params, samples=samples)
+
+
+def network(width=64, samples=500):
+    drift = lambda t, x, u, p: p["out"] @ jnp.tanh(p["hidden"] @ jnp.tanh(p["in"] @ x)) - x
+    shapes, random = (
+        {"in": (width, 2), "hidden": (width, width), "out": (2, width)},
+        np.random.default_rng(0),
+    )
+    params = {name: random.normal(size=shape) / shape[1] ** 0.5 for name, shape in shapes.items()}
+    return _simulated(drift, [1.0, 1.0], params, samples=samples)
+
+
+def _simulated(drift, start, params, dt=0.01, samples=500):
     model = bucy.Model(drift, 0.5, noise=1.0, prior=bucy.Gaussian(start, 1.0), params=params)
-    t = dt * np.arange(500)
+    t = dt * np.arange(samples)
     return Problem(model, t, np.asarray(bucy.simulate(model, t, key=jax.random.key(0)).data.y), dt)
 
 
