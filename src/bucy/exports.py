@@ -23,6 +23,7 @@ from .data.schedule import Schedule as Schedule
 from .driver.estimate import Estimate as Estimate
 from .driver.observation import Observation as Observation
 from .driver.step import Step as Step
+from .engine.native.runtime.cache import enable_cache as enable_cache
 from .errors import BackendError as BackendError
 from .errors import BucyError as BucyError
 from .errors import DataError as DataError
