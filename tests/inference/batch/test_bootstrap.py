@@ -92,3 +92,23 @@ def test_what_is_not_determined_gets_no_narrow_interval():
     runs = bucy.bootstrap(bucy.fit(flt, DATA), DATA, 8)
     assert runs.intervals["a"] == (-np.inf, np.inf) and np.isnan(runs.bias["a"])
     assert np.isfinite(runs.intervals["b"]).all() and "not determined" in repr(runs)
+
+
+@pytest.mark.slow
+def test_a_run_has_the_deviations_and_the_limit_of_the_data():
+    flt, t = curve(lambda t, p: p["a"] + 0 * t, {"a": 0.5}, 0.3), np.arange(60.0)
+    y = 1 + 0.5 * np.random.default_rng(0).standard_normal(60)
+    data = bucy.Samples(t, np.maximum(y, 1.1), sd=0.4, censored=-1 * (y < 1.1))
+    result = bucy.fit(flt, data)
+    runs = bucy.bootstrap(result, data, 400)
+    # The information of a censored normal reading about its mean.
+    z, normal = (1.1 - result.params["a"]) / 0.5, scipy.stats.norm
+    information = (normal.sf(z) + z * normal.pdf(z) + normal.pdf(z) ** 2 / normal.cdf(z)) / 0.25
+    assert runs.stderr["a"].mean() == pytest.approx((60 * information) ** -0.5, rel=0.02)
+    assert runs.params["a"].std() == pytest.approx((60 * information) ** -0.5, rel=0.1)
+    assert abs(runs.bias["a"]) < 0.015
+    two_limits = bucy.Samples(
+        t, np.maximum(y, 1.1 + 0.1 * (t > 30)), sd=0.4, censored=data.censored
+    )
+    with pytest.raises(bucy.DataError, match="one limit of detection"):
+        bucy.bootstrap(result, two_limits)

@@ -143,6 +143,7 @@ def test_mistakes_are_named():
         (mixed, "same parameters"),
         (np.ones((3, 25)), "must be Samples"),
         (wide, "sensor has shape"),
+        ([record(), wide[0]], "Experiment 1: The sensor has shape"),
     ]:
         with pytest.raises(bucy.DataError, match=words):
             bucy.fit_each(FLT, data)
@@ -210,6 +211,21 @@ def test_a_stiff_record_gets_the_stiff_solver(alone):
     fits = bucy.fit_each(bucy.ExtendedFilter(model), records)
     best, _ = least_squares(lambda k: 2 * np.exp(-k * T), [1], record().y[:, 0], 0.05)
     assert fits.params["k"] == pytest.approx(np.repeat(best, 3), rel=1e-5) and not alone
+
+
+@pytest.mark.slow
+def test_doses_and_other_distributions(alone):
+    flt = bucy.ExtendedFilter(FLT.model.replace(distribution="loglaplace"))
+    truth, doses = flt.model.with_params({"k": 1.0, "sd": 0.1}), bucy.Doses([1.0], [2.0])
+    keys = jax.random.split(jax.random.key(0), 5)
+    runs = jax.vmap(lambda key: bucy.simulate(truth, T, key=key, doses=doses))(keys)
+    spoiled = jax.tree.map(np.array, runs.data)
+    spoiled.y[3, 4], spoiled.doses.t[4] = -1, -1
+    with pytest.warns(bucy.ConvergenceWarning, match="3 of 5"):
+        fits = bucy.fit_each(flt, spoiled)
+    assert "row 4" in fits[3].message and "before the run starts" in fits[4].message
+    assert len(alone) <= 1
+    assert_equals_loop(bucy.fit_each(flt, runs), flt, runs.data)
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,6 +28,8 @@ from ..optimize.evaluation import Evaluator
 from ..optimize.lbfgs import MEMORY
 from ..optimize.multistart import starting_points
 from ..optimize.search import Optimization
+from ..problem.experiments import blaming
+from ..problem.information import has_sensitivities
 from ..problem.methods import first_method, next_method
 from ..problem.objective import Objective, Problem, pose
 from ..problem.priors import Prior
@@ -45,6 +47,17 @@ _MOST_TOGETHER = 8192
 """With more records in a chunk, the host's share of the work leaves an accelerator idle."""
 _CPU_LANES, _CPU_LANES_IF_SHORT, _SHORT = 16, 64, 100
 """A CPU pays for each unused lane, and for a record of few times it pays more for the call."""
+
+
+class _Plan(NamedTuple):
+    group: Group
+    objective: Objective
+    method: AbstractFilter
+    together: int
+    """The records in a chunk, over all devices."""
+    width: int
+    """The lanes in a call, likewise."""
+    mesh: Mesh | None
 
 
 class Job:
@@ -79,10 +92,15 @@ class Job:
     ) -> list[Summary]:
         chunk, mesh = None if chunk is None else integer_option("chunk", chunk), checked_mesh(mesh)
         count, known = self.records.size, len(self.outcomes)
+        plans, names = [], list(map(str, range(count if len(self.records.groups) > 1 else 1)))
+        for group in self.records.groups:
+            # Records of a shape that does not suit the model are refused before any work is done.
+            with blaming(names, group.index[0]):
+                plans.append(self._plan(group, chunk, mesh))
         with progress_bar(title, progress, " fits", total=count, initial=known) as bar:
             try:
-                for group in self.records.groups:
-                    self._fit_group(group, chunk, mesh, bar)
+                for plan in plans:
+                    self._fit_group(plan, bar)
             except KeyboardInterrupt:
                 if len(self.outcomes) == known:
                     raise
@@ -110,14 +128,10 @@ class Job:
         message = closing_message(search, found.optimum)
         return result_of(search, found.optimum, found.combinations, message)
 
-    def _fit_group(self, group: Group, chunk: int | None, mesh: Mesh | None, bar: "tqdm") -> None:
+    def _fit_group(self, plan: _Plan, bar: "tqdm") -> None:
         """Records that need the stiff solver wait for a second pass, so no other pays for it."""
-        rows = self._valid_rows(group, bar)
-        if not rows.size:
-            return
-        objective = replace_fields(self.problem.objective, stacks=group.take(rows[0]).stacks)
-        together, width = self._sizes(objective, rows.size, chunk, mesh)
-        method, evaluations = first_method(objective), 0
+        group, objective, method, together, width, mesh = plan
+        rows, evaluations = self._valid_rows(group, bar), 0
 
         def report(count: int) -> None:
             nonlocal evaluations
@@ -126,7 +140,7 @@ class Job:
                 bar.set_postfix_str(f"{evaluations:,} evaluations", refresh=False)
                 bar.update(0)
 
-        while method is not None:
+        while rows.size:
             blocked = []
             for first in range(0, rows.size, together):
                 part = group.take(rows[first : first + together])
@@ -142,7 +156,8 @@ class Job:
                         self._fit_alone(indices[row], bar)
                 blocked.append(lanes.blocked)
             rows = rows[np.concatenate(blocked)]
-            method = next_method(objective, method) if rows.size else None
+            if rows.size:
+                method = next_method(objective, method) or self.flt
 
     def _summary(self, index: int) -> Summary:
         outcome = self.outcomes.get(index)
@@ -209,24 +224,27 @@ class Job:
             self.outcomes[index] = result
         bar.update()
 
-    def _sizes(
-        self, objective: Objective, count: int, chunk: int | None, mesh: Mesh | None
-    ) -> tuple[int, int]:
-        """The records in a chunk, and the lanes in a call, both over all devices."""
-        devices, starts, size = device_count(mesh), len(self.origins), self.space.size
-        needed, times, backend = 8 * size * (2 * MEMORY + size * self.stderr), 0, "native"
+    def _plan(self, group: Group, chunk: int | None, mesh: Mesh | None) -> _Plan:
+        objective = replace_fields(self.problem.objective, stacks=group.take(0).stacks)
+        method, size, starts = first_method(objective), self.space.size, len(self.origins)
+        copies = size + 1 if has_sensitivities(replace_fields(objective, flt=method)) else 1
+        on_host = bytes_of(objective.stacks) + 8 * size * (2 * MEMORY + size * self.stderr)
+        on_device, times, backend = 8 * size**2 * (copies > 1), 0, "native"
         for stack in objective.stacks:
             data = jax.tree.map(lambda leaf: leaf[0], stack.data)
             estimate, belief = eqx.filter_eval_shape(drive, self.flt, data, throw=False)
-            # A derivative stores up to a state per time and direction, and a solver its stages.
-            each = 4 * min(size + 1, 64) * bytes_of((estimate.mean, data))
-            needed += len(stack.index) * (each + bytes_of(estimate.cov) + 64 * bytes_of(belief))
+            # A derivative stores up to a belief for each time, and a solver one for each stage.
+            each = 4 * min(copies, 64) * bytes_of((estimate.mean, data)) + bytes_of(estimate.cov)
+            on_device += len(stack.index) * (each + 64 * bytes_of(belief))
             times, backend = times + stack.data.t.size, estimate.backend
-        share = -(-count // devices)
-        width = min(runs_at_once(share * starts, needed, backend, mesh), _MOST_TOGETHER)
-        together = max(width // starts, 1) if chunk is None else chunk
-        width = min(width, 2 ** (together * starts - 1).bit_length())
+        devices = device_count(mesh)
+        share = -(-len(group.index) // devices)
+        if chunk is None:
+            chunk = min(runs_at_once(share, starts * on_host, backend, mesh), _MOST_TOGETHER)
+        width = min(
+            runs_at_once(min(chunk, share) * starts, on_device, backend, mesh), _MOST_TOGETHER
+        )
         if device_of(mesh).platform == "cpu":
             is_short = times <= _SHORT and backend == "native"
             width = min(width, _CPU_LANES_IF_SHORT if is_short else _CPU_LANES)
-        return together * devices, width * devices
+        return _Plan(group, objective, method, chunk * devices, width * devices, mesh)

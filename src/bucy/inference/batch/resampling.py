@@ -23,7 +23,7 @@ from ...common.memory import bytes_of, runs_at_once
 from ...common.random import checked_key
 from ...common.sharding import to_host
 from ...common.status import Status
-from ...data.records import Experiment, Record, Samples, observed
+from ...data.records import Experiment, Record, Samples, count_inputs, observed
 from ...errors import DataError, FilterError, LimitError, OptionError
 from ...filters.base import AbstractFilter
 from ...limits import MAX_CHUNK_BYTES
@@ -204,7 +204,6 @@ def _runs(
     flt: AbstractFilter, data: Record, runs: int, key: PRNGKeyArray
 ) -> tuple[Record, Int[np.ndarray, " runs"]]:
     """A batch of records like this one, and the status of each simulation."""
-    known = {name: getattr(data, name, None) for name in ("inputs", "doses", "sd")}
     limits = _limits(data)
 
     def one(run: Array) -> tuple[Array, Array]:
@@ -215,11 +214,13 @@ def _runs(
             kind="samples" if isinstance(data, Samples) else "increments",
             max_dt=flt.dt if flt.max_dt is None else flt.max_dt,
             throw=False,
-            **{name: value for name, value in known.items() if value is not None},
+            inputs=data.inputs,
+            doses=data.doses,
+            sd=data.sd if isinstance(data, Samples) else None,
         )
         return observed(drawn.data), drawn.status
 
-    states = flt.model.sizes(0 if data.inputs is None else data.inputs.u.shape[-1])[0]
+    states = flt.model.sizes(count_inputs(data.inputs))[0]
     size = runs_at_once(runs, (2 + 2 * states) * bytes_of(data), "native")
     parts = [to_host(jax.vmap(one)(first + np.arange(size))) for first in range(0, runs, size)]
     rows, status = (np.concatenate(part)[:runs] for part in zip(*parts, strict=True))
