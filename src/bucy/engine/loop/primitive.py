@@ -57,7 +57,6 @@ def backend_of(jaxpr: Jaxpr) -> str:
     found = "xla"
     for equation in equations_within(jaxpr):
         if equation.primitive is _loop:
-            found = "native"
             params, operation = equation.params, equation.params["operation"]
             run = getattr(operation, "inner", operation)
             if isinstance(run, Run) and always_updates(run.program):
@@ -67,6 +66,7 @@ def backend_of(jaxpr: Jaxpr) -> str:
             )
             if not (kernel and kernel.serves(operation.wanted, params["levels"], warn=False)):
                 return "xla"
+            found = "native"
     return found
 
 

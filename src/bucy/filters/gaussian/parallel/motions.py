@@ -17,7 +17,7 @@ from ....engine.loop.run import traverse
 from ....engine.tracing.primitives import is_differentiated
 from ....models.gaussian import Gaussian, gaussian_like
 from ....moments.linear_form import LinearForm, linear_form
-from ....moments.transition import Motion, doubled, halvings, power_of_two, summed
+from ....moments.transition import Motion, transition
 from ....moments.transition_table import common_gap, tabulate
 from ....solvers.automatic import method_name
 from ...base import AbstractFilter, with_settings_of
@@ -48,15 +48,14 @@ def _exactly(
     flt: AbstractFilter, form: LinearForm, intervals: Interval
 ) -> Callable[[Stop], Crossed]:
     none = common_gap(intervals.start, intervals.end, jnp.array(False))
-    table = tabulate([form.system], intervals.end - intervals.start, none)
+    table = tabulate([jax.lax.stop_gradient(form.system)], intervals.end - intervals.start, none)
     # As in the sequential filter, a solver takes over where fast rates cancel.
     needs_solver = table.losses.max() > 10 * FilterLoop(flt).tolerance.relative
 
     def cross(stop: Stop) -> Crossed:
-        interval, shortest = stop.interval, table.lengths[0]
+        interval = stop.interval
         span = interval.end - interval.start
-        count = halvings(span, shortest)
-        found = doubled(summed(table.terms[0], span * power_of_two(-count, span) / shortest), count)
+        found = transition(form.system, span)
         shift = found.held @ form.drive(interval.level)
         if interval.slope is not None:
             shift += found.ramp[:, 1:] @ (interval.slope * span)
