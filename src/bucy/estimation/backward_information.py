@@ -25,6 +25,7 @@ from ..engine.loop.trace import Loop
 from ..filters.gaussian.augmented import Entries
 from ..models.gaussian import Gaussian
 from ..moments.conditioning import condition
+from ..moments.gram_schmidt import inverse_root, orthogonalised
 from ..moments.ldl import ldl
 from ..moments.rule import Linearization
 from .linking import LinearReading, Link, law_from
@@ -120,9 +121,9 @@ def _factor(later: _Later, row: _Row, reading: LinearReading) -> _Factors:
     # beforehand says nothing.
     rounding = jnp.finfo(slope.dtype).eps * ((slope * slope) @ row.earlier)
     variances = jnp.where(variances > 0, variances, rounding)
-    weights = _inverse_root(variances, variances > 0)
+    weights = inverse_root(variances, variances > 0)
     slope = weights[:, None] * solve_triangular(lower, slope, lower=True, unit_diagonal=True)
-    directions, triangle = _orthogonalised(slope)
+    directions, triangle = orthogonalised(slope)
     below = lower.T[np.triu_indices(len(lower), 1)]
     return _Factors(triangle[np.triu_indices(n)], below, weights, directions)
 
@@ -136,20 +137,6 @@ def _carry_back(later: _Later, row: _Row, reading: LinearReading, factors: _Fact
 def _step_back(later: _Later, row: _Row, read: Read) -> _Later:
     reading = read(row.predicted, row.context)
     return _carry_back(later, row, reading, _factor(later, row, reading))
-
-
-def _orthogonalised(rows: Float[Array, "rows n"]) -> tuple[Float[Array, "n rows"], Matrix]:
-    """A QR factorisation, by modified Gram-Schmidt: LAPACK's has no singular gradient."""
-    index = jnp.arange(rows.shape[1])
-    noise_floor = (4 * rows.shape[0] * jnp.finfo(rows.dtype).eps) ** 2 * jnp.sum(rows**2, axis=0)
-
-    def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        length = jnp.sum(rest[:, j] ** 2)
-        direction = rest[:, j] * _inverse_root(length, length > noise_floor[j])
-        row = jnp.where(index >= j, direction @ rest, 0)
-        return rest - jnp.outer(direction, row), (direction, row)
-
-    return jax.lax.scan(eliminate, rows, index)[1]
 
 
 class _Kept(NamedTuple):
@@ -212,7 +199,3 @@ def _triangular(entries: Float[Array, " entries"], n: int, above: int = 0) -> Ma
     index = np.zeros((n, n), np.int32)
     index[np.triu_indices(n, above)] = np.arange(entries.size)
     return jnp.where(np.tri(n, k=-above, dtype=bool).T, entries[index], 0)
-
-
-def _inverse_root(value: Array, usable: Array) -> Array:
-    return jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, value, 1)), 0)
