@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
-from support.filters import KINDS, ode, slow, unobserved, xla_is_slow
+from support.filters import KINDS, for_a_solver, ode, slow, unobserved, xla_is_slow
 
 import bucy
 from bucy.errors import OptionError
@@ -18,6 +18,7 @@ Y = np.array([0.3, 0.4, 0.65, 0.7, 0.8])
 DATA = bucy.Samples(T, Y)
 
 
+@for_a_solver
 def chain(t, x, u, p):
     return jnp.stack([-0.3 * x[0], 0.3 * x[0] - p["k"] * x[1], p["k"] * x[1]])
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
-from support.filters import ode, slow, xla_is_slow
+from support.filters import for_a_solver, ode, slow, xla_is_slow
 
 import bucy
 
@@ -21,6 +21,7 @@ def slope(flt, data, name):
 
 @xla_is_slow
 def test_a_short_lived_intermediate(backend):
+    @for_a_solver
     def drift(t, x, u, p):
         return jnp.stack([-p["a"] * x[0], p["a"] * x[0] - p["b"] * x[1], p["b"] * x[1]])
 
@@ -39,7 +40,7 @@ def test_a_short_lived_intermediate(backend):
 @xla_is_slow
 @pytest.mark.parametrize(("level", "diffusion"), [(1.0, 0.0), (1.0, 1e-6), slow(0.0, 0.0)])
 def test_a_state_at_rest(level, diffusion, backend):
-    drift = lambda t, x, u, p: p["b"] - p["k"] * (x - level)
+    drift = for_a_solver(lambda t, x, u, p: p["b"] - p["k"] * (x - level))
     model = ode(drift, level, diffusion=diffusion, noise=0.1, params={"b": 0.0, "k": 1.0})
     data = bucy.Samples(T[:5], np.full(5, level + 0.05))
     found = slope(bucy.ExtendedFilter(model, backend=backend), data, "b")
@@ -63,7 +64,7 @@ def test_a_term_that_is_off(diffusion, unit, backend):
 
 
 def test_an_input_that_is_off_in_forward_mode():
-    drift = lambda t, x, u, p: p["gain"] * u - 30 * (x - 293.15)
+    drift = for_a_solver(lambda t, x, u, p: p["gain"] * u - 30 * (x - 293.15))
     flt = bucy.ExtendedFilter(ode(drift, 293.15, params={"gain": 0.0}))
     data = bucy.Samples(T / 10, np.full(10, 293.0), bucy.Inputs([0.0], [2.0]))
     found = jax.jacfwd(lambda gain: flt.with_params({"gain": gain})(data).mean[:, 0])(0.0)

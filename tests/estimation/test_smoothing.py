@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+import scipy.optimize
 from support.files import ROOT
+from support.filters import for_a_solver
 from support.kalman import predict
 
 import bucy
@@ -18,6 +20,9 @@ KNOTS, LEVELS = np.array([0.0, 0.5, 1.0, 3.0]), np.array([1.0, -2.0, 0.5, 3.0])
 
 def drift(t, x, u, p):
     return p["A"] @ x + u[0] * jnp.array([0.0, 1.0])
+
+
+SOLVED = for_a_solver(drift)
 
 
 def sensor(t, x, u, p):
@@ -119,13 +124,16 @@ CASES = {
 def test_uneven_times_equal_direct_conditioning(changes):
     for seed in range(3):
         model, p, data = problem(seed, **changes)
-        estimate = bucy.smooth(bucy.KalmanFilter(model, rtol=1e-10), data)
-        assert_law(estimate, conditioned(p, T, np.asarray(data.y)))
+        law = conditioned(p, T, np.asarray(data.y))
+        assert_law(bucy.smooth(bucy.KalmanFilter(model), data), law)
+        assert_law(
+            bucy.smooth(bucy.KalmanFilter(model.replace(drift=SOLVED), rtol=1e-10), data), law
+        )
 
 
 def test_the_default_tolerance_and_other_units():
     model, p, data = problem()
-    small = model.with_params({"C": 1e-9 * p["C"], "D": 1e-9 * p["D"]})
+    small = model.replace(drift=SOLVED).with_params({"C": 1e-9 * p["C"], "D": 1e-9 * p["D"]})
     estimate = bucy.smooth(
         bucy.KalmanFilter(small, rtol=1e-7), bucy.Samples(T, 1e-9 * data.y, data.inputs)
     )
@@ -188,3 +196,85 @@ def test_a_failure_names_the_filter_or_sets_the_status():
     assert estimate.status != 0 and np.isnan(estimate.mean).all()
     with pytest.raises(OptionError, match="no smoother for a Model"):
         bucy.smooth(model, data)
+
+
+@pytest.mark.slow
+def test_settled_factors_change_nothing():
+    rates = np.array([1, 1.3, 1.6, 2])
+    chain = np.diag(rates[:-1], -1) - np.diag(rates)
+    start, ends = bucy.Gaussian(np.ones(4), 1e4), lambda t, x, u, p: x[1::2]
+    flt = bucy.KalmanFilter(bucy.Model(lambda t, x, u, p: chain @ x + 1, 0.3, ends, 0.1, start))
+    t = 0.3 * np.arange(900) + 0.1 * (np.arange(900) > 600)
+    y = np.random.default_rng(0).normal(size=(900, 2))
+    y[300, 0] = y[301] = np.nan
+    settled = bucy.smooth(flt, bucy.Samples(t, y))
+    # Deviations of zero keep the factors from settling, and change nothing else.
+    plain = bucy.smooth(flt, bucy.Samples(t, y, sd=0.0))
+    assert_law(settled, (plain.mean, plain.cov), 1e-11)
+    assert (settled.cov[150] == settled.cov[151]).all()
+
+
+@pytest.mark.slow
+def test_own_deviations_and_a_jump_of_the_state():
+    halve = bucy.Event(lambda t, x, u, p: t - 1.5, lambda t, x, u, p: x / 2)
+    model = bucy.Model(
+        lambda t, x, u, p: 0 * x, noise=0.3, prior=bucy.Gaussian(0, 4), events=[halve]
+    )
+    y, sd, shares = np.array([1.2, 0.9, 0.6]), np.array([0.1, 0.5, 0.2]), np.array([1, 1, 0.5])
+    estimate = bucy.smooth(bucy.ExtendedFilter(model), bucy.Samples([0.0, 1, 2], y, sd=sd))
+    variance = 1 / (1 / 4 + np.sum(shares**2 / (0.09 + sd**2)))
+    mean = variance * np.sum(shares * y / (0.09 + sd**2))
+    assert_law(estimate, (mean * shares[:, None], variance * shares[:, None, None] ** 2))
+
+
+def test_iterations_reach_the_most_probable_path():
+    # With no state noise the path follows from its start, so this is nonlinear least squares.
+    t, path = np.linspace(0.5, 4, 8), lambda start: start / (1 + start * t)
+    y = np.sqrt(path(3.0)) + 0.02 * np.random.default_rng(0).normal(size=8)
+    sensor, prior = lambda t, x, u, p: jnp.sqrt(x), bucy.Gaussian(0.5, 4.0)
+    flt = bucy.ExtendedFilter(bucy.Model(lambda t, x, u, p: -x * x, 0, sensor, 0.02, prior, t0=0))
+    errors = lambda start: np.append((np.sqrt(path(start)) - y) / 0.02, (start - 0.5) / 2)
+    best = scipy.optimize.least_squares(errors, 1.0, xtol=1e-14)
+    std = (path(best.x) / best.x) ** 2 / np.linalg.norm(best.jac)
+    estimate = bucy.smooth(flt, bucy.Samples(t, y), iterations=20)
+    assert estimate.converged.all()
+    np.testing.assert_allclose(estimate.mean[:, 0], path(best.x), rtol=1e-5)
+    np.testing.assert_allclose(estimate.std[:, 0], std, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_iterations_with_state_noise_in_a_batch_and_too_few_of_them():
+    t, y = np.arange(6.0), np.exp([1.0, 1.4, 2.1, np.nan, 1.2, 0.3])
+    growth = lambda t, x, u, p: jnp.exp(x)
+    flt = bucy.ExtendedFilter(
+        bucy.Model(lambda t, x, u, p: 0 * x, 0.5, growth, 0.2, bucy.Gaussian(0, 1))
+    )
+
+    def most_probable(y):
+        errors = lambda x: np.nan_to_num(np.r_[x[0], np.diff(x) / 0.5, (np.exp(x) - y) / 0.2])
+        return scipy.optimize.least_squares(errors, np.ones(6), xtol=1e-14, ftol=1e-14).x
+
+    means = lambda y: bucy.smooth(flt, bucy.Samples(t, y), iterations=30).mean[:, 0]
+    batch = np.stack([y, y / 3])
+    np.testing.assert_allclose(jax.vmap(means)(batch), list(map(most_probable, batch)), atol=1e-4)
+    with pytest.warns(UserWarning, match="iterations=1 the smoother has not converged"):
+        assert not bucy.smooth(flt, bucy.Samples(t, y), iterations=1).converged.all()
+
+
+@pytest.mark.slow
+def test_iterations_leave_a_linear_model_as_it_is():
+    model, _, data = problem()
+    doses = bucy.Doses([0.0, 0.9], [[1.0, 0], [0, 2]])
+    record = bucy.Increments(np.unique(T), np.asarray(data.y)[1:-1], data.inputs, doses=doses)
+    flt = bucy.CubatureFilter(model)
+    once = bucy.smooth(flt, record)
+    assert_law(bucy.smooth(flt, record, iterations=1), (once.mean, once.cov), 1e-9)
+
+
+def test_what_cannot_be_iterated():
+    model, _, data = problem()
+    with pytest.raises(OptionError, match="iterations must be an integer of at least 0"):
+        bucy.smooth(bucy.KalmanFilter(model), data, iterations=-1)
+    censored = bucy.Samples(T, data.y, data.inputs, censored=np.zeros((T.size, 2)))
+    with pytest.raises(OptionError, match="needs normal readings"):
+        bucy.smooth(bucy.KalmanFilter(model.replace(noise=1.0)), censored, iterations=1)

@@ -7,6 +7,7 @@ import pytest
 import scipy.stats
 from support import crauste, stiff
 from support.decay import T, curve, decay, maximise, record
+from support.filters import for_a_solver
 
 import bucy
 from bucy.filters.gaussian.kalman import GaussianFilter
@@ -84,6 +85,7 @@ def test_a_free_variance_that_starts_at_zero_keeps_its_derivative():
 TIMES, FEED = np.arange(1.0, 21.0), bucy.Inputs([0.0, 10.0], [1.0, 0.3])
 
 
+@for_a_solver
 def relay(t, x, u, p):
     return jnp.stack([u[0] - x[0], x[0] - p["k"] * x[1]])
 

@@ -55,7 +55,7 @@ def test_copies_of_an_estimate_and_of_an_online_filter(backend):
     for duplicate in COPIES:
         other = duplicate(estimate)
         assert other.to_pandas().equals(estimate.to_pandas())
-        assert np.isnan(other.failed_between).all() and other.steps.method == "Tsit5"
+        assert np.isnan(other.failed_between).all() and other.steps.method == "exact"
         assert duplicate(flt)(DATA).log_likelihood == estimate.log_likelihood
         assert duplicate(online).mean == online.mean
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.integrate
 import scipy.stats
 from numpy.testing import assert_allclose
-from support.filters import ode, slow, unobserved, xla_is_slow
+from support.filters import for_a_solver, ode, slow, unobserved, xla_is_slow
 
 import bucy
 from bucy.common.status import Status
@@ -109,6 +109,7 @@ def test_chatter_fails_and_its_remedy_works():
     assert_allclose(flt.replace(atol=1e-5)(data).mean, 0, atol=1e-3)
 
 
+@for_a_solver
 def chain(t, x, u, p):
     return jnp.concatenate([jnp.zeros(1), x[:-1]]) - x
 

@@ -4,17 +4,19 @@ import jax
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from support.filters import for_a_solver
 from support.series import RATES, START, T, exact_variances, series
 
 import bucy
 from bucy.solvers import rosenbrock
 
 KEY = jax.random.key(0)
+SOLVED = series().replace(drift=for_a_solver(series().drift))
 
 
 @pytest.mark.slow
 def test_a_stiff_model_with_state_noise():
-    model, expected = series(), exact_variances()
+    model, expected = SOLVED, exact_variances()
     study = bucy.monte_carlo({"f": bucy.KalmanFilter(model)}, model, T, runs=256, key=KEY)
     assert (study.failed, study.diverged, study.backends) == (0, {"f": 0}, {"f": "native"})
     np.testing.assert_allclose(study.variance["f"], expected, rtol=1e-4)
@@ -50,7 +52,7 @@ def test_the_simulation_s_remedies_are_arguments_of_a_study():
 @pytest.mark.slow
 def test_a_filter_that_is_too_large_for_the_stiff_solver_counts_as_diverged(monkeypatch):
     monkeypatch.setattr(rosenbrock, "MOST_UNKNOWNS", 5)
-    model = series()
+    model = SOLVED
     with pytest.warns(bucy.DivergenceWarning, match="'f' diverged in 2"):
         study = bucy.monte_carlo({"f": bucy.ExtendedFilter(model)}, model, T[:2], runs=2, key=KEY)
     assert study.failed == 0

@@ -44,6 +44,11 @@ def ode(drift, start, **arguments):
     return bucy.Model(drift, prior=bucy.Gaussian(start, 0.0), **arguments)
 
 
+def for_a_solver(drift):
+    """The same drift, written to depend on time so that a linear one has no exact transition."""
+    return lambda t, x, u, p: drift(t, x, u, p) + 0 * t
+
+
 def unobserved(t, channels=1, inputs=None):
     return bucy.Samples(t, np.full((len(t), channels), np.nan), inputs)
 
