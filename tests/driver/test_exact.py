@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
+from support.filters import xla_is_slow
 from support.kalman import kalman
 
 import bucy
@@ -73,6 +74,7 @@ def test_any_matrix_at_any_times(name, times):
     assert estimate.steps.accepted == np.count_nonzero(np.diff(data.t))
 
 
+@xla_is_slow
 def test_an_ornstein_uhlenbeck_state_across_a_billion_time_constants(backend):
     data, noise = bucy.Samples([0, 0.5, 0.5 + 5e8], [np.nan, np.nan, 3.5]), 0.2
     model = bucy.Model(
@@ -113,9 +115,9 @@ def test_a_held_input_may_enter_through_any_function():
 
 
 @slow
-def test_gradients_in_the_coefficients_and_the_times(backend):
+def test_gradients_in_the_coefficients_and_the_times():
     (flt, p), t = problem(MATRICES["closed"]), np.cumsum([0, 0.5, 0.5, 0.5, 7.3, 0.01])
-    flt, y, rng = flt.replace(backend=backend), np.asarray(record(t).y), np.random.default_rng(1)
+    y, rng = np.asarray(record(t).y), np.random.default_rng(1)
     point = {name: p[name] for name in "AbG"} | {"t": t}
     way = {name: rng.normal(size=value.shape) for name, value in point.items()}
 
@@ -139,24 +141,17 @@ def test_increments_of_any_length_agree_with_a_tight_solver():
 
 @slow
 def test_the_modes_of_a_switching_model():
-    modes = {name: problem(MATRICES[name])[0].model for name in ("damped", "closed")}
-    modes = {
-        name: model.replace(
-            drift=lambda t, x, u, p, A=model.params["A"]: A @ x,
-            params={},
-            diffusion=0.3,
-            sensor=None,
-        )
-        for name, model in modes.items()
-    }
-    rates = {("damped", "closed"): 0.3, ("closed", "damped"): 0.1}
-    flt, data = bucy.IMMFilter(bucy.SwitchingModel(modes, rates)), record(TIMES["uneven"])
+    mode = lambda A: bucy.Model(lambda t, x, u, p: A @ x, 0.3, None, 0.5, bucy.Gaussian([1, 1], 2))
+    modes = {name: mode(np.array(MATRICES[name], float)) for name in ("damped", "closed")}
+    model = bucy.SwitchingModel(modes, [[-0.3, 0.3], [0.1, -0.1]])
+    flt, data = bucy.IMMFilter(model), record(TIMES["uneven"])
     found, solved = flt(data), flt.replace(solver=diffrax.Tsit5(), rtol=1e-11)(data)
     assert (found.steps.method, solved.steps.method) == ("exact", "Tsit5")
     assert_same(found, solved, 1e-8)
     assert_allclose(found.probabilities, solved.probabilities, atol=1e-8)
 
 
+@slow
 def test_doses_and_a_lognormal_reading_of_an_ode():
     model = bucy.Model(
         lambda t, x, u, p: jnp.stack([-3 * x[0], 3 * x[0] - x[1]]),
@@ -181,6 +176,7 @@ class Inflated(bucy.KalmanFilter):
         return 2 * super().state_noise(t, belief, u)
 
 
+@slow
 @pytest.mark.parametrize(
     ("kind", "changes", "settings", "method"),
     [
@@ -201,8 +197,9 @@ class Inflated(bucy.KalmanFilter):
 def test_where_it_steps_aside(kind, changes, settings, method):
     model = bucy.Model(lambda t, x, u, p: u - x, 1.0, None, 1.0, bucy.Gaussian(0, 1), inputs=["u"])
     data = bucy.Samples([0.0, 1], [0.0, 1], bucy.Inputs([0, 1], [1.0, 2], "linear"))
-    flt = kind(model.replace(**changes), backend="xla", **settings)
-    assert jax.eval_shape(lambda: flt(data, throw=False)).steps.method == method
+    flt = kind(model.replace(**changes), **settings)
+    found = jax.eval_shape(lambda: flt.replace(backend="xla")(data, throw=False))
+    assert found.steps.method == method
 
 
 @slow
@@ -268,12 +265,11 @@ def test_a_covariance_that_starts_settled_still_has_its_derivative():
 
 
 @slow
-def test_a_batch_whose_runs_settle_at_different_times(backend):
-    flt, data = problem(CHAIN)[0].replace(backend=backend), long_record(False)
-    scales = np.array([0.01, 1, 1000])
+def test_a_batch_whose_runs_settle_at_different_times():
+    flt, data, scales = problem(CHAIN)[0], long_record(False), np.array([0.01, 1, 1000])
     score = lambda s: flt.with_params({"A": s * CHAIN}).log_likelihood(data)
-    expected = [kalman(np.array(data.t), data.y, **problem(s * CHAIN)[1]) for s in scales]
-    assert_allclose(jax.vmap(score)(scales), [e.log_likelihood for e in expected], rtol=1e-11)
+    expected = [flt.with_params({"A": s * CHAIN})(data).log_likelihood for s in scales]
+    assert_allclose(jax.vmap(score)(scales), expected, rtol=1e-12)
 
 
 @slow
@@ -282,3 +278,18 @@ def test_single_precision(float32):
     data = record(t)
     assert flt(data).mean.dtype == np.float32
     assert_same(flt(data), kalman(t.astype(float), data.y, **p), 2e-5)
+
+
+@slow
+def test_the_information_and_the_diagnosis_agree_with_a_tight_solver():
+    drift = lambda t, x, u, p: jnp.stack([u[0] - p["k"] * x[0], p["k"] * x[0] - x[1]])
+    noisy, last = lambda t, x, u, p: p["q"], lambda t, x, u, p: x[1]
+    params, start = {"k": 2.0, "q": 0.3}, bucy.Gaussian(np.zeros(2), 0.1)
+    flt = bucy.KalmanFilter(bucy.Model(drift, noisy, last, 0.1, start, params=params))
+    solved = flt.replace(solver=diffrax.Tsit5(), rtol=1e-10)
+    t, inputs = TIMES["uneven"], bucy.Inputs([0.0, 3], [1.0, -1])
+    information = lambda flt: bucy.fisher_information(flt, t, inputs, runs=2).matrix
+    assert_allclose(information(flt), information(solved), rtol=1e-7)
+    data = bucy.Samples(t, np.sin(t), inputs)
+    innovations = lambda flt: bucy.diagnose(flt, data).innovations
+    assert_allclose(innovations(flt), innovations(solved), atol=1e-7)

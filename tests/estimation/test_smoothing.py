@@ -268,7 +268,9 @@ def test_iterations_leave_a_linear_model_as_it_is():
     record = bucy.Increments(np.unique(T), np.asarray(data.y)[1:-1], data.inputs, doses=doses)
     flt = bucy.CubatureFilter(model)
     once = bucy.smooth(flt, record)
-    assert_law(bucy.smooth(flt, record, iterations=1), (once.mean, once.cov), 1e-9)
+    twice = bucy.smooth(flt, record, iterations=1)
+    assert_law(twice, (once.mean, once.cov), 1e-9)
+    assert twice.converged.all()
 
 
 def test_what_cannot_be_iterated():

@@ -75,7 +75,7 @@ class ExactLoop(FilterLoop):
         # Only the series has a derivative in the length, so then every interval ends with it.
         common = common_gap(intervals.start, intervals.end, ~jnp.asarray(cross_empty))
         systems = [form.system for form in forms]
-        self.table = tabulate(systems, intervals.end - intervals.start, common)
+        self.table = tabulate(systems, intervals.end - intervals.start, common, flt.backend)
 
     def loop(self) -> Loop:
         return Loop(self.pending, self.advance, self.due, self.update, self.finish, self.report)

@@ -90,10 +90,6 @@ def iterated(
 def _pass(
     flt: GaussianFilter, data: Record, visits: Visit, anchors: Entries
 ) -> tuple[Entries, Int[Array, ""], Float[Array, " 2"]]:
-    size = anchors[0].shape[1]
-    if isinstance(flt, IntegralFilter):
-        cleared = lambda law: entries(resized(resized(law_from(law), flt.n), size))
-        anchors = jax.vmap(cleared)(anchors)
     links, run = links_along(flt, data, visits.t, anchors)
 
     def read(predicted: Entries, context: tuple[Visit, Entries]) -> LinearReading:
@@ -108,6 +104,8 @@ def _pass(
         slope, noise, innovation = read((law.mean,), (visit, link.law))
         sensor = Linearization(jnp.zeros_like(innovation), slope)
         after = condition(law, sensor, noise, innovation, visit.reading.seen)[0]
+        if isinstance(flt, IntegralFilter):
+            after = resized(resized(after, flt.n), after.mean.size)
         return law.mean, entries(after), link.law[0]
 
     prior = flt.initial(visits.t[0], visits.u[0])

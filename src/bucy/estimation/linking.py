@@ -117,6 +117,10 @@ class _Linked(NamedTuple):
 class _Linking(AugmentedFilter):
     keeps_cov: bool = eqx.field(static=True)
 
+    @property
+    def carries_integral(self) -> bool:
+        return isinstance(self.host, IntegralFilter)
+
     def initial(self, t: Time, u: Input) -> _Linked:
         law = self.host.initial(t, u)
         noise, one = jax.tree.map(jnp.zeros_like, entries(law)), jnp.ones((), law.mean.dtype)

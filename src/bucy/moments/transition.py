@@ -30,7 +30,7 @@ from ..common.types import Scalar
 from ..engine.tracing.primitives import any_lane
 from ..models.gaussian import Gaussian, gaussian_like
 
-_TERMS = 16
+TERMS = 16
 _REACH = 0.5
 """The series serves for that share of the fastest time constant."""
 _GROUPS, _PER_GROUP = 16, 8
@@ -70,11 +70,14 @@ class Motion(NamedTuple):
 def transition(system: LinearSystem, span: Scalar) -> Transition:
     """Over a span. Its matrix is NaN if it overflows, or past 10³⁸ time constants."""
     count = halvings(span, series_reach(system.matrix))
-    return doubled(summed(series(system, span * power_of_two(-count, span)), 1.0), count)
+    first = first_term(system, span * power_of_two(-count, span))
+    following = lambda term, order: (next_term(first, term, order), term)
+    terms = jax.lax.scan(following, first, np.arange(2, TERMS + 2, dtype=first.matrix.dtype))[1]
+    return _doubled(summed(terms, 1.0), count)
 
 
 def series_reach(matrix: Float[Array, "n n"]) -> Scalar:
-    """The longest time for which `series` is right to rounding. It may be infinite.
+    """The longest time for which Taylor's series is right to rounding. It may be infinite.
 
     Roots of the norms of powers stand for the fastest rate. The norm itself would grow in
     proportion to the ratio of the states' units.
@@ -102,36 +105,32 @@ def power_of_two(exponent: Int[Array, "*batch"], like: Array) -> Float[Array, "*
     return jax.lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, like.dtype)
 
 
-def series(system: LinearSystem, length: Scalar) -> Transition:
-    """The terms of Taylor's series over a length, from the first order on."""
-    matrix = system.matrix * length
+def first_term(system: LinearSystem, length: Scalar) -> Transition:
+    """The first order of Taylor's series over a length."""
+    matrix, held, noise = jax.tree.map(lambda part: part * length, system)
+    return Transition(matrix, held, held / 2, noise, jnp.diagonal(matrix))
 
-    def following(term: tuple, order: Scalar) -> tuple[tuple, Transition]:
-        power, held, noise = term
-        share = 1 / (order + 1)
-        flow = None if noise is None else matrix @ noise * share
-        after = (
-            matrix @ power * share,
-            matrix @ held * share,
-            None if flow is None else flow + flow.T,
-        )
-        return after, Transition(power, held, held * share, noise, jnp.diagonal(power))
 
-    first = jax.tree.map(lambda part: part * length, tuple(system))
-    return jax.lax.scan(following, first, np.arange(1, _TERMS + 1, dtype=matrix.dtype))[1]
+def next_term(first: Transition, term: Transition, order: Scalar) -> Transition:
+    """The term of that order, from the one before."""
+    matrix = first.matrix * (1 / order)
+    power, held = matrix @ term.matrix, matrix @ term.held
+    flow = None if term.noise is None else matrix @ term.noise
+    noise = None if flow is None else flow + flow.T
+    return Transition(power, held, held * (1 / (order + 1)), noise, jnp.diagonal(power))
 
 
 def summed(terms: Transition, share: Scalar | float) -> Transition:
     """The transition over a share of the length for which the terms were made."""
     powers = [jnp.asarray(share, terms.matrix.dtype)]
-    for order in range(2, _TERMS + 1):
+    for order in range(2, TERMS + 1):
         powers.append(powers[order // 2 - 1] * powers[(order - 1) // 2])
     weights = jnp.stack(powers)
     total = jax.tree.map(lambda part: jnp.tensordot(weights, part, 1), terms)
     return total._replace(matrix=total.matrix + np.eye(total.excess.size, dtype=weights.dtype))
 
 
-def doubled(start: Transition, count: Int[Array, ""]) -> Transition:
+def _doubled(start: Transition, count: Int[Array, ""]) -> Transition:
     """The transition over `2 ** count` times the length. Under `vmap` the counts may differ."""
 
     def single(found: Transition, done: Array) -> tuple[Transition, None]:
@@ -140,7 +139,7 @@ def doubled(start: Transition, count: Int[Array, ""]) -> Transition:
             largest = jnp.stack([abs(part).max(initial=1) for part in jax.tree.leaves(found)])
             fits = jnp.isfinite((largest[0] * found.excess.size) ** 2 * largest.max())
             live = fits & (done < count)
-            after = _twice(jax.tree.map(lambda part: jnp.where(live, part, 0), found))
+            after = twice(jax.tree.map(lambda part: jnp.where(live, part, 0), found))
             after = after._replace(matrix=jnp.where(fits, after.matrix, jnp.nan))
             return jax.tree.map(lambda a, b: jnp.where(done < count, a, b), after, found)
 
@@ -156,7 +155,8 @@ def doubled(start: Transition, count: Int[Array, ""]) -> Transition:
     return found._replace(matrix=jnp.where(count > counts.size, jnp.nan, found.matrix))
 
 
-def _twice(half: Transition) -> Transition:
+def twice(half: Transition) -> Transition:
+    """The transition over twice the length."""
     matrix, held, ramp, noise, excess = half
     is_diagonal = np.eye(excess.size, dtype=bool)
     returns = jnp.where(is_diagonal, 0, matrix * matrix.T).sum(axis=1)

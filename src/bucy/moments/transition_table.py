@@ -4,7 +4,6 @@ The record's most common gap has an entry of its own. Any other gap is a sum of 
 which are powers of two, and of a remainder that is within the reach of Taylor's series.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,17 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..common.arrays import select
 from ..common.types import Flag, Scalar
+from ..engine.loop.run import traverse
+from ..engine.loop.trace import Loop
 from .transition import (
+    TERMS,
     LinearSystem,
     Transition,
-    doubled,
+    first_term,
     halvings,
+    next_term,
     power_of_two,
-    series,
     series_reach,
     summed,
+    twice,
 )
+
+Row = Int[Array, ""]
 
 POWERS = 8
 """Entries for powers of two. The common gap's follows. A wider range leaves some powers out."""
@@ -89,49 +95,125 @@ def common_gap(
 
 
 def tabulate(
-    systems: Sequence[LinearSystem], gaps: Float[Array, " gaps"], common: CommonGap
+    systems: list[LinearSystem],
+    gaps: Float[Array, " gaps"],
+    common: CommonGap,
+    backend: str = "auto",
 ) -> Table:
     """The table by which all of these systems cross these gaps."""
-    gaps = jax.lax.stop_gradient(gaps)
-    reach = jnp.stack([series_reach(system.matrix) for system in systems]).min()
-    longest = jnp.where(common.matches(gaps), 0, gaps).max()
-    bound = 2 * jnp.maximum(longest, common.length)
-    bound = jnp.minimum(reach, jnp.where(bound > 0, bound, 1))
-    exponent = jnp.floor(jnp.log2(bound)).astype(jnp.int32)
-    shortest = power_of_two(exponent, gaps)
-    stride = jnp.maximum(-(-halvings(longest, shortest) // POWERS), 1)
-    powers = power_of_two(exponent + stride * np.arange(POWERS, dtype=np.int32), gaps)
-    to_common = halvings(common.length, shortest)
-    # An entry that no gap needs is not computed, since it might overflow.
-    counts = jnp.where(powers <= longest, stride, 0).at[0].set(0)
-    share = common.length * power_of_two(-to_common, gaps) / shortest
-
-    def entries_of(terms: Transition) -> Transition:
-        seed = summed(terms, share)
-
-        def following(last: Transition, row: tuple[Array, Array]) -> tuple[Transition, Transition]:
-            count, is_common = row
-            found = doubled(
-                jax.tree.map(lambda a, b: jnp.where(is_common, a, b), seed, last), count
-            )
-            return found, found
-
-        rows = jnp.append(counts, to_common), np.arange(POWERS + 1) == POWERS
-        return jax.lax.scan(following, summed(terms, 1.0), rows)[1]
-
-    terms = [series(system, shortest) for system in systems]
-    entries, lengths = list(map(entries_of, terms)), jnp.append(powers, common.length)
-    losses = jnp.stack([_losses(*pair, lengths) for pair in zip(systems, entries, strict=True)])
-    return Table(common, lengths, entries, terms, losses.max(axis=0))
+    longest = jnp.where(common.matches(gaps), 0, jax.lax.stop_gradient(gaps)).max()
+    builder, rows = _Builder(systems, common.length, longest), np.arange(TERMS + POWERS + 1)
+    moves = (builder.pending, builder.double, lambda *_: True, builder.add_term, builder.finish)
+    loop = Loop(*moves, builder.report)  # type: ignore
+    found = traverse(loop, *builder.begin(), rows.astype(np.int32), backend=backend).reports
+    terms = jax.tree.map(lambda table: table[:TERMS], found[0])
+    entries, lengths, losses = jax.tree.map(lambda table: table[TERMS:], found)
+    lengths, losses = jax.lax.stop_gradient((lengths, losses))
+    return Table(common, lengths, entries, terms, losses)
 
 
-def _losses(system: LinearSystem, stack: Transition, lengths: Array) -> Float[Array, " entries"]:
+class _Sums(NamedTuple):
+    weight: Scalar
+    """That of the latest term, in the common gap's series."""
+    terms: list[Transition]
+    powers: list[Transition]
+    common: list[Transition]
+
+
+class _Count(NamedTuple):
+    status: Int[Array, ""]
+    doublings: Int[Array, ""]
+    overflows: Bool[Array, " 2"]
+    """Of the powers' transition, and of the common gap's."""
+
+
+class _Builder(NamedTuple):
+    """A loop whose first rows each add a term of the series, and whose others make the entries.
+
+    As separate operations of XLA these few would take seconds to compile.
+    """
+
+    systems: list[LinearSystem]
+    common: Scalar
+    longest: Scalar
+    """Of the other gaps."""
+
+    def begin(self) -> tuple[_Sums, _Count]:
+        def zero_of(system: LinearSystem) -> Transition:
+            like = jax.eval_shape(first_term, system, self.common)
+            return jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), like)
+
+        zeros, dtype = list(map(zero_of, self.systems)), self.common.dtype
+        ones = [zero._replace(matrix=np.eye(zero.excess.size, dtype=dtype)) for zero in zeros]
+        count = _Count(jnp.int32(0), jnp.int32(0), jnp.zeros(2, bool))
+        return _Sums(jnp.ones((), dtype), zeros, ones, ones), count
+
+    def pending(self, count: _Count, row: Row) -> Flag:
+        return (count.doublings < self._plan(row)[1]) & ~(count.overflows & _kind(row)).any()
+
+    def double(self, sums: _Sums, count: _Count, row: Row) -> tuple[_Sums, _Count, Flag]:
+        is_common = _kind(row)[1]
+        found = list(map(twice, select(is_common, sums.common, sums.powers)))
+        fits = jnp.isfinite(sum(part.sum() for part in jax.tree.leaves(found)))
+        powers, common = select(is_common, (sums.powers, found), (found, sums.common))
+        count = _Count(count.status, count.doublings + 1, count.overflows | (_kind(row) & ~fits))
+        return sums._replace(powers=powers, common=common), count, fits
+
+    def add_term(self, sums: _Sums, count: _Count, row: Row) -> tuple[_Sums, _Count, bool]:
+        shortest = power_of_two(self._exponent(), self.common)
+        halved = self.common * power_of_two(-halvings(self.common, shortest), self.common)
+        weight, order = sums.weight * (halved / shortest), (row + 1).astype(shortest.dtype)
+
+        def following(system: LinearSystem, term: Transition) -> Transition:
+            first = first_term(system, shortest)
+            term = select(row == 0, first, next_term(first, term, order))
+            return jax.tree.map(lambda part: jnp.where(row < TERMS, part, 0), term)
+
+        terms = list(map(following, self.systems, sums.terms))
+        powers = jax.tree.map(jnp.add, sums.powers, terms)
+        common = jax.tree.map(lambda total, term: total + weight * term, sums.common, terms)
+        return _Sums(weight, terms, powers, common), count, True
+
+    def finish(self, count: _Count, row: Row) -> _Count:
+        return count._replace(doublings=jnp.zeros_like(count.doublings))
+
+    def report(
+        self, sums: _Sums, count: _Count, row: Row
+    ) -> tuple[list[Transition], Scalar, Scalar]:
+        length, overflows = self._plan(row)[0], (count.overflows & _kind(row)).any()
+        found = select(row < TERMS, sums.terms, select(_kind(row)[1], sums.common, sums.powers))
+        losses = [_loss(*pair, length) for pair in zip(self.systems, found, strict=True)]
+        found = [each._replace(matrix=jnp.where(overflows, jnp.nan, each.matrix)) for each in found]
+        return found, length, jnp.stack(losses).max()
+
+    def _exponent(self) -> Int[Array, ""]:
+        """That of the shortest power."""
+        reach = jnp.stack([series_reach(system.matrix) for system in self.systems]).min()
+        bound = 2 * jnp.maximum(self.longest, self.common)
+        bound = jnp.minimum(reach, jnp.where(bound > 0, bound, 1))
+        return jnp.floor(jnp.log2(bound)).astype(jnp.int32)
+
+    def _plan(self, row: Row) -> tuple[Scalar, Int[Array, ""]]:
+        """The length of the row's entry, and the doublings that lead to it."""
+        shortest = power_of_two(exponent := self._exponent(), self.common)
+        stride = jnp.maximum((halvings(self.longest, shortest) + (POWERS - 1)) // POWERS, 1)
+        length = power_of_two(exponent + stride * (row - TERMS), self.common)
+        # An entry that no gap needs is not computed.
+        doublings = jnp.where((row > TERMS) & (length <= self.longest), stride, 0)
+        own = self.common, halvings(self.common, shortest)
+        return select(_kind(row)[1], own, (length, doublings))
+
+
+def _kind(row: Row) -> Bool[Array, " 2"]:
+    """Whether the row is for the powers, and whether it is for the common gap."""
+    return jnp.stack([row < TERMS + POWERS, row == TERMS + POWERS])
+
+
+def _loss(system: LinearSystem, found: Transition, length: Scalar) -> Scalar:
     """By how much a rounding of each rate on the diagonal can change a transition's trace.
 
     That is large only where fast rates cancel, as in a fast reversible reaction over a long time.
     """
-    rates = abs(jnp.diagonal(system.matrix))
-    kept = abs(jnp.diagonal(stack.matrix, axis1=1, axis2=2))
-    roundings = lengths * (kept @ rates) / jnp.maximum(kept.max(axis=1), 1)
-    losses = jnp.where(roundings > _EXCUSED, roundings * jnp.finfo(rates.dtype).eps / 2, 0)
-    return jax.lax.stop_gradient(losses)
+    rates, kept = (abs(jnp.diagonal(each.matrix)) for each in (system, found))
+    roundings = jax.lax.stop_gradient(length * (kept @ rates) / jnp.maximum(kept.max(), 1))
+    return jnp.where(roundings > _EXCUSED, roundings * (jnp.finfo(rates.dtype).eps / 2), 0)
