@@ -48,7 +48,8 @@ def _exactly(
     flt: AbstractFilter, form: LinearForm, intervals: Interval
 ) -> Callable[[Stop], Crossed]:
     none = common_gap(intervals.start, intervals.end, jnp.array(False))
-    table = tabulate([jax.lax.stop_gradient(form.system)], intervals.end - intervals.start, none)
+    gaps = intervals.end - intervals.start
+    table = tabulate([jax.lax.stop_gradient(form.system)], gaps, none, flt.backend)
     # As in the sequential filter, a solver takes over where fast rates cancel.
     needs_solver = table.losses.max() > 10 * FilterLoop(flt).tolerance.relative
 
