@@ -55,7 +55,7 @@ MAX_RUNS = 2**31 - 1
 """Runs of one Monte Carlo study."""
 
 MAX_CHUNK_BYTES = 2**33
-"""The arrays that one chunk of a Monte Carlo study holds on a device."""
+"""The arrays that one chunk of a Monte Carlo study holds, where the device reports no limit."""
 
 MAX_SENSITIVITIES = 500_000_000
 """Derivatives held at once to compute the Fisher information of a planned experiment."""

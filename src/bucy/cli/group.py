@@ -82,6 +82,10 @@ def _show_warning(message: Warning | str, *arguments: Any, **options: Any) -> No
             ".commands.simulate:command",
             "Simulate a model, and write a table that `bucy fit` reads.",
         ),
+        "check-gpu": (
+            ".commands.check_gpu:command",
+            "Check a GPU's results against the CPU's, and time it.",
+        ),
     },
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
