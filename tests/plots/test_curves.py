@@ -2,6 +2,7 @@
 
 import functools
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -60,6 +61,15 @@ def test_one_experiment_has_its_curve_its_bands_and_its_dose():
     ends = np.ravel([end[T == 5, 0] for end in bucy.predict(result, data[1]).confidence()])
     np.testing.assert_allclose(np.unique(corners[corners[:, 0] == 5, 1].round(9)), ends, rtol=1e-5)
     assert [each.get_ylabel() for each in figure.axes] == [r"\$a\$", " _b"]
+
+
+def test_an_infinite_band_is_hatched():
+    result, data = fitted()
+    estimate = bucy.smooth(result, data[0])
+    cov = jnp.where(T[:, None, None] > 5, jnp.inf, estimate.cov)
+    (panel,) = bucy.plot_estimate(eqx.tree_at(lambda each: each.cov, estimate, cov)).axes
+    (hatched,) = (each for each in panel.collections if each.get_label() == "not determined")
+    assert set(hatched.get_paths()[0].vertices[:, 0]) == {6, 7, 8}
 
 
 def test_several_experiments_share_panels_or_have_their_own():

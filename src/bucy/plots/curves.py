@@ -16,7 +16,7 @@ from ..inference.problem.experiments import Data, blaming
 from ..inference.result import FitResult
 from ..limits import MAX_PANELS
 from ..models.base import names_or_default
-from ..models.distributions.continuous import Wrapped
+from ..models.distributions.continuous import Logarithmic, Wrapped
 from ..models.model import Model
 from .estimate import Series, checked_level, draw_band, readings_of
 from .style import (
@@ -163,11 +163,7 @@ def _draw_panel(
             {"color": "black" if is_sampled else "0.6"} if is_alone else {"color": look["color"]}
         )
         label = ("data" if is_sampled else "data, dy/dt") if is_alone else None
-        when, values = series[index]
-        values = _nearest_turn(
-            subject, channel, values, np.interp(when, times, column(prediction.mean))
-        )
-        _draw_data(panel, subject.record, channel, (when, values), dots, label)
+        _draw_data(panel, subject, channel, (times, column(prediction.mean)), dots, label)
         marker = "_" if times.size == 1 else None
         label = own if is_alone else None
         panel.plot(times, column(prediction.mean), label=label, marker=marker, zorder=3, **look)
@@ -192,20 +188,21 @@ def _look(index: int, count: int) -> Style:
     return line(index) | {"color": colormaps["turbo"](0.05 + 0.9 * index / (count - 1))}
 
 
-def _nearest_turn(subject: Subject, channel: int, y: np.ndarray, curve: np.ndarray) -> np.ndarray:
-    """A channel's values. An angle is moved by whole periods, to lie beside the curve."""
-    model, values = subject.filter.model, y[:, channel]
-    for law, part in model.distributions(y.shape[1]) if isinstance(model, Model) else ():
-        if isinstance(law, Wrapped) and part.start <= channel < part.stop:
-            period = np.asarray(law.period)
-            return values + period * np.round((curve - values) / period)
-    return values
-
-
 def _draw_data(
-    panel: "Axes", record: Record, channel: int, series: Series, dots: Style, label: str | None
+    panel: "Axes", subject: Subject, channel: int, curve: Series, dots: Style, label: str | None
 ) -> None:
-    (t, y), sd, flags = series, getattr(record, "sd", None), getattr(record, "censored", None)
+    model, record = subject.filter.model, subject.record
+    (t, y), sd, flags = (
+        readings_of(record),
+        getattr(record, "sd", None),
+        getattr(record, "censored", None),
+    )
+    groups = model.distributions(y.shape[1]) if isinstance(model, Model) else []
+    y, law = y[:, channel], next((law for law, part in groups if channel < part.stop), None)
+    if isinstance(law, Wrapped):
+        # An angle is moved by whole periods, to lie beside the curve.
+        period = np.asarray(law.period)
+        y = y + period * np.round((np.interp(t, *curve) - y) / period)
     side = np.zeros(y.size) if flags is None else np.asarray(flags)[:, channel]
     dots = dots | {"linestyle": "none", "rasterized": y.size > _MOST_VECTOR_POINTS}
     # Many points would hide the curve, and the curve would hide few.
@@ -213,8 +210,9 @@ def _draw_data(
     exact = (side == 0) & ~np.isnan(y)
     panel.plot(t[exact], y[exact], label=label, markeredgewidth=0, **dots)
     if sd is not None:
-        reach, bars = np.asarray(sd)[exact, channel], {"linewidth": 0.7, "zorder": dots["zorder"]}
-        panel.vlines(t[exact], y[exact] - reach, y[exact] + reach, color=dots["color"], **bars)
+        reach = np.outer([-1, 1], np.asarray(sd)[exact, channel])
+        ends = y[exact] * np.exp(reach) if isinstance(law, Logarithmic) else y[exact] + reach
+        panel.vlines(t[exact], *ends, color=dots["color"], linewidth=0.7, zorder=dots["zorder"])
         panel.plot([], [], "|", color="black", markeredgewidth=0.7, label="± known deviation")
     for flag, marker, text in ((-1, "v", "below the limit"), (1, "^", "above the limit")):
         if (shown := (side == flag) & ~np.isnan(y)).any():

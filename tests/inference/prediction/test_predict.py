@@ -117,6 +117,23 @@ def test_a_loaded_fit_has_the_same_band(tmp_path):
     np.testing.assert_allclose(loaded, own, rtol=1e-4)
 
 
+def test_a_rate_on_its_bound_widens_the_band_to_its_profile(tmp_path):
+    y = sensed(T, 0.9, -0.003) + 0.05 * np.random.default_rng(0).normal(size=T.size)
+    data, flt = bucy.Samples(T, y), series_filter().with_params({"sd": 0.05})
+    result = bucy.fit(flt, data, ["k1", "k2"])
+    assert result.verdicts["k2"] == "on its bound"
+    cost = lambda k1, k2: np.sum((y - sensed(T, k1, k2)) ** 2) / 0.05**2
+    profile = lambda k2: optimize.minimize_scalar(cost, (0.8, 1.0), args=(k2,), tol=1e-4)
+    least = profile(0.0).fun
+    k2 = optimize.brentq(lambda k2: profile(k2).fun - least - 3.841, 0, 0.05, xtol=1e-6)
+    lower, upper = bucy.predict(result, data, GRID).confidence()
+    lowest = sensed(15.0, profile(k2).x, k2)
+    assert lower[0, 0] == pytest.approx(lowest, abs=0.05 * (2.5 - lowest))
+    result.save(tmp_path / "fit.json")
+    with pytest.warns(UserWarning, match="takes k2 to be on its bound"):
+        bucy.predict(bucy.load_fit(tmp_path / "fit.json", flt), data, GRID)
+
+
 def test_a_fit_without_standard_errors_says_so():
     data = series_fit()[1]
     with pytest.warns(UserWarning, match="leaves out the uncertainty") as caught:

@@ -12,6 +12,7 @@ J. D. Hamilton, "A standard error for the estimated state vector of a state-spac
 Econometrics 33 (1986), 387-397.
 """
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -24,8 +25,10 @@ from jaxtyping import Array, Bool, Float
 from ...common.arrays import float_dtype, listing
 from ...filters.base import AbstractFilter
 from ..problem.parameter_vector import Entry, Vector
-from ..result import FitResult, basis_of
+from ..result import basis_of
+from ..uncertainty.profiles import quantile
 from ..uncertainty.standard_errors import ON_BOUND, POOR, UNASSESSED, UNDETERMINED
+from .axes import EDGE_LEVEL, axes_of
 from .band import Band, BandWarning
 from .noise_levels import NoiseLevels, noise_levels
 from .subject import Subject
@@ -35,7 +38,7 @@ Moments = Callable[[AbstractFilter], tuple[Table, Table]]
 """The means and the standard deviations that a filter gives. They are NaN if it fails."""
 
 _NEGLIGIBLE = 0.1
-"""A change, in standard deviations, that does not matter to a band."""
+"""A slope along a ridge, in standard deviations, that does not matter to a band."""
 
 
 class Spread(NamedTuple):
@@ -49,19 +52,6 @@ class Spread(NamedTuple):
     @property
     def variance(self) -> Float[np.ndarray, "times k"]:
         return np.sum(self.root**2, axis=-1)
-
-
-class _Axes(NamedTuple):
-    """Directions from the estimates, a row for each, on the scale on which the fit works."""
-
-    centre: Vector
-    sizes: Vector
-    determined: Float[np.ndarray, "axes free"]
-    """A root of the covariance."""
-    level: Float[np.ndarray, "axes free"]
-    """Along these the likelihood does not change. Each is as long as a parameter's size."""
-    distant: Float[np.ndarray, "axes free"]
-    """Long moves of one parameter, to values that fit as well."""
 
 
 def spread_of(
@@ -86,7 +76,7 @@ def spread_of(
         return Spread(*nothing, _announced(Band(notes=(note,), caveat="no standard errors")))
     if np.isnan(mean).any():
         return Spread(*nothing, Band(has_parameters=True))
-    entries, axes = basis_of(fit).entries, _axes(fit)
+    entries, axes = basis_of(fit).entries, axes_of(fit)
     used = np.concatenate([np.zeros(0, int), *subject.places.values()])
 
     def change(move: Vector) -> Float[np.ndarray, "2 times k"]:
@@ -105,49 +95,26 @@ def spread_of(
 
     share = 0.03 if float_dtype() == np.float64 else 0.3
     columns = [slope(axis, share)[0] for axis in axes.determined]
+    for shift, widening in map(change, axes.edges):
+        # Such a parameter has no slope. The band is made to reach what its profile allows.
+        growth = np.maximum((std + widening) ** 2 - std**2, 0)
+        columns.append(np.copysign(np.sqrt(shift**2 + growth), shift) / quantile(EDGE_LEVEL))
     root = np.stack(columns, axis=-1) if columns else nothing[0]
     total = np.sqrt(std**2 + np.sum(root**2, axis=-1))
-    least = _NEGLIGIBLE * total + np.finfo(float_dtype()).eps ** 0.6 * np.abs(mean).max(axis=0)
-    free = [slope(axis, 1.0) for axis in axes.level] + list(map(change, axes.distant))
+    rounding = np.finfo(float_dtype()).eps ** 0.6 * np.abs(mean).max(axis=0)
+    free = [(slope(axis, 1.0), _NEGLIGIBLE) for axis in axes.level]
+    free += [(change(move), 1.0) for move in axes.distant]
     # A comparison with NaN is false, so a filter that fails beside the estimate gives no bound.
-    is_unbounded = ~np.all([total >= 0, *(np.abs(each).max(axis=0) <= least for each in free)], 0)
-    labels = [entries[index].label for index in used]
-    notes, caveat = _doubts({label: fit.verdicts[label] for label in labels}, is_unbounded, names)
+    is_still = (np.abs(each).max(axis=0) <= most * total + rounding for each, most in free)
+    is_unbounded = ~np.all([total >= 0, *is_still], axis=0)
+    verdicts = {entries[index].label: fit.verdicts[entries[index].label] for index in used}
+    notes, caveat = _doubts(verdicts, is_unbounded, names, basis_of(fit).profiler is None)
     everywhere = np.ones(len(entries), bool)
     nearby = _natural(entries, axes.centre + 0.01 * axes.sizes, fit.estimates, everywhere)
     levels = noise_levels(subject, nearby, states)
     dof = max(fit.observations - len(axes.determined) + levels.count, 1)
     band = Band(True, dof if levels.count else math.inf, fit.observations, notes, caveat)
     return Spread(np.nan_to_num(root), is_unbounded, _announced(band), levels)
-
-
-def _axes(fit: FitResult) -> _Axes:
-    entries, _, profiler = basis_of(fit)
-    if profiler is not None and (curvature := profiler.optimum.curvature) is not None:
-        scale, optimum = np.asarray(profiler.objective.space.scale), profiler.optimum
-        unit, level = np.eye(scale.size), curvature.axes[:, ~curvature.is_positive]
-        # A parameter that fits as well at one end of its range is moved further towards that end.
-        distant = [
-            3 * side * unit[index]
-            for index, plateau in optimum.plateaus.items()
-            for side in ([plateau.side] if plateau.side else [-1, 1])
-        ]
-        moves = (curvature.root.T, level.T, np.reshape(distant, (-1, scale.size)))
-        return _Axes(optimum.point.z * scale, curvature.sizes * scale, *(m * scale for m in moves))
-    # A loaded fit has only the covariance of the numbers that have standard errors.
-    with np.errstate(divide="ignore"):
-        pairs = zip(entries, fit.estimates, strict=True)
-        centre = np.array([entry.scale.unconstrain(value) for entry, value in pairs]).clip(-1e300)
-    slopes = np.exp([e.scale.log_slope(at) for e, at in zip(entries, centre, strict=True)])
-    errors = np.sqrt(np.diag(fit.cov))
-    known = np.isfinite(errors) & (errors > 0)
-    values, vectors = np.linalg.eigh(fit.correlation[np.ix_(known, known)])
-    root = np.zeros((int((values > 0).sum()), len(entries)))
-    root[:, known] = (vectors * np.sqrt(values.clip(0))).T[values > 0] * (errors / slopes)[known]
-    plain = np.maximum(np.abs(centre), np.where(known, errors, centre == 0))
-    sizes = np.where([entry.is_constrained for entry in entries], 1.0, plain)
-    level = np.diag(sizes)[np.isinf(errors)]
-    return _Axes(centre, sizes, root, level, level[:0])
 
 
 def _natural(entries: Sequence[Entry], at: Vector, estimates: Vector, moved: np.ndarray) -> Vector:
@@ -165,11 +132,11 @@ def _central(ahead: np.ndarray, behind: np.ndarray) -> np.ndarray:
 
 
 def _doubts(
-    verdicts: dict[str, str], is_unbounded: np.ndarray, names: Sequence[str]
+    verdicts: dict[str, str], is_unbounded: np.ndarray, names: Sequence[str], is_loaded: bool
 ) -> tuple[tuple[str, ...], str]:
     """The notes of a band, and its caveat."""
     having = lambda wanted: [label for label, verdict in verdicts.items() if verdict == wanted]
-    notes, loose = [], having(POOR) + having(ON_BOUND)
+    notes, loose = [], having(POOR) + having(ON_BOUND) * is_loaded
     if is_unbounded.any():
         cause = "the filter fails beside the estimates"
         if open_ended := having(UNDETERMINED) or having(ON_BOUND):
@@ -183,16 +150,20 @@ def _doubts(
             f"The band is rough wherever it depends on {listing(having(POOR))}, which the data "
             "determine poorly."
         )
-    if having(ON_BOUND):
+    if having(ON_BOUND) and is_loaded:
         notes.append(
             f"The band takes {listing(having(ON_BOUND))} to be on its bound, and is too narrow "
-            "wherever a value off the bound would matter."
+            "wherever a value off the bound would matter. A loaded fit has no data to tell more."
         )
     caveat = f"rough in {listing(loose) if len(loose) <= 3 else f'{len(loose)} parameters'}"
     return tuple(notes), caveat if loose else ""
 
 
 def _announced(band: Band) -> Band:
+    # The warning points at the user's own line, however deep the call.
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("bucy."):
+        frame, depth = frame.f_back, depth + 1
     for note in band.notes:
-        warnings.warn(note, BandWarning, stacklevel=5)
+        warnings.warn(note, BandWarning, stacklevel=depth)
     return band

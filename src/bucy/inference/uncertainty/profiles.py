@@ -72,9 +72,7 @@ class Profiler(NamedTuple):
         if not self.optimum.converged or self.optimum.curvature is None:
             raise OptionError("A profile needs a fit that converged, and that has standard errors.")
         space, top = self.objective.space, self.optimum.point
-        evaluator = Evaluator(self.objective, self.width, self.mesh, self.method)
-        if top.root is not None:
-            evaluator.add_information()
+        evaluator = self._evaluator()
         branches = [
             _Branch(self.optimum, space, i, side, reach) for i in chosen for side in (-1, 1)
         ]
@@ -99,6 +97,19 @@ class Profiler(NamedTuple):
                     stacklevel=3,
                 )
         return profiles
+
+    def ends(self, sides: Sequence[tuple[int, int]], level: float) -> list[np.ndarray | None]:
+        """For each entry and side, the whole `z` at that end of its interval, if there is one."""
+        space, reach = self.objective.space, quantile(level)
+        branches = [_Branch(self.optimum, space, index, side, reach) for index, side in sides]
+        with progress_bar("profile", None, " evaluations") as bar:
+            return self._evaluator().run(side_by_side(each.follow() for each in branches), bar)
+
+    def _evaluator(self) -> Evaluator:
+        evaluator = Evaluator(self.objective, self.width, self.mesh, self.method)
+        if self.optimum.point.root is not None:
+            evaluator.add_information()
+        return evaluator
 
 
 def quantile(level: float) -> float:
