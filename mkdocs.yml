@@ -60,6 +60,7 @@ nav:
       - models.md
       - networks.md
       - stiff.md
+      - experiments.md
       - data.md
       - command.md
   - Filter:
