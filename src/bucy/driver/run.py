@@ -107,6 +107,8 @@ def estimate_unchecked(
     flt: Filter, data: Record, belief: Belief = None, extras: bool = True
 ) -> tuple[Estimate, Belief]:
     """One run of just this filter, inside a caller's own `jit`."""
+    if found := flt.run_at_once(data, belief):
+        return found
     moves, state, control, timeline = _set_out(flt, data, belief, counts=True)
     loop = moves.loop() if extras else moves.loop()._replace(report=moves.report_moments)
     every_stop = len(timeline.position) == len(timeline.stops.u)
@@ -140,6 +142,8 @@ def _score(flt: Filter, data: Record) -> tuple[Array, Array, Array]:
     check_channels(flt, data)
 
     def run(flt: Filter, belief: None) -> tuple[Array, Array, Array]:
+        if found := flt.run_at_once(data):
+            return found[0].log_likelihood, found[0].status, vars(found[0])["failed_between"]
         moves, state, control, timeline = _set_out(flt, data, belief, counts=False)
         value, end = final_score(moves.loop(), state, control, timeline.stops, backend=flt.backend)
         return jnp.where(end.status == 0, value, -jnp.inf), end.status, end.failed_between

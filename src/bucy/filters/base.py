@@ -227,6 +227,12 @@ class AbstractFilter(Displayed, eqx.Module):
         """A filter that also carries the sensor's integral, and reads an increment at its end."""
         return None
 
+    def run_at_once(
+        self, data: Record, belief: Belief = None, smooths: bool = False
+    ) -> tuple[Estimate, Belief] | None:
+        """The estimate and the final belief, if the filter has a way that needs no loop."""
+        return None
+
     def validate(self, data: Record) -> None:  # noqa: B027
         """Raise if the record does not suit this filter."""
 

@@ -12,6 +12,8 @@ from jaxtyping import Array, Float
 from ...common.arrays import float_dtype
 from ...common.status import Status
 from ...common.types import Input, Time
+from ...data.records import Record
+from ...driver.estimate import Estimate
 from ...driver.observation import Observation, is_normal, with_deviations
 from ...engine.tracing.polynomials.degree import NotPolynomial, degree, degree_at_most
 from ...errors import ModelError
@@ -26,8 +28,10 @@ from ..base import AbstractFilter
 from . import linear
 from .integral import IntegralFilter
 from .ode import ODEFilter
+from .parallel.run import check_parallel, run_in_parallel
 from .readings import matched
 
+_LINEAR_EQUATIONS = "vector_field propagate update absorb dosed check"
 _PLAIN_RULES = (TangentRule, PolynomialRule, CubatureRule, UnscentedRule)
 
 
@@ -215,7 +219,30 @@ class KalmanFilter(GaussianFilter):
 
     R. E. Kalman and R. S. Bucy, "New results in linear filtering and prediction theory", Journal of
     Basic Engineering 83 (1961), 95-108.
+
+    Args:
+        parallel: Whether to filter and smooth by an associative scan, so that one long record can
+            fill a GPU. The results are the same. On a CPU it is slower.
     """
+
+    parallel: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_parallel(self, self.parallel, self.inherits(*_LINEAR_EQUATIONS.split()))
+
+    def run_at_once(
+        self, data: Record, belief: Gaussian | None = None, smooths: bool = False
+    ) -> tuple[Estimate, Gaussian] | None:
+        return run_in_parallel(self, data, belief, smooths) if self.parallel else None
+
+    def as_ode_filter(self, n_inputs: int) -> ODEFilter | None:
+        return None if self.parallel else super().as_ode_filter(n_inputs)
+
+    def advice(self, status: Status) -> str:
+        is_ours = self.parallel and status == Status.IMPRECISE
+        return (
+            "Use parallel=False, which loses fewer digits." if is_ours else super().advice(status)
+        )
 
     @property
     def rule(self) -> Rule:
