@@ -171,7 +171,9 @@ def _set_out(
     interval = timeline.stops.interval
     takes_empty = flt.scheme == "sde" or bool(claims_empty_steps(flt))
     cross_empty = takes_empty and is_differentiated(interval.start, interval.end)
-    surfaces = surfaces_for(flt, belief, timeline, isinstance(data, Increments))
+    # The smoother passes its increments on as samples.
+    with_sensor = isinstance(data, Increments) or getattr(flt, "carries_integral", False)
+    surfaces = surfaces_for(flt, belief, timeline, with_sensor)
     if len(surfaces):
         timeline = with_last_events(timeline) if surfaces.events else timeline
         first = jax.tree.map(lambda rows: rows[0], timeline.stops)
