@@ -2,6 +2,7 @@
 
 import pickle
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -45,7 +46,12 @@ def test_a_reset_has_its_likelihood_and_gradient():
 
 @pytest.mark.slow
 def test_a_reset_has_its_second_derivatives():
-    assert_matches(dividing(), np.arange(4), dividing_exact, second=True, dt=0.05, backend="xla")
+    flt = bucy.ExtendedFilter(dividing(), solver=diffrax.Bosh3(), dt=0.02, backend="xla")
+    data = bucy.Samples([0.0, 2.0], [np.nan, 1.0])
+    own = lambda k: flt.with_params({"k": k}).log_likelihood(data)
+    exact = lambda k: -50 * (dividing_exact({"k": k, "size": 1.7}, 2.0) - 1) ** 2
+    found, expected = (float(jax.jacfwd(jax.jacfwd(f))(0.9)) for f in (own, exact))
+    assert found == pytest.approx(expected, rel=1e-3)
 
 
 def test_a_fitted_dose_comes_before_a_sample_at_its_time():
@@ -105,7 +111,7 @@ def test_an_event_that_an_update_sets_off_is_not_lost_between_calls():
     y = np.array([1.2, 1.9, 1.1, 1.3, 1.95, 1.1])
     whole = flt.replace(model=model.replace(t0=0.0))(bucy.Samples(t, y))
     assert whole.mean[1, 0] > 1.7
-    online = bucy.Online.start(flt, 0.0)
+    online = bucy.Online(flt.replace(model=model.replace(t0=0.0)))
     for time, value in zip(t, y, strict=True):
         online = online.update(time, value)
     np.testing.assert_allclose(online.mean, whole.mean[-1], rtol=1e-6)

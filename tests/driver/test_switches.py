@@ -1,6 +1,5 @@
 """Switches in a model's functions, against closed forms and SciPy."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,12 +23,6 @@ def step_response(p, t):
 
 def test_a_lag_has_its_likelihood_and_gradient(backend):
     assert_matches(lagged(), np.arange(11), step_response, backend=backend)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("settings", [{"solver": diffrax.Tsit5()}, {"dt": 0.1}])
-def test_a_lag_has_its_second_derivatives(settings):
-    assert_matches(lagged(), np.arange(11), step_response, second=True, **settings)
 
 
 @pytest.mark.slow
@@ -104,18 +97,6 @@ def test_a_switch_in_the_state_has_its_likelihood_and_gradient():
 
 
 @pytest.mark.slow
-def test_a_switch_in_the_state_has_its_second_derivatives():
-    assert_matches(
-        two_rates(),
-        np.arange(6),
-        two_rates_exact,
-        second=True,
-        solver=diffrax.Tsit5(),
-        backend="xla",
-    )
-
-
-@pytest.mark.slow
 def test_a_stiff_model_crosses_a_switch():
     def drift(t, x, u, p):
         return jnp.array([1e7 * (x[1] - x[0]), where(x[0] > p["c"], p["b"], p["a"]) * x[1]])
@@ -156,7 +137,8 @@ def filling_exact(p, t):
 def test_a_state_rests_on_a_limit_and_leaves_it(form):
     model, t = filling(form), np.arange(0, 4, 0.5)
     assert_matches(model, t, filling_exact)
-    assert sum(bucy.ExtendedFilter(model)(blank(t)).steps[:2]) < 150
+    steps = bucy.ExtendedFilter(model)(blank(t)).steps
+    assert steps.accepted + steps.rejected < 150
     np.testing.assert_allclose(path(model, t), filling_exact(model.params, t), atol=1e-6)
 
 

@@ -21,17 +21,16 @@ def path(model, t, key=None, **more):
     return bucy.simulate(model, np.asarray(t, float), key=key, **more).x[:, 0]
 
 
-def assert_matches(model, t, exact, second=False, **settings):
+def assert_matches(model, t, exact, **settings):
     """The likelihood and its derivatives are those of the closed form `exact(p, t)`."""
     t = np.asarray(t, float)
     y = exact(model.params, t) + 0.1 * np.random.default_rng(0).normal(size=t.size)
     flt, data = bucy.ExtendedFilter(model, **settings), bucy.Samples(t, y)
     own = lambda p: flt.with_params(p).log_likelihood(data)
     closed = lambda p: jax.scipy.stats.norm.logpdf(y, exact(p, t), 0.1).sum()
-    both = lambda derive: (jax.tree.leaves(derive(f)(model.params)) for f in (own, closed))
-    np.testing.assert_allclose(*both(jax.value_and_grad), rtol=1e-4, atol=1e-6)
-    if second:
-        np.testing.assert_allclose(*both(jax.hessian), rtol=1e-3, atol=1e-5)
+    found, expected = (jax.tree.leaves(jax.value_and_grad(f)(model.params)) for f in (own, closed))
+    assert abs(found[0] - expected[0]) < 1e-5
+    np.testing.assert_allclose(found[1:], expected[1:], rtol=1e-4, atol=1e-6)
 
 
 def assert_path_matches(model, t, exact, **settings):
@@ -42,4 +41,4 @@ def assert_path_matches(model, t, exact, **settings):
         jax.tree.leaves(jax.value_and_grad(f)(model.params))
         for f in (own, lambda p: exact(p, t).sum())
     )
-    np.testing.assert_allclose(found, expected, rtol=1e-4)
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-9)

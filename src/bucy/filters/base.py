@@ -84,7 +84,7 @@ class AbstractFilter(Displayed, eqx.Module):
         solver: Any diffrax solver for ordinary differential equations, or `bucy.Rosenbrock()`. By
             default bucy chooses between that and `Tsit5`. With a `dt`, the default is `Tsit5`.
         dt: The largest fixed step. With none, the steps are error-controlled.
-        max_dt: The longest error-controlled step, for a drift with pulses that a step could miss.
+        max_dt: The longest error-controlled step, for smooth pulses that a step could miss.
         backend: `"auto"` takes the compiled kernel where it can, and XLA otherwise. `"native"`
             raises where the kernel cannot serve. `"xla"` never takes it.
         rtol: The error allowed in a step, relative to the size of each entry of the belief. The

@@ -26,7 +26,7 @@ from ...solvers.crossings.transition import cross
 from .resampling import Particles
 
 _KICK_AT_EVENT, _KICK_AT_SWITCH = 0.07, 0.2
-"""Near a surface, the noise of a step is at most that share of the ensemble's spread across it."""
+"""Near a surface, the noise of a step is at most that share of the ensemble's distance from it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,8 +83,10 @@ class Paths:
         sides = jax.vmap(lambda held, x: self.flow.sides(Regime(held, held), t, x))
         z, _, lower, upper = sides(held, before)
         kick = jnp.mean((sides(held, after).z - z) ** 2, axis=0)
-        is_near = (jnp.minimum(z - lower, upper - z) ** 2 < 9 * kick).any(axis=0)
-        spread = jnp.maximum(jnp.var(z, axis=0), kick * step.span / step.length)
+        gaps = jnp.minimum(z - lower, upper - z) ** 2
+        is_near = (gaps < 9 * kick).any(axis=0)
+        # A quartile, since the particles that an event has reset may be far away.
+        spread = jnp.maximum(jnp.quantile(gaps, 0.25, axis=0), kick * step.span / step.length)
         allowed = np.where(surfaces.is_event, _KICK_AT_EVENT, _KICK_AT_SWITCH) ** 2 * spread
         return jnp.where(is_near & surfaces.in_state, kick / allowed, 0).max()
 

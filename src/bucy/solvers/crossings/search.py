@@ -25,8 +25,8 @@ from .flow import Flow, Margins, pick
 _BISECTIONS = 14
 _NEWTON_REACH = 1e-2
 """Newton's estimate is trusted within that share of the step that passed the surface."""
-_TEST_POINT = 0.381966
-"""Where in a step a margin is compared with its cubic. No period divides it."""
+_TEST_POINTS = np.array([0.171573, 0.481966, 0.785398])
+"""Where in a step a margin is compared with its cubic. No period divides them."""
 _DISPLACED = 1e3
 """A sliding state has been moved off its surface when it is that many times the slack away."""
 
@@ -157,12 +157,14 @@ def watch(flow: Flow, search: Search, t: Time, length: Scalar, y: Vector, end: V
     double = jnp.clip(1 - 2 * last / jnp.where(end_slope < 0, end_slope, -1), 0.1, 0.9)
     share = jnp.where((is_flat == passed).all(), jnp.where(passed, double, 1).min(), share)
 
-    inside = _Cubic.through(y, start_rate, end, end_rate)(_TEST_POINT)
-    actual = jax.lax.stop_gradient(flow.bounded(regime, t + _TEST_POINT * length, inside))[which]
-    misfit = jnp.abs(actual + shift - cubic(_TEST_POINT))
+    # A margin may move much faster than the state does, as the sine of the time can.
+    path = _Cubic.through(y, start_rate, end, end_rate)
+    error = lambda s: flow.bounded(regime, t + s * length, path(s))[which] + shift - cubic(s)
+    misfit = jax.lax.stop_gradient(abs(jax.vmap(error)(_TEST_POINTS.astype(t.dtype))).max(axis=0))
     least = jnp.minimum(jnp.minimum(first, last) + shift, cubic(dip))
     size = jnp.abs(first) + jnp.abs(last) + jnp.abs(slope) + jnp.abs(end_slope)
-    allowed = jnp.maximum(least / 4, 1e-4 * size) + 100 * jnp.finfo(t.dtype).eps * size + shift
+    least_allowed = float(jnp.finfo(t.dtype).eps) ** 0.35 * size + shift
+    allowed = jnp.maximum(jnp.minimum(least / 4, (abs(first) + abs(last)) / 50), least_allowed)
     is_unresolved = ((misfit > allowed) & ~jnp.tile(regime.slides, 2)[which]).any()
 
     seen = search._replace(
