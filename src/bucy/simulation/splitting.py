@@ -313,6 +313,3 @@ def _failing(control: Control, condition: Array, status: Status) -> Control:
 
 def _bounds(interval: Interval) -> Array:
     return jnp.stack([interval.start, interval.end])
-
-
-Event = PathStop
