@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..common.arrays import reciprocal
-from ..engine.tracing.primitives import any_lane, is_always, is_unrolled
+from ..engine.tracing.primitives import any_lane, if_always, is_unrolled
 from ..models.gaussian import Gaussian, gaussian_like
 from .direct_channels import absorb_direct, reads_single_states
 from .ldl import ldl
@@ -107,8 +107,8 @@ def _condition_in_turn(
 
     start = (jnp.zeros_like(belief.mean), belief.cov)
     channels = (rows, residual, variances, seen, least)
-    (shift, cov), (innovations, spreads, used, lost) = jax.lax.cond(
-        is_always(reads_single_states(rows)),
+    (shift, cov), (innovations, spreads, used, lost) = if_always(
+        lambda: reads_single_states(rows),
         lambda: absorb_direct(belief.cov, channels, is_rounding),
         lambda: jax.lax.scan(absorb, start, channels),
     )
