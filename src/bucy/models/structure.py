@@ -11,6 +11,7 @@ from ..common.types import Input, Time
 from ..engine.tracing.polynomials.degree import degree_at_most
 from ..errors import ModelError
 from .base import AbstractModel
+from .hybrid.surfaces import find_surfaces
 from .model import Model
 
 
@@ -67,6 +68,12 @@ def require_additive(
     if not isinstance(model, Model):
         raise ModelError(f"{who} needs a bucy.Model, not {type(model).__name__}.")
     model.sizes(n_inputs)
+    surfaces = find_surfaces(model, n_inputs)
+    if surfaces.events or surfaces.in_state.any():
+        fault = "has events" if surfaces.events else "jumps with the state"
+        raise ModelError(
+            f"{who} needs a model that is continuous in the state, but this one {fault}."
+        )
     if "noise" in roles and not model.has_normal_readings:
         raise ModelError(
             f"{who} needs normal readings, and this model has another distribution. GridFilter "
