@@ -222,7 +222,8 @@ class _InnovationFilter(AugmentedFilter):
     def linear_dynamics(self, n_inputs: int) -> LinearDynamics | None:
         if (own := self.host.linear_dynamics(n_inputs)) is None:
             return None
-        return own._replace(move=lambda belief, *way: (own.move(belief[0], *way), *belief[1:]))
+        move = lambda belief, *way: (own.move(belief[0], *way), *belief[1:])
+        return LinearDynamics(own.equations, move)
 
     def update(
         self, t: Time, belief: Belief, u: Input, observation: Observation
