@@ -54,7 +54,7 @@ def score_known(
 
 def residual_log_density(residual: Channels, noise_cov: NoiseCov, seen: Seen) -> Float[Array, ""]:
     """The log density of the seen channels of `residual` under N(0, noise_cov)."""
-    variances, (residual,) = _decorrelate(noise_cov, seen, residual)
+    variances, (residual,) = decorrelate(noise_cov, seen, residual)
     used = seen & (variances != 0)
     density = _independent_log_density(residual, variances, used)
     return jnp.where(jnp.any(seen & ~used & (residual != 0)), -jnp.inf, density)
@@ -83,7 +83,7 @@ def _condition_in_turn(
     # A sensor need not be defined where it is not read. The kernel folds this for a constant slope.
     slope = jnp.where(jnp.isfinite(sensor.slope), sensor.slope, _drop_unseen(sensor.slope, seen))
     residual = _drop_unseen(y - sensor.value, seen)
-    variances, (rows, residual) = _decorrelate(noise_cov, seen, slope, residual)
+    variances, (rows, residual) = decorrelate(noise_cov, seen, slope, residual)
     # An exact channel may read what is known already. Its spread is then only rounding.
     eps, weights = float(jnp.finfo(y.dtype).eps), slope * slope
     least = jnp.where(variances == 0, eps**0.8, 0) * (weights @ jnp.diagonal(belief.cov))
@@ -181,7 +181,7 @@ def _condition_at_once(
     return jax.lax.cond(any_lane(~sound), in_turn, by_cholesky)
 
 
-def _decorrelate(noise_cov: NoiseCov, seen: Seen, *rows: Array) -> tuple[Channels, list[Array]]:
+def decorrelate(noise_cov: NoiseCov, seen: Seen, *rows: Array) -> tuple[Channels, list[Array]]:
     """The variances and the rows in a basis where the seen channels' noises are independent."""
     if noise_cov.ndim == 1:
         return noise_cov, list(rows)
