@@ -170,11 +170,13 @@ def _draw_panel(
         if level is not None:
             shade, percent = look["color"], f"{100 * level:g}% band"
             label = f"{percent} {prediction.band.meaning}"
-            ends = map(column, prediction.confidence(level))
-            draw_band(panel, times, *ends, shade, label, 0.3 if is_alone else 0.2, is_alone)
+            lower, upper = map(column, prediction.confidence(level))
+            draw_band(panel, times, lower, upper, shade, label, 0.3 if is_alone else 0.2, is_alone)
             if is_alone:
-                ends = map(column, prediction.prediction(level))
-                draw_band(panel, times, *ends, shade, f"{percent} of a new reading", 0.1, True)
+                lower, upper = map(column, prediction.prediction(level))
+                draw_band(
+                    panel, times, lower, upper, shade, f"{percent} of a new reading", 0.1, True
+                )
         _draw_doses(panel, doses[index], _DOSE if is_one_schedule else look["color"])
     panel.margins(x=0.02)
     _set_scales(panel, t, y[~np.isnan(y)], log)
@@ -219,7 +221,8 @@ def _draw_data(
             hollow = dots | {"marker": marker, "markersize": dots["markersize"] + 1}
             hollow |= {"markerfacecolor": "white", "markeredgewidth": 0.8}
             panel.plot(t[shown], y[shown], **hollow)
-            panel.plot([], [], label=text, **(hollow | {"color": "black"}))
+            hollow["color"] = "black"
+            panel.plot([], [], label=text, **hollow)
 
 
 def _dose_times(record: Record, end: float) -> np.ndarray:

@@ -107,8 +107,8 @@ def draw_band(
 ) -> None:
     """A band, with a grey key unless it is alone. Where it is infinite, the panel is hatched."""
     is_open, fill = np.isinf(upper), {"alpha": alpha, "linewidth": 0}
-    ends = (np.where(is_open, np.nan, end) for end in (lower, upper))
-    panel.fill_between(t, *ends, color=color, **fill)
+    lower, upper = (np.where(is_open, np.nan, end) for end in (lower, upper))
+    panel.fill_between(t, lower, upper, color=color, **fill)
     if not is_open.all():
         panel.fill_between([], [], color=color if is_alone else "0.3", label=literal(label), **fill)
     if is_open.any():

@@ -119,7 +119,7 @@ def spread_of(
 
 def _natural(entries: Sequence[Entry], at: Vector, estimates: Vector, moved: np.ndarray) -> Vector:
     values = estimates.copy()
-    for index in np.flatnonzero(moved):
+    for index in np.flatnonzero(moved).tolist():
         values[index] = entries[index].scale.constrain(at[index])
     return values
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ...common.arrays import float_dtype
 from ...common.compilation import model_jit
@@ -66,9 +66,9 @@ def noise_levels(subject: Subject, nearby: Vector, states: Float[Array, "times n
 
 
 @model_jit
-def _terms(model: Model, t: Array, x: Array, inputs: Inputs | None) -> list[Array]:
+def _terms(model: Model, t: ArrayLike, x: ArrayLike, inputs: Inputs | None) -> list[Array]:
     """The drift and the sensor, and then the two noises."""
-    u = input_at(inputs, t)
+    u = input_at(inputs, jnp.asarray(t))
     at = lambda function: jax.vmap(function, (0, None, 0))(t, x, u).ravel()
     pairs = ((model.drift_at, model.sensor_at), (model.diffusion_at, model.noise_at))
     return [jnp.concatenate([at(first), at(second)]) for first, second in pairs]

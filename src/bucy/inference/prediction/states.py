@@ -163,4 +163,5 @@ def with_uncertainty(subject: Subject, run: Run, throw: bool | None) -> Estimate
     times, states = np.nonzero(is_unbounded)
     cov[times, states, states] = np.inf
     fields = {field.name: vars(estimate)[field.name] for field in dataclasses.fields(Estimate)}
-    return FittedEstimate(**(fields | {"cov": to_device(cov)}), band=band, share=share)
+    fields["cov"] = to_device(cov)
+    return FittedEstimate(**fields, band=band, share=share)
