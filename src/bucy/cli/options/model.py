@@ -1,4 +1,4 @@
-"""From the MODEL argument to a model: a catalog name, or a Python file that is run as code."""
+"""From the MODEL argument to a model: a catalog name, SBML, PEtab, or Python that is run."""
 
 import dataclasses
 import functools
@@ -18,10 +18,12 @@ from ...common.arrays import listing
 from ...errors import ModelError, OptionError
 from ...filters.base import AbstractFilter
 from ...filters.gaussian.kalman import ExtendedFilter
+from ...importers.petab.problem import PetabProblem, read_petab
+from ...importers.sbml.reader import read_sbml
 from ...inference.loading import load_fit
 from ...models.base import AbstractModel
 from ...models.model import Model, UnnamedInputs
-from ...models.parameters import check_names
+from ...models.parameters import check_names, positive
 from ..messages import MODEL_MODULE
 from ..report import results_apart
 from .flags import Command, Numbers, assignments, together
@@ -30,7 +32,7 @@ _FLAGS = together(
     click.argument("name", metavar="MODEL"),
     assignments("--set", "values", help="Give a parameter a value. A fit starts from it."),
     click.option("--params", "saved", metavar="FILE", help="Take the values of a saved fit."),
-    assignments("--arg", "arguments", help="An argument of a catalog model's function."),
+    assignments("--arg", "arguments", help="An argument of a catalog or SBML model."),
 )
 
 
@@ -42,6 +44,8 @@ class Source:
     filter: AbstractFilter | None
     catalog_name: str | None
     files: tuple[str | None, ...]
+    problem: PetabProblem | None = None
+    """If MODEL is a PEtab problem, which brings its own data."""
 
 
 def model_flags(command: Command) -> Command:
@@ -65,12 +69,17 @@ def model_flags(command: Command) -> Command:
 def _load(
     name: str, values: dict[str, PyTree], saved: str | None, arguments: dict[str, PyTree]
 ) -> Source:
+    if name.lower().endswith((".yaml", ".yml")):
+        return _from_petab(name, values, saved, arguments)
     # Only the suffix makes a file code, so that a data file in the wrong place is never run.
     if name.lower().endswith(".py"):
         if arguments:
             raise OptionError("--arg is for catalog models. For a parameter, use --set.")
         file, listed = name, None
         model, chosen = _from_file(name)
+    elif name.lower().endswith((".xml", ".sbml")):
+        file, listed = name, None
+        model, chosen = _from_sbml(name, arguments), None
     else:
         file, listed = None, name.lower().replace("-", "_")
         model, chosen = _from_catalog(listed, name, arguments), None
@@ -105,14 +114,44 @@ def _from_catalog(listed: str, name: str, arguments: dict[str, PyTree]) -> Abstr
     function = models.get(listed)
     if function is None:
         raise ModelError(
-            f"MODEL comes first, and is a Python file that ends in .py, or one of: "
-            f"{listing(models)}. {name!r} is neither."
+            f"MODEL comes first, and is a Python file that ends in .py, an SBML file that ends in "
+            f".xml, or one of: {listing(models)}. {name!r} is neither."
         )
     known = inspect.signature(function).parameters
     for argument in arguments:
         if argument not in known:
             raise OptionError(f"{name} has no argument {argument!r}. It has: {listing(known)}.")
     return function(**arguments)
+
+
+def _from_sbml(name: str, arguments: dict[str, PyTree]) -> Model:
+    """SBML has no sensor, so the states are measured, with the noise of `--arg`."""
+    if unknown := [each for each in arguments if each not in ("noise", "size")]:
+        raise OptionError(f"{name} has no argument {unknown[0]!r}. It has: noise, size.")
+    noise = arguments.get("noise", 0.0)
+    if "noise" not in arguments and click.get_current_context().command.name != "simulate":
+        raise OptionError(
+            f"{name} does not say how noisy the measurements are. Give --arg noise=VALUE, from "
+            "which a fit then estimates it, or a list of known values, one for each state."
+        )
+    is_fitted = np.ndim(noise) == 0 and noise > 0
+    return read_sbml(
+        name, noise=positive(noise) if is_fitted else noise, size=arguments.get("size")
+    )
+
+
+def _from_petab(
+    name: str, values: dict[str, PyTree], saved: str | None, arguments: dict[str, PyTree]
+) -> Source:
+    if click.get_current_context().command.name != "fit":
+        raise OptionError(f"{name} is a PEtab problem, which only bucy fit takes.")
+    if arguments:
+        raise OptionError("--arg is for catalog and SBML models. For a parameter, use --set.")
+    problem = read_petab(name)
+    if saved is not None:
+        values = _with_saved(values, saved, problem.model, problem.filter)
+    problem = problem.with_params(values)
+    return Source(problem.model, problem.filter, None, (name, saved, *problem.files), problem)
 
 
 def _from_file(name: str) -> tuple[AbstractModel, AbstractFilter | None]:
