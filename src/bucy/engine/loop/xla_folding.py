@@ -3,6 +3,7 @@
 These are the ones that lead to a loop's counter, an index, or the slope of a linear function.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 
 import jax
@@ -25,7 +26,8 @@ def folded(equation: JaxprEqn, operands: Sequence[np.ndarray]) -> list[np.ndarra
     name, types = equation.primitive.name, [type_of(variable) for variable in equation.outvars]
     if not all(map(is_foldable, types)):
         return None
-    with np.errstate(all="ignore"):
+    # A newer JAX may rename a primitive's parameters, and XLA can still run the equation.
+    with np.errstate(all="ignore"), contextlib.suppress(KeyError):
         if name in _ELEMENTWISE:
             results = _ELEMENTWISE[name](*operands)
         elif name in _SHAPED:
@@ -36,6 +38,7 @@ def folded(equation: JaxprEqn, operands: Sequence[np.ndarray]) -> list[np.ndarra
             return None
         results = results if equation.primitive.multiple_results else [results]
         return [np.asarray(a).astype(t.dtype) for a, t in zip(results, types, strict=True)]
+    return None
 
 
 def gathered_from(params: dict, shape: Sequence[int], starts: np.ndarray) -> np.ndarray | None:
@@ -63,8 +66,9 @@ def _gather(params: dict, _: object, array: np.ndarray, starts: np.ndarray) -> n
 
 
 def _broadcast(params: dict, shape: Sequence[int], array: np.ndarray) -> np.ndarray:
-    added = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
-    return np.broadcast_to(np.expand_dims(array, added), shape)
+    kept = params["broadcast_dimensions"]
+    added = [axis for axis in range(len(shape)) if axis not in kept]
+    return np.broadcast_to(np.expand_dims(array.transpose(np.argsort(kept)), added), shape)
 
 
 def _dynamic_slice(_: dict, shape: Sequence[int], array: np.ndarray, *at: np.ndarray) -> np.ndarray:
@@ -105,7 +109,9 @@ _ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "or": np.bitwise_or,
     "not": np.invert,
     "is_finite": np.isfinite,
-    "select_n": lambda which, *cases: np.choose(which.astype(np.intp), cases),
+    "select_n": lambda which, *cases: np.select(
+        [which == k for k in range(len(cases))], cases, cases[0]
+    ),
     "bucy_is_unrolled": lambda: np.False_,
     "bucy_is_always": lambda flag: flag,
 }

@@ -68,7 +68,7 @@ class _Rewriter:
     outcomes: Outcomes
     surveys: bool = False
     of_batch: dict[int, Value] = dataclasses.field(default_factory=dict)
-    """By `id`, the scalars that come from a question about all runs. Those guard rare work."""
+    """By `id`, the values that come from a question about all runs. Those guard rare work."""
 
     def run(self, jaxpr: Jaxpr, consts: Sequence[Value], operands: Sequence[Value]) -> list[Value]:
         values: dict[Atom, Value] = dict(zip(jaxpr.invars, operands, strict=True))
@@ -77,9 +77,9 @@ class _Rewriter:
         for equation in jaxpr.eqns:
             operands = list(map(read, equation.invars))
             results = self._equation(equation, operands)
-            is_scalar = len(results) == 1 and type_of(equation.outvars[0]).dtype in (bool, np.int32)
+            is_index = len(results) == 1 and getattr(results[0], "dtype", None) in (bool, np.int32)
             asks = equation.primitive.name in _ABOUT_ALL_RUNS
-            if is_scalar and (asks or any(id(operand) in self.of_batch for operand in operands)):
+            if is_index and (asks or any(id(operand) in self.of_batch for operand in operands)):
                 self.of_batch[id(results[0])] = results[0]
             values.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
@@ -109,10 +109,7 @@ class _Rewriter:
         if name == "scan" and 0 < equation.params["length"] <= _MOST_TRIPS:
             return self._scan(equation, operands)
         if name == "cond" and not (self.branches or id(operands[0]) in self.of_batch):
-            names = {each.primitive.name for each in _within(equation)}
-            if not (
-                equation.effects or "while" in names or equation.params.get("branches_platforms")
-            ):
+            if _is_harmless(equation):
                 return self._all_branches(equation, *operands)
         if name in _FUSIBLE and (result := _FUSIBLE[name](equation, *operands)) is not None:
             return [result]
@@ -180,6 +177,15 @@ class _Rewriter:
 def _within(equation: JaxprEqn) -> list[JaxprEqn]:
     bodies = equation.params.get("branches") or [equation.params["jaxpr"]]
     return [each for body in bodies for each in equations_within(opened(body))]
+
+
+def _is_harmless(conditional: JaxprEqn) -> bool:
+    """Whether its branches may be computed where they are not taken."""
+    names = {each.primitive.name for each in _within(conditional)}
+    may_not_return = "while" in names or any("callback" in name for name in names)
+    return not (
+        may_not_return or conditional.effects or conditional.params.get("branches_platforms")
+    )
 
 
 def _constant(value: Value, atom: Atom) -> Value:

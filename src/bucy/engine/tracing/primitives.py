@@ -72,14 +72,6 @@ def is_unrolled() -> Bool[Array, ""]:
     return _is_unrolled.bind()
 
 
-def is_always(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Whether this is a loop on XLA, and the flag follows from constants, and is set.
-
-    It is for a `cond` between a special way and a general one, which then costs nothing to run.
-    """
-    return _is_always.bind(flag)
-
-
 @contextlib.contextmanager
 def tracing_a_loop() -> Iterator[None]:
     token = _in_loop.set(True)
