@@ -16,7 +16,7 @@ from ..models.gaussian import Gaussian, gaussian_like
 
 Belief = PyTree
 
-_MOST_TRIANGULAR = 48
+_MOST_TRIANGULAR = 192
 """States up to which one triangle of a covariance is stored. Larger ones are for XLA alone."""
 _NEGATIVE_SHARE = 0.01
 """A variance may fall below zero by this share of its recent size, which is taken for error."""
