@@ -81,6 +81,7 @@ nav:
       - monte-carlo.md
       - bounds.md
       - scaling.md
+      - gpu.md
   - The papers:
       - papers/basin.md
       - papers/perez.md
