@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
@@ -81,7 +82,7 @@ def fields_of(value: object) -> list[tuple[str, str]]:
 def concrete(value: object) -> np.ndarray | None:
     """The values of an array of numbers, if they are known here."""
     if isinstance(value, jax.Array):
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         if isinstance(value, Tracer) or is_key or value.is_deleted():
             return None
         return np.asarray(value) if value.is_fully_addressable else None
@@ -135,7 +136,7 @@ def _arrays(tree: object) -> list[jax.Array]:
 def _brief_array(value: Any) -> str:
     array, shape = concrete(value), " × ".join(map(str, value.shape))
     if array is None:
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             return "a random key"
         kind = "traced" if isinstance(value, Tracer) else "not at hand"
         return f"{shape} numbers ({kind})" if shape else f"({kind})"

@@ -140,8 +140,8 @@ class Job:
                 bar.set_postfix_str(f"{evaluations:,} evaluations", refresh=False)
                 bar.update(0)
 
-        while rows.size:
-            blocked = []
+        for is_last in (False, True):
+            waiting = []
             for first in range(0, rows.size, together):
                 part = group.take(rows[first : first + together])
                 lanes = Lanes(objective, method, part.stacks, width, mesh, report)
@@ -151,13 +151,13 @@ class Job:
                 indices = part.index.tolist()
                 self.outcomes |= {indices[row]: (each, method) for row, each in found.items()}
                 bar.update(len(found))
-                for row in np.flatnonzero(~lanes.blocked).tolist():
+                for row in np.flatnonzero(is_last | ~lanes.blocked).tolist():
                     if row not in found:
                         self._fit_alone(indices[row], bar)
-                blocked.append(lanes.blocked)
-            rows = rows[np.concatenate(blocked)]
-            if rows.size:
-                method = next_method(objective, method) or self.flt
+                waiting.extend(rows[first : first + together][lanes.blocked])
+            if is_last or not waiting:
+                return
+            rows, method = np.array(waiting), next_method(objective, method) or method
 
     def _summary(self, index: int) -> Summary:
         outcome = self.outcomes.get(index)

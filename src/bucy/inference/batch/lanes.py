@@ -44,7 +44,7 @@ class Points(NamedTuple):
 
     @property
     def has_root(self) -> Flags:
-        return np.isfinite(self.root[:, :1, 0]).any(axis=1)
+        return np.isfinite(self.root[:, :1, 0]).sum(axis=1) > 0
 
     @property
     def rounding(self) -> PerLane:

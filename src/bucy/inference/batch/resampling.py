@@ -206,7 +206,7 @@ def _runs(
     """A batch of records like this one, and the status of each simulation."""
     limits = _limits(data)
 
-    def one(run: Array) -> tuple[Array, Array]:
+    def one(run: Array | np.ndarray) -> tuple[Array, Array]:
         drawn = simulate(
             flt.model,
             data.t,

@@ -98,7 +98,8 @@ class Stages:
                     self.moved[records[lane]].append((failed[lane], point))
                     points.put_one(lane, point)
 
-        move(dict.fromkeys(starts * np.flatnonzero(points.failed.reshape(-1, starts).all(axis=1))))
+        hopeless = np.flatnonzero(points.failed.reshape(-1, starts).all(axis=1))
+        move(dict.fromkeys((starts * hopeless).tolist()))
         best = points.cost.reshape(-1, starts).argmin(axis=1) + np.arange(0, records.size, starts)
         best = np.repeat(best, starts)
         left = np.flatnonzero(points.failed & ~points.failed[best])
