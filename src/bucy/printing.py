@@ -25,6 +25,7 @@ from .models.gaussian import Gaussian
 from .models.model import Model, whole_state
 from .models.parameters import Parameter
 from .simulation.run import Simulation
+from .simulation.steady_state import SteadyState
 from .solvers.automatic import Automatic
 
 _MOST_ROWS = 20
@@ -48,6 +49,11 @@ def _gaussian(law: Gaussian) -> View:
     if cov is not None and cov.ndim == 2 and np.array_equal(cov, np.diag(np.diag(cov))):
         spread = f"variances: {brief(np.diag(cov))}"
     return View([f"Gaussian (mean: {brief(law.mean)}; {spread})"])
+
+
+@view_of.register
+def _steady_state(prior: SteadyState) -> View:
+    return View([f"SteadyState (guess: {brief(prior.guess)})"])
 
 
 @view_of.register
