@@ -3,6 +3,8 @@
 Usage: python notebooks/refresh.py [NOTEBOOK...]. The default is all of this folder.
 """
 
+import base64
+import io
 import pathlib
 import re
 import sys
@@ -10,6 +12,7 @@ import tempfile
 
 import nbclient
 import nbformat
+from PIL import Image
 
 MOST_BYTES = 500_000
 
@@ -30,9 +33,18 @@ def executed(path, folder):
             if output.get("name") == "stderr":
                 # Progress bars and logs go. Warnings stay, without the file that they came from.
                 output.text = "".join(_WARNING.findall(output.text.replace("\r", "\n")))
+            if "image/png" in output.get("data", {}):
+                output.data["image/png"] = with_palette(output.data["image/png"])
         if cell.cell_type == "code":
             cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
     return notebook
+
+
+def with_palette(picture):
+    """A PNG in base 64, with 256 colours. A plot looks the same, in a third of the space."""
+    image, buffer = Image.open(io.BytesIO(base64.b64decode(picture))).convert("RGB"), io.BytesIO()
+    image.quantize(256, Image.Quantize.MAXCOVERAGE).save(buffer, "PNG", optimize=True)
+    return base64.b64encode(buffer.getvalue()).decode()
 
 
 def faults(notebook):

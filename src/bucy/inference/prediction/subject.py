@@ -47,7 +47,7 @@ def subjects_of(source: Source | None, data: Data | None) -> list[Subject]:
     names = experiment_names(experiments)
     if isinstance(source, AbstractFilter):
         return [
-            Subject(source.with_params(each.params), each.data, name)
+            Subject(source.with_params(each.params) if each.params else source, each.data, name)
             for each, name in zip(experiments, names, strict=True)
         ]
     if is_traced(experiments):
