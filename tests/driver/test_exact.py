@@ -252,6 +252,18 @@ def test_a_settled_gain_changes_nothing(inputs):
 
 
 @slow
+def test_a_settled_gain_on_increments_and_its_gradient():
+    flt, t = problem(CHAIN)[0], 0.25 * np.arange(400)
+    dy, feed = 0.25 * np.asarray(record(t[1:], missing=0.002).y), bucy.Inputs([0, 50.1], [0.0, 1])
+    data = bucy.Increments(t, dy, feed)
+    score = lambda s, data: flt.with_params({"A": s * CHAIN}).log_likelihood(data)
+    # A record with doses and inputs never settles.
+    plain = bucy.Increments(t, dy, feed, doses=bucy.Doses([0.0], np.zeros((1, 4))))
+    found, expected = (jax.value_and_grad(score)(1.0, each) for each in (data, plain))
+    assert_allclose(found, expected, rtol=1e-11)
+
+
+@slow
 def test_a_covariance_that_starts_settled_still_has_its_derivative():
     (flt, p), t = problem(CHAIN), 0.3 * np.arange(300)
     y = np.asarray(record(t, missing=0).y)

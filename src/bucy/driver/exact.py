@@ -1,20 +1,20 @@
 """The loop for a linear model with constant coefficients, whose prediction needs no solver."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..common.arrays import select
+from ..common.arrays import compensated_sum, select
 from ..common.status import Status, first_failure, status_if
 from ..common.types import Flag, Matrix, Scalar, Time, Vector
-from ..data.timeline import Interval, Stop
+from ..data.timeline import Interval, Stop, Timeline
 from ..engine.loop.trace import Loop
 from ..models.gaussian import Gaussian
-from ..moments.linear_form import LinearDynamics, LinearForm, linear_form
+from ..moments.linear_form import LinearDynamics, LinearForm, SettledGain, linear_form
 from ..moments.transition import Motion, Transition
 from ..moments.transition_table import POWERS, common_gap, entry, tabulate
 from .beliefs import Belief, all_finite, clip_variances, pack, unpack
@@ -23,7 +23,7 @@ from .predict_update import Control, FilterLoop, Move, State
 from .protocol import Filter
 from .stops import Reading
 
-_FEWEST_STOPS, _FEWEST_STATES = 200, 4
+_FEWEST_STOPS = 300
 """With fewer, it does not pay to watch for a settled covariance."""
 
 
@@ -36,16 +36,17 @@ def exact_loop(flt: Filter, stops: Stop, cross_empty: Flag | bool) -> "ExactLoop
     forms = [linear_form(equation, n_inputs, held) for equation in dynamics.equations]
     if any(form is None for form in forms):
         return None
-    kind = SettlingLoop if may_settle(flt, dynamics, stops.at) else ExactLoop
-    return kind(flt, cross_empty, dynamics, cast(list[LinearForm], forms), stops.interval)
+    loop = ExactLoop(flt, cross_empty, dynamics, cast(list[LinearForm], forms), stops.interval)
+    # Doses would break the pattern of an input's knots, or leave increments without a span.
+    is_regular = stops.dose is None or not (n_inputs or stops.at.span is not None)
+    rule = settled_gain(flt, dynamics, stops.at) if is_regular else None
+    return SettlingLoop(loop, rule, jax.tree.map(lambda rows: rows[0], stops)) if rule else loop
 
 
-def may_settle(flt: Filter, dynamics: LinearDynamics, readings: Reading) -> bool:
-    """Whether the covariance can come to repeat itself over these readings, with some gain."""
-    pays = len(readings.values) >= _FEWEST_STOPS and dynamics.equations[0].size >= _FEWEST_STATES
-    return (
-        pays and has_plain_readings(flt.model, cast(Observation, readings)) and dynamics.settles()
-    )
+def settled_gain(flt: Filter, dynamics: LinearDynamics, readings: Reading) -> SettledGain | None:
+    """None unless the covariance can come to repeat itself over these readings, and that pays."""
+    is_plain = has_plain_readings(flt.model, cast(Observation, readings))
+    return dynamics.settled() if is_plain and len(readings.values) >= _FEWEST_STOPS else None
 
 
 class _Progress(NamedTuple):
@@ -79,6 +80,10 @@ class ExactLoop(FilterLoop):
 
     def loop(self) -> Loop:
         return Loop(self.pending, self.advance, self.due, self.update, self.finish, self.report)
+
+    def rearranged(self, timeline: Timeline) -> Timeline:
+        """The same stops, in the form that suits this loop."""
+        return timeline
 
     def begin(
         self, belief: Belief, t: Array, in_order: Array, counts: bool
@@ -126,7 +131,7 @@ class ExactLoop(FilterLoop):
             flt.check(after),
         )
         moves = jnp.where(is_last, -1, progress.moves + 1)
-        control = _counted(control, is_last)._replace(
+        control = _counted(control, is_last & ((span > 0) | self._has_moving_times))._replace(
             status=status,
             failed_between=jnp.stack([interval.start, interval.end]),
             progress=progress._replace(covered=progress.covered + length, moves=moves, loss=loss),
@@ -158,94 +163,110 @@ class ExactLoop(FilterLoop):
 class _Settling(NamedTuple):
     error: Float[Array, " n"]
     """What is left of an error that was put into the mean when the covariance last changed."""
-    source: Float[Array, " n"]
-    """The variances from which the latest prediction began. Negative until that error has gone."""
-    is_read: Flag
-    """Whether the latest move was a reading."""
+    seen: Bool[Array, " m"]
+    """The channels that were read at the latest move, if that crossed the common gap."""
     holds: Flag
-    """Whether the variances are those again, so that the same prediction would follow."""
+    """Whether another such move would end in the same covariance."""
 
 
 class _Remembering(NamedTuple):
     log_likelihood: Scalar
     packed: PyTree
-    predicted: PyTree
-    """The latest prediction that was computed in full."""
+    gain: PyTree
+    """That of the latest update that was computed in full."""
 
 
 class SettlingLoop(ExactLoop):
-    """Once the covariance repeats itself, only the mean is predicted, as part of the update.
+    """Once the covariance repeats itself, only the mean is carried on, by the gain that it has.
+
+    So `advance` also makes the full update on arrival, and `update` is the cheap move.
 
     A covariance may be constant while its derivative is not, as when it starts at its steady
     state. Both converge as the square of an error in the mean does, so such an error is followed
-    until it has vanished. Any other gap or missing value makes the next prediction a full one.
+    until it has vanished. Any other gap, or other missing values, make the next move a full one.
     """
+
+    def __init__(self, loop: ExactLoop, rule: SettledGain, first: Stop):
+        vars(self).update(vars(loop))
+        self.rule, self.first = rule, first
+
+    def rearranged(self, timeline: Timeline) -> Timeline:
+        """An input's knot at a sample's own time leaves the interval before it to the sample."""
+        stops, rows = timeline.stops, timeline.stops.interval
+        if stops.u.size == 0:
+            return timeline
+        is_knot = jnp.ones(len(stops.u), bool).at[timeline.position].set(False)
+        is_knot &= ~jax.vmap(lambda reading: reading.is_due)(stops.at)
+        gives = is_knot & jnp.append((rows.end == rows.start)[1:], False) & ~self._has_moving_times
+        earlier = jax.tree.map(lambda table: jnp.roll(table, 1, axis=0), rows)
+        rows = rows._replace(start=jnp.where(gives, rows.end, rows.start))
+        intervals = jax.vmap(select)(jnp.roll(gives, 1), earlier, rows)
+        return timeline._replace(stops=stops._replace(interval=intervals))
 
     def begin(
         self, belief: Belief, t: Array, in_order: Array, counts: bool
     ) -> tuple[State, Control]:
         state, control = super().begin(belief, t, in_order, counts)
-        variances, no = _variances(state.packed), jnp.array(False)
-        settling = _Settling(_disturbance(variances), -jnp.ones_like(variances), no, no)
-        return cast(State, _Remembering(state.log_likelihood, state.packed, state.packed)), _with(
-            control, settling
-        )
+        like = jax.eval_shape(self.rule.gain, belief, self.first.u, self.first.at.observation())
+        gain, unseen = jax.tree.map(jnp.zeros_like, (like, self.first.at.seen))
+        settling = _Settling(_disturbance(_variances(state.packed)), unseen, jnp.array(False))
+        state = _Remembering(state.log_likelihood, state.packed, gain)
+        return cast(State, state), _with(control, settling)
 
     def pending(self, control: Control, stop: Stop) -> Flag:
-        return super().pending(control, stop) & ~self._repeats(control, stop)
+        is_read = super().due(control, stop) & (control.progress.moves >= 0)
+        return (super().pending(control, stop) | is_read) & ~self.due(control, stop)
 
     def due(self, control: Control, stop: Stop) -> Flag:
-        return super().due(control, stop) | ((control.status == 0) & self._repeats(control, stop))
+        is_next = (control.status == 0) & (control.progress.moves == 0)
+        return is_next & control.progress.settling.holds & self._is_as_before(control, stop)
 
     def advance(self, state: State, control: Control, stop: Stop) -> Move:
-        (moved, control, accept), (motion,) = self._advance(state, control, stop)
+        (moved, after, _), (motion,) = self._advance(state, control, stop)
+        is_read = (after.progress.moves < 0) & super().due(after, stop)
+        t, predicted, sound = stop.interval.end, unpack(moved.packed), _with_a_span(stop)
+        moved, after = select(is_read, super().update(moved, after, sound)[:2], (moved, after))
+        gain = self.rule.gain(predicted, stop.u, observation := sound.at.observation())
+
+        def corrected(mean: Vector) -> Vector:
+            belief = self.rule.update(t, predicted, mean, stop.u, observation, gain)[0]
+            return _mean(pack(belief))
+
+        error = motion.matrix @ control.progress.settling.error
+        error = jax.jvp(corrected, (_mean(pack(predicted)),), (error,))[1]
         variances = _variances(moved.packed)
-        earlier = _variances(cast(_Remembering, state).predicted)
-        is_calm = self._is_common(stop) & (abs(variances - earlier) <= 1e-3 * variances).all()
-        settling, no = control.progress.settling, jnp.array(False)
-        error, first = motion.matrix @ settling.error, _disturbance(variances)
+        change, first = abs(variances - _variances(state.packed)), _disturbance(variances)
+        is_calm = self._is_as_before(control, stop) & (change <= 1e-3 * variances).all()
         is_gone = is_calm & (error * error <= self._eps * first * first).all()
         settling = _Settling(
             jnp.where(is_calm, jnp.where(is_gone, 0, error), first),
-            jnp.where(is_gone & settling.is_read, _variances(state.packed), -1),
-            is_read=no,
-            holds=no,
+            stop.at.seen & self._is_common(stop),
+            is_gone & (change <= 32 * self._eps * variances).all() & jnp.isfinite(gain.log_density),
         )
-        return (
-            state._replace(packed=moved.packed, predicted=moved.packed),
-            _with(control, settling),
-            accept,
-        )
+        state = cast(State, _Remembering(moved.log_likelihood, moved.packed, gain))
+        return state, _with(after, settling), after.status == 0
 
     def update(self, state: State, control: Control, stop: Stop) -> Move:
-        total, packed, predicted = cast(_Remembering, state)
-        repeats, settling = self._repeats(control, stop), control.progress.settling
+        (total, packed, gain), interval = cast(_Remembering, state), stop.interval
         common = jax.tree.map(lambda stack: stack[POWERS], self.table.entries)
-        zero = jnp.zeros((), self.dtype)
-        (motion,) = self._motions(common, stop.interval, zero, self.table.common.length)
-        recalled = _with_mean(predicted, motion.matrix @ _mean(packed) + motion.shift)
-        packed = select(repeats, recalled, packed)
-        plain_update: Callable[..., Move] = super().update
-
-        def updated(mean: Vector) -> tuple[Vector, Move]:
-            move = plain_update(State(total, _with_mean(packed, mean)), control, stop)
-            return _mean(move[0].packed), move
-
-        _, error, move = jax.jvp(updated, (_mean(packed),), (settling.error,), has_aux=True)
-        if self._has_knots(stop):
-            unread = State(total, packed), control, control.status == 0
-            due = super().due(control, stop)
-            move, error = select(due, (move, error), (unread, settling.error))
-        moved, after, accept = move
-        change = abs(_variances(moved.packed) - settling.source)
-        holds = stop.at.is_due & (change <= 32 * self._eps * settling.source).all()
-        settling = _Settling(error, settling.source, stop.at.is_due, holds)
-        after = _with(_counted(after, repeats), settling)
-        return (
-            state._replace(log_likelihood=moved.log_likelihood, packed=moved.packed),
-            after,
-            accept,
+        zero, observation = jnp.zeros((), self.dtype), stop.at.observation()
+        (motion,) = self._motions(common, interval, zero, self.table.common.length)
+        mean = motion.matrix @ _mean(packed) + motion.shift
+        after, density = self.rule.update(
+            interval.end, unpack(packed), mean, stop.u, observation, gain
         )
+        total, rounding = compensated_sum(total, control.rounding, density + stop.at.log_jacobian())
+        status = first_failure(
+            status_if(density == -jnp.inf, Status.IMPOSSIBLE),
+            status_if(~all_finite((total, _mean(pack(after)))), Status.NOT_FINITE),
+            self.flt.check(after),
+        )
+        control = _counted(control, jnp.array(True))._replace(
+            status=status,
+            rounding=rounding,
+            failed_between=jnp.stack([interval.start, interval.end]),
+        )
+        return cast(State, _Remembering(total, pack(after), gain)), control, status == 0
 
     @property
     def _eps(self) -> float:
@@ -254,14 +275,17 @@ class SettlingLoop(ExactLoop):
     def _is_common(self, stop: Stop) -> Flag:
         return self.table.common.matches(stop.interval.end - stop.interval.start)
 
-    def _has_knots(self, stop: Stop) -> bool:
-        """Inputs on the samples' own times put a stop with no reading before each sample."""
-        return stop.u.size > 0
+    def _is_as_before(self, control: Control, stop: Stop) -> Flag:
+        seen = control.progress.settling.seen
+        return self._is_common(stop) & seen.any() & (stop.at.seen == seen).all()
 
-    def _repeats(self, control: Control, stop: Stop) -> Flag:
-        repeats = control.progress.settling.holds & self._is_common(stop)
-        is_read = stop.at.is_due | (stop.dose is not None)
-        return repeats if self._has_knots(stop) else repeats & is_read
+
+def _with_a_span(stop: Stop) -> Stop:
+    """Where no increment ends the span is NaN, which would reach a gradient even if unused."""
+    span = stop.at.span
+    if span is None:
+        return stop
+    return stop._replace(at=stop.at._replace(span=jnp.where(jnp.isnan(span), 1, span)))
 
 
 def _counted(control: Control, crossed: Flag) -> Control:
@@ -277,11 +301,6 @@ def _with(control: Control, settling: _Settling) -> Control:
 
 def _mean(packed: PyTree) -> Vector:
     return jax.tree.leaves(packed)[0]
-
-
-def _with_mean(packed: PyTree, mean: Vector) -> PyTree:
-    leaves, structure = jax.tree.flatten(packed)
-    return jax.tree.unflatten(structure, [mean, *leaves[1:]])
 
 
 def _variances(packed: PyTree) -> Vector:

@@ -29,7 +29,7 @@ from ..filters.gaussian.integral import IntegralFilter
 from ..filters.gaussian.kalman import GaussianFilter
 from ..models.gaussian import Gaussian, gaussian_like
 from ..models.model import as_matrix
-from ..moments.linear_form import LinearDynamics
+from ..moments.linear_form import Gain, LinearDynamics, SettledGain
 from ..moments.transition import Motion
 
 
@@ -147,7 +147,9 @@ class _Linking(AugmentedFilter):
         def move(belief: _Linked, motions: list[Motion], stop: Time) -> _Linked:
             return self._moved(belief, own.move(belief.law, motions, stop), motions[0])
 
-        return own._replace(move=move)
+        return LinearDynamics(
+            own.equations, move, lambda: (rule := own.settled()) and _for_links(rule)
+        )
 
     def jumped(self, belief: _Linked, value: Vector, slope: Matrix | None) -> _Linked:
         law = self.host.jumped(belief.law, value, slope)
@@ -178,10 +180,8 @@ class _Linking(AugmentedFilter):
     def _read(
         self, t: Time, law: Gaussian, u: Input, observation: Observation
     ) -> tuple[Gaussian, Scalar]:
-        values = jnp.where(observation.seen, observation.y, jnp.nan)
-        notes = jax.tree.map(lambda row: row[:-1], (observation.sd, observation.censored))
-        reading = Reading(values[:-1], observation.y[-1])
-        own = reading.observation()._replace(sd=notes[0], censored=notes[1])
+        reading = _reading_in(observation)
+        own = reading.observation()._replace(sd=reading.sd, censored=reading.censored)
         law, density = self.host.update(t, law, u, own)
         return law, density + reading.log_jacobian()
 
@@ -213,6 +213,30 @@ class _Following(_Linking):
     ) -> tuple[Gaussian, Scalar]:
         mean, spread = jnp.split(observation.y, [law.mean.size])
         return law_from((mean, spread.reshape(entries(law)[1].shape))), jnp.zeros((), mean.dtype)
+
+
+def _reading_in(observation: Observation) -> Reading:
+    """Without the last column, which is its span."""
+    values = jnp.where(observation.seen, observation.y, jnp.nan)
+    notes = jax.tree.map(lambda row: row[:-1], (observation.sd, observation.censored))
+    return Reading(values[:-1], jnp.where(observation.seen[-1], observation.y[-1], 1), *notes)
+
+
+def _for_links(rule: SettledGain) -> SettledGain:
+    """A settled link is the last one again, but for its means."""
+
+    def gain(belief: _Linked, u: Input, observation: Observation) -> Gain:
+        return rule.gain(belief.law, u, _reading_in(observation).observation())
+
+    def update(
+        t: Time, belief: _Linked, mean: Vector, u: Input, observation: Observation, gain: Gain
+    ) -> tuple[_Linked, Scalar]:
+        reading = _reading_in(observation)
+        law, density = rule.update(t, belief.law, mean, u, reading.observation(), gain)
+        belief = belief._replace(law=law, predicted=(mean, *belief.predicted[1:]))
+        return belief, density + reading.log_jacobian()
+
+    return SettledGain(gain, update)
 
 
 def _centred(cov: Matrix) -> Entries:

@@ -13,7 +13,7 @@ from ..data.records import Experiment, Record, count_inputs
 from ..data.timeline import input_at
 from ..driver.choice import by_kind_of_model, first_that_serves, integrating_filter
 from ..driver.estimate import Estimate, blanked, wholly_blanked
-from ..driver.exact import may_settle
+from ..driver.exact import settled_gain
 from ..driver.observation import is_normal
 from ..driver.run import check_channels, checked_call, estimate_unchecked, unless_failed
 from ..driver.stops import events_of
@@ -151,7 +151,7 @@ def _same_sensor(flt: GaussianFilter, visits: Visit, run: Estimate) -> Bool[Arra
     """None unless the backward pass can settle, as the filter can."""
     is_exact = run.steps is not None and run.steps.method == "exact"
     dynamics = flt.linear_dynamics(visits.u.shape[1]) if is_exact else None
-    if dynamics is None or not may_settle(flt, dynamics, visits.reading):
+    if dynamics is None or not settled_gain(flt, dynamics, visits.reading):
         return None
     seen = visits.reading.seen
     return (seen == jnp.roll(seen, -1, axis=0)).all(axis=1) & ~is_differentiated(visits.t)

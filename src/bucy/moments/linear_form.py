@@ -37,14 +37,31 @@ class LinearForm(NamedTuple):
     """Where a transition's noise can."""
 
 
+class Gain(NamedTuple):
+    """What an update makes of the innovation, given the covariance and the channels seen."""
+
+    correction: Float[Array, "n m"]
+    whitening: Float[Array, "m m"]
+    log_density: Float[Array, ""]
+    """That of no innovation. It is NaN if a channel is seen and has no spread."""
+
+
+class SettledGain(NamedTuple):
+    gain: Callable[..., Gain]
+    """Given the predicted belief, the input and the observation."""
+    update: Callable[..., tuple[PyTree, Float[Array, ""]]]
+    """The belief and the log density, given the time, the belief after the last update, the
+    predicted mean, the input, the observation and the gain. It changes only means."""
+
+
 class LinearDynamics(NamedTuple):
     """How a filter predicts, should its equations prove to be linear."""
 
     equations: list[Equation]
     move: Callable[[PyTree, list[Motion], Time], PyTree]
     """The belief after a motion for each equation, on the way to the stop at that time."""
-    settles: Callable[[], bool] = lambda: False
-    """Whether the belief begins with a Gaussian, whose mean is all that the data can change."""
+    settled: Callable[[], SettledGain | None] = lambda: None
+    """For a belief that begins with a Gaussian, whose covariance the data cannot change."""
 
 
 def equation_of(model: Model, n_inputs: int) -> Equation:
