@@ -85,6 +85,8 @@ def _smooth(flt: GaussianFilter, data: Record, iterations: int) -> Estimate:
     check_channels(flt, data)
 
     def run(flt: GaussianFilter, _: None) -> Estimate:
+        if not iterations and (found := flt.run_at_once(data, smooths=True)):
+            return found[0]
         if not isinstance(flt, ODEFilter):
             return _both_passes(flt, data, iterations)
         # Later observations say nothing more of a state that is known.
