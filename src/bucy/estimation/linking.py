@@ -116,6 +116,7 @@ class _Linked(NamedTuple):
 
 class _Linking(AugmentedFilter):
     keeps_cov: bool = eqx.field(static=True)
+    _takes_empty_steps = True
 
     @property
     def carries_integral(self) -> bool:
