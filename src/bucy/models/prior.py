@@ -4,6 +4,7 @@ import abc
 
 import equinox as eqx
 
+from ..common.display import Displayed
 from ..common.types import Input, State, Time
 from .base import AbstractModel
 from .gaussian import Gaussian
@@ -15,7 +16,7 @@ STEADY_STATE_ADVICE = (
 )
 
 
-class AbstractSteadyState(eqx.Module):
+class AbstractSteadyState(Displayed, eqx.Module):
     """A prior that follows from the model's equations. Finding it needs the solvers."""
 
     guess: State
