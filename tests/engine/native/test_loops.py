@@ -139,6 +139,19 @@ def test_a_large_model_stays_on_the_kernel(built, kind, system):
     np.testing.assert_allclose(along, (on_xla(1e-5) - on_xla(-1e-5)) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_batch_of_long_records(built):
+    """The tape of each is too short, so stretches are run again from their checkpoints."""
+    model, t = model_of(*dense(20)), 0.05 * np.arange(700)
+    y = np.random.default_rng(2).normal(size=(3, len(t), 20))
+    flt = lambda s: bucy.ExtendedFilter(model).with_params({"w": s * model.params["w"]})
+    score = lambda s, y: flt(s).log_likelihood(bucy.Samples(t, y))
+    both = jax.jit(jax.vmap(jax.value_and_grad(score), (None, 0)))
+    differences = (both(1 + 1e-5, y)[0] - both(1 - 1e-5, y)[0]) / 2e-5
+    np.testing.assert_allclose(both(1.0, y)[1], differences, rtol=1e-5)
+    assert all(unrolled.graph.has_loops for unrolled in built)
+
+
 def test_the_code_grows_more_slowly_than_the_work(built):
     for n in (32, 64):
         on_kernel(lambda x: jnp.linalg.cholesky(positive(x)) @ x, np.eye(n)[None])

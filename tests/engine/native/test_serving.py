@@ -18,7 +18,7 @@ from bucy.errors import BackendError
 EULER = {"solver": diffrax.Euler(), "dt": 0.5}
 DATA = bucy.Samples([1.0], [3.0])
 LARGE = bucy.Model(
-    lambda t, x, u, p: -x, 1.0, lambda t, x, u, p: x[0], 1.0, bucy.Gaussian(np.ones(400), 1.0)
+    lambda t, x, u, p: -x, 1.0, lambda t, x, u, p: x[0], 1.0, bucy.Gaussian(np.ones(1000), 1.0)
 )
 
 

@@ -7,6 +7,8 @@ assembler is some fifty times as fast. The results are the same to the last bit.
 A register holds a float, an integer of the same width, or a flag in its sign bit.
 """
 
+import collections
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,9 +19,12 @@ from .host import host
 from .registers import ALIASES, AREAS, STORE_COST, Storage
 from .schedule import Task
 
-_POINTERS: dict[str, str] = dict(
-    zip((*AREAS, "constants"), ("rdi", "rsi", "rdx", "rcx", "rax", "rbx", "r8", "r9"), strict=True)
-)
+_POINTERS = {area: f"r{k}" for k, area in enumerate((*AREAS, "constants"), 8)}
+_NEAR = ("rax", "rbx", "rcx", "rdx", "rsi", "rdi")
+"""Each points into the 256 bytes that the next instructions use most."""
+_ADDRESS = re.compile(r"(\d+)\((%r\d+)\)")
+_LOOK_AHEAD, _REPAYS = 96, 3
+"""Instructions between moves of those pointers, and the uses that repay a move."""
 _REGISTERS = 15
 """The sixteenth is for use within one task."""
 _FREE = 2**40
@@ -68,6 +73,37 @@ def can_assemble(lanes: int, float_bytes: int) -> bool:
     return host().has_avx2 and (lanes == 1 or lanes * float_bytes == 32)
 
 
+def _shortened(lines: list[str]) -> list[str]:
+    """The same with offsets of one byte, in place of four, wherever that pays.
+
+    A step is larger than the instruction cache, so its speed follows its length in bytes.
+    """
+    near: dict[tuple[str, int], str] = {}
+    results = []
+    for start in range(0, len(lines), _LOOK_AHEAD):
+        # The parts are by turns plain text, an offset and its pointer.
+        parts = _ADDRESS.split(";".join(lines[start : start + _LOOK_AHEAD]))
+        offsets = list(map(int, parts[1::3]))
+        windows = list(zip(parts[2::3], [offset >> 8 for offset in offsets], strict=True))
+        gains = collections.Counter(windows)
+        gains.subtract(dict.fromkeys(gains.keys() - near.keys(), _REPAYS))
+        chosen = [window for window, gain in gains.most_common(len(_NEAR)) if gain > 0]
+        for window in chosen:
+            if window not in near:
+                free = [register for register in _NEAR if register not in near.values()]
+                near[window] = (
+                    free[0] if free else near.pop(next(w for w in near if w not in chosen))
+                )
+                results.append(f"leaq {256 * window[1] + 128}({window[0]}),%{near[window]}")
+        parts[1::3] = [
+            f"{offset % 256 - 128}(%{near[window]})" if window in near else f"{offset}({window[0]})"
+            for offset, window in zip(offsets, windows, strict=True)
+        ]
+        del parts[2::3]
+        results.append("".join(parts))
+    return results
+
+
 class Assembler:
     """Writes stretches of tasks as inline assembly, each with all its values in memory at its ends.
 
@@ -111,9 +147,10 @@ class Assembler:
 
     def write(self, tasks: Sequence[tuple[int, Task]], storage: Storage) -> str:
         """One statement of LLVM's IR."""
-        text = ";".join(self._instructions(tasks, storage))
+        lines = self._instructions(tasks, storage)
+        text = ";".join(_shortened(lines) if self.lanes == 1 else lines)
         inputs = [f"{{{register}}}" for register in _POINTERS.values()]
-        changed = [f"~{{{name[1:]}}}" for name in self.names]
+        changed = [f"~{{{name[1:]}}}" for name in self.names] + [f"~{{{r}}}" for r in _NEAR]
         areas = ", ".join(f"ptr %{area}" for area in AREAS)
         constraints = ",".join([*inputs, *changed, "~{memory}"])
         return f'call void asm sideeffect "{text}", "{constraints}"({areas}, ptr @constants)'

@@ -53,6 +53,7 @@ class Interpreter:
         self.met_rules, self._work, self._products = False, 0, 0
         self._origins = Origins(graph)
         self._arrays: dict[tuple[int, np.dtype], tuple[ArrayLike, Nodes]] = {}
+        self._done: dict[tuple[int, ...], tuple[JaxprEqn, list[Value], list[Nodes]]] = {}
         self._traced: dict[tuple[int, int], tuple[JaxprEqn, ClosedJaxpr]] = {}
 
     def results(
@@ -114,7 +115,7 @@ class Interpreter:
             nodes = np.array(self.graph.constant(np.asarray(value).astype(kind), kind))
         else:
             nodes = constants(self.graph, value, aval.dtype)
-            self._arrays[key] = value, nodes
+        self._arrays[key] = value, nodes
         if nodes.ndim < 2:
             self._origins.note_written(nodes)
         return nodes
@@ -139,6 +140,9 @@ class Interpreter:
         if name == "convert_element_type":
             if type_of(equation.invars[0]).dtype == type_of(equation.outvars[0]).dtype:
                 return operands
+        # What does not change in a loop is done once. Arrays are held, so no identity is reused.
+        if (key := (id(equation), *map(id, operands))) in self._done:
+            return self._done[key][-1]
         sizes = (getattr(variable.aval, "size", 1) for variable in equation.outvars)
         self._spend(1 if name in indexing.VIEWS else sum(sizes))
         if name in ("custom_jvp_call", "custom_vjp_call"):
@@ -157,7 +161,9 @@ class Interpreter:
         known = _known(operands)
         if name in _RULES:
             self._spend_on_matrices(linalg.work_of(self.graph, equation, known))
-            return self._origins.apply(name, functools.partial(_by_rule, equation), known)
+            results = self._origins.apply(name, functools.partial(_by_rule, equation), known)
+            self._done[key] = equation, operands, results
+            return results
         if name in _ACROSS_BATCH:
             nodes = scalars(self.graph, known[0]).ravel().tolist()
             return [np.array(combine(self.graph, _ACROSS_BATCH[name], nodes, nodes[0]))]

@@ -85,8 +85,11 @@ def _completed(
         if fixed.any():
             fixed &= graph.are_constant(array)
     if fixed.any():
-        operands, keys = [array[fixed] for array in arrays], 0
-        for operand in operands:
+        operands = [array[fixed] for array in arrays]
+        keys = operands[0]
+        for k, operand in enumerate(operands[1:]):
+            # Ranks keep the keys within 64 bits.
+            keys = np.unique(keys, return_inverse=True)[1] if k else keys
             keys = keys * len(graph.ops) + operand
         _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
         results[fixed] = _mapped(graph, function, [nodes[firsts] for nodes in operands])[places]

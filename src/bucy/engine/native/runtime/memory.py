@@ -70,7 +70,9 @@ class Layout:
 
         slot = self.slot_bytes = emitted.slot_bytes
         self.row_bytes = ROW_HEADER + _aligned(blocks.row_size * slot)
-        moves = max(32, _TAPE_BYTES // (2 * self.row_bytes)) if self.taping else 1
+        self.checkpoint_bytes = ROW_HEADER + blocks.unrolled.row_size * slot
+        """The part of a row from which a pass can start."""
+        moves = max(8, _TAPE_BYTES // (2 * self.row_bytes)) if self.taping else 1
         self.stretch_bytes = moves * self.row_bytes
         """From a tape's first row to its last."""
         self.common_bytes = 8 * emitted.common.size

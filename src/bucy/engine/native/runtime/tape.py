@@ -38,7 +38,7 @@ class Tape:
         )
 
     def record(self, forward: Code) -> None:
-        code, memory, size = self.code, self.memory, self.layout.row_bytes
+        code, memory, size = self.code, self.memory, self.layout.checkpoint_bytes
         with code.repeat(lambda: memory.get("reached") < memory.get("events")):
             copy = self._unless_null(code.call("malloc", size))
             code.call("memcpy", copy, self.current.get(), size)
@@ -100,7 +100,7 @@ class Tape:
         self.row.set(self.current.get() + layout.stretch_bytes)
         with code.when(self.checkpoint.get().differs(0)):
             fresh = Job.new(code, _SIZE, 1, self._unless_null)
-            code.call("memcpy", self.other.get(), self.checkpoint.get(), layout.row_bytes)
+            code.call("memcpy", self.other.get(), self.checkpoint.get(), layout.checkpoint_bytes)
             code.call("memcpy", memory.at("spare"), memory.start, layout.workspace_bytes)
             fresh.set(_WORKSPACE, memory.at("spare"))
             fresh.set(_TAPE, self.other.get())

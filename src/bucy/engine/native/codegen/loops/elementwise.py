@@ -8,6 +8,7 @@ followed by spare slots, and a sum masks those lanes.
 Every entry takes a slot of eight bytes, as a scalar does.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -20,8 +21,12 @@ from .library import LANES, Library, load_slots, store_slots
 
 _SHORTEST_RUN = 6
 """With shorter runs on average, a list of slots is faster."""
+_MOST_LAYERS = 6
 _WORDS = f"<{LANES} x i64>"
 _CONSECUTIVE, _REPEATED, _LISTED = "consecutive", "repeated", "listed"
+
+Operands = Mapping[int, Index]
+"""The slots of each array's entries."""
 
 
 def order_of(slots: Index) -> tuple[str, np.ndarray]:
@@ -34,8 +39,25 @@ def order_of(slots: Index) -> tuple[str, np.ndarray]:
     return order, ends[order]
 
 
-def is_listed(slots: Index) -> bool:
-    return order_of(slots)[0] == _LISTED
+def in_layers(arrays: Operands, targets: Index, zeros: int) -> list[Operands] | None:
+    """The operands of the first term of every sum, then of the second, if the sums are short.
+
+    Such sums stay in registers. A sum that lacks a term reads the row of zeros for it.
+    """
+    counts = np.bincount(targets)
+    most = counts.max()
+    if order_of(targets)[0] != _CONSECUTIVE or most > min(_MOST_LAYERS, 1.3 * counts.mean()):
+        return None
+    order, firsts = np.argsort(targets, kind="stable"), np.cumsum(counts) - counts
+    blanks = {
+        node: zeros + np.arange(len(counts)) * (order_of(slots)[0] == _CONSECUTIVE)
+        for node, slots in arrays.items()
+    }
+    layers = []
+    for layer in range(most):
+        terms, is_there = order[np.minimum(firsts + layer, len(order) - 1)], layer < counts
+        layers.append({n: np.where(is_there, arrays[n][terms], blanks[n]) for n in arrays})
+    return layers
 
 
 def call_loop(
@@ -43,18 +65,18 @@ def call_loop(
     graph: Graph,
     tasks: Sequence[tuple[int, Task]],
     result: int,
-    operands: Mapping[int, Index | int],
+    layers: Sequence[Operands],
+    uniform: Mapping[int, int],
     targets: Index,
-    adds: bool,
+    adds: bool = False,
 ) -> str:
     """The statement that computes the result, and stores it at the targets or adds it to them.
 
     Args:
-        operands: The slots of each array that the tasks read, and the slot of each scalar.
+        layers: The arrays that the tasks read. With several sets of them, the results are summed.
+        uniform: The slot of each scalar that they read.
     """
-    arrays = {node: slots for node, slots in operands.items() if isinstance(slots, np.ndarray)}
-    uniform = {node: slot for node, slot in operands.items() if node not in arrays}
-    streams = [targets, *arrays.values()]
+    streams = [targets, *(slots for arrays in layers for slots in arrays.values())]
     orders, ends = zip(*map(order_of, streams), strict=True)
     starts = np.flatnonzero(np.concatenate([[True], np.logical_or.reduce(ends)]))
     columns = [np.diff(starts, append=len(targets))]
@@ -68,7 +90,7 @@ def call_loop(
             columns.append(slots[starts])
     table = np.concatenate([list(uniform.values()), np.column_stack(columns).ravel()])
     body = _Body(graph)
-    body.write(tasks, result, list(uniform), list(arrays), orders, adds)
+    body.write(tasks, result, list(uniform), list(map(list, layers)), orders, adds)
     name = library.function("ptr %fixed, ptr %table, i64 %runs", body.writer)
     return f"call void {name}(ptr %fixed, ptr {library.address(table)}, i64 {len(starts)})"
 
@@ -83,7 +105,7 @@ class _Body:
         tasks: Sequence[tuple[int, Task]],
         result: int,
         uniform: list[int],
-        arrays: list[int],
+        layers: list[list[int]],
         orders: Sequence[str],
         adds: bool,
     ) -> None:
@@ -104,23 +126,28 @@ class _Body:
                 )
             pointers.append((order, pointer, listed))
             width += 1 + bool(listed)
-        for node, (order, pointer, _) in zip(arrays, pointers[1:], strict=True):
-            if order == _REPEATED:
-                self.names[node] = self._repeated(pointer, kinds[node])
+        sources = [
+            self._repeated(place[1], kinds[node]) if place[0] == _REPEATED else place[1:]
+            for node, place in zip(itertools.chain(*layers), pointers[1:], strict=True)
+        ]
         lines += ["br label %next", "next:", "%k = phi i64 [0, %run], [%later, %again]"]
         if is_total := adds and orders[0] == _REPEATED:
             lines.append(
                 f"%sum = phi {writer.type(kind)} [zeroinitializer, %run], [%total, %again]"
             )
-        for node, (order, *place) in zip(arrays, pointers[1:], strict=True):
-            if order != _REPEATED:
-                self.names[node] = self._load(kinds[node], *place)
-        for node, task in tasks:
-            self.names[node] = self._compute(node, task)
+        value, unread = "", iter(sources)
+        for arrays in layers:
+            for node, source in zip(arrays, unread, strict=False):
+                is_held = isinstance(source, str)
+                self.names[node] = source if is_held else self._load(kinds[node], *source)
+            for node, task in tasks:
+                self.names[node] = self._compute(node, task)
+            term = self._value(result)
+            value = writer.operation("add", kind, [value, term], kind) if value else term
         if adds:
-            self._add(self._value(result), kind, length, *pointers[0])
+            self._add(value, kind, length, *pointers[0])
         else:
-            store_slots(writer, self._at(pointers[0][1]), kind, self._value(result))
+            store_slots(writer, self._at(pointers[0][1]), kind, value)
         lines += ["br label %again", "again:", f"%later = add i64 %k, {LANES}"]
         lines += [f"br i1 {emit(f'icmp slt i64 %later, {length}')}, label %next, label %end"]
         lines.append("end:")

@@ -16,7 +16,7 @@ from ..instructions import Writer
 from ..registers import ALIASES, AREAS
 from ..scalar_code import Function, float_bytes
 from ..schedule import Task, schedule
-from .elementwise import call_loop
+from .elementwise import call_loop, in_layers
 from .fusion import Fusion
 from .library import LANES, Library
 from .tiles import call_product
@@ -164,25 +164,34 @@ class _Sequence:
             slots = [*map(self._matrix, args, shapes), self._allocate(step)]
             self.lines += call_product(library, routine, graph.kinds[step], *slots)
             return
+        tasks, uniform = self.fusion.steps[step], {}
         if isinstance(routine, Gather):
-            operands = {step: self._gathered(step)}
+            arrays = {step: self._gathered(step)}
         else:
             read = [node for node in self.fusion.operands(step) if node not in graph.values]
-            operands = {n: self._entries(n) if n in self.sizes else self._slot(n) for n in read}
-        first, result, targets = self._allocate(step), step, np.arange(size)
-        if adds := isinstance(routine, Scatter):
-            self.shared.clear(first, size)
-            result, targets = args[0], routine.targets
-        tasks = self.fusion.steps[step]
-        self.lines.append(call_loop(library, graph, tasks, result, operands, first + targets, adds))
+            arrays = {node: self._entries(node) for node in read if node in self.sizes}
+            uniform = {node: self._slot(node) for node in read if node not in self.sizes}
+        first, result, layers = self._allocate(step), step, [arrays]
+        targets, adds = np.arange(size), False
+        if isinstance(routine, Scatter):
+            # A product of arrays alone is zero where they are.
+            is_product = all(task[0] in ("mul", "neg") for _, task in tasks)
+            is_product &= all(node in self.sizes for node in self.fusion.operands(step))
+            result = args[0]
+            layers = in_layers(arrays, routine.targets, self.shared.zeros) if is_product else None
+            if layers is None:
+                self.shared.clear(first, size)
+                layers, targets, adds = [arrays], routine.targets, True
+        call = call_loop(library, graph, tasks, result, layers, uniform, first + targets, adds)
+        self.lines.append(call)
 
     def _matrix(self, node: int, size: int) -> int:
         """Simplifying may have left a scalar, for a matrix of equal entries."""
         if node in self.sizes:
             return self._slot(node)
-        operands, first = {node: np.full(size, self._slot(node))}, self._room(size)
+        uniform, first = {node: self._slot(node)}, self._room(size)
         targets, library = first + np.arange(size), self.shared.library
-        self.lines.append(call_loop(library, self.graph, [], node, operands, targets, False))
+        self.lines.append(call_loop(library, self.graph, [], node, [{}], uniform, targets))
         return first
 
     def _entries(self, node: int) -> Index:

@@ -59,15 +59,19 @@ def array_of(graph: Graph, nodes: Nodes) -> int:
     first = int(nodes[0])
     if first == nodes[-1] and (nodes == first).all():
         return scalar(graph, first)
+    low, high = int(nodes.min()), int(nodes.max())
+    if low >= FIRST_ENTRY and low // FIRST_ENTRY == high // FIRST_ENTRY:
+        source, indices = low // FIRST_ENTRY - 1, (nodes & (FIRST_ENTRY - 1)).astype(np.int32)
+        if graph.sizes[source] == len(nodes) and (nodes[1:] > nodes[:-1]).all():
+            return source
+        return graph.call(Gather((graph.sizes[source],), indices), source)
     holders = owners(nodes)
-    starts = np.flatnonzero(np.diff(holders, prepend=-1))
+    starts = np.flatnonzero(np.concatenate([[True], holders[1:] != holders[:-1]]))
     sources, places = np.unique(holders[starts], return_inverse=True)
     sizes = tuple(graph.sizes.get(source, 1) for source in sources.tolist())
-    indices = np.where(nodes < FIRST_ENTRY, 0, nodes & (FIRST_ENTRY - 1))
-    if len(sizes) > 1:
-        indices += np.repeat(np.cumsum((0, *sizes))[places], np.diff(starts, append=len(nodes)))
-    elif sizes[0] == len(nodes) and (np.diff(indices) == 1).all():
-        return int(sources[0])
+    shifts = np.cumsum((0, *sizes[:-1]))
+    shifts -= [(s + 1) * FIRST_ENTRY if s in graph.sizes else s for s in sources.tolist()]
+    indices = nodes + np.repeat(shifts[places], np.diff(starts, append=len(nodes)))
     return graph.call(Gather(sizes, indices.astype(np.int32)), *sources.tolist())
 
 
