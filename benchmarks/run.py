@@ -8,6 +8,7 @@ prints its tables for docs/performance.md.
 import argparse
 import ast
 import importlib
+import os
 import pathlib
 import platform
 import sys
@@ -39,7 +40,16 @@ def main():
         metavar="CHECKOUT",
         help="time the reactor at default settings here and in another checkout of bucy",
     )
+    parser.add_argument(
+        "--petab",
+        type=pathlib.Path,
+        metavar="FOLDER",
+        help="where PEtab's test suite and published problems are, for the petab parts",
+    )
     options = parser.parse_args()
+    if options.petab:
+        # The parts run in new processes, which inherit this.
+        os.environ["BUCY_PETAB"] = str(options.petab.resolve())
     if set(options.parts) - set(parts):
         parser.error(f"the parts are: {', '.join(parts)}")
     if options.against and not (options.against / "src" / "bucy").is_dir():
