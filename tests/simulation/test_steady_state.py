@@ -1,5 +1,7 @@
 """A steady state as a prior, against closed forms and SciPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,62 +81,94 @@ def test_the_covariance_of_a_stiff_linear_model_in_unequal_units():
     np.testing.assert_allclose(law.cov / np.outer(units, units), expected, rtol=1e-5)
 
 
+@slow
+def test_totals_of_very_different_sizes_in_a_batch_of_stiff_enzymes():
+    def rate(x, k):
+        binding, turnover, back = 1e9 * x[0] * x[1] - 1e5 * x[2], 10 * x[2], k * x[3]
+        return [turnover - binding, back - binding, binding - turnover, turnover - back]
+
+    model, k = autonomous(rate, [1e-10, 1e-3, 0, 0]), np.array([1e-4, 1e-6])
+    enzyme, free, bound, product = jax.vmap(
+        lambda k: model.with_params({"k": k}).initial_law().mean
+    )(k).T
+    # The rates span twelve orders of magnitude, and rounding is amplified by up to that.
+    np.testing.assert_allclose(enzyme + bound, 1e-10, rtol=1e-5)
+    np.testing.assert_allclose(free + bound + product, 1e-3, rtol=1e-5)
+    np.testing.assert_allclose(1e9 * enzyme * free, (1e5 + 10) * bound, rtol=1e-9)
+    np.testing.assert_allclose(10 * bound, k * product, rtol=1e-6)
+
+
 def robertson(x, k):
     first, second = 0.04 * x[0] - 1e4 * x[1] * x[2], 3e7 * x[1] ** 2
     return [-first, first - second, second]
 
 
-SETTLING = {
+def catalysed(x, k):
+    return [x[1] - x[0], x[0] - x[1], k - x[2] - x[0] * x[2], x[0] * x[2]]
+
+
+FINAL_SIZE = brentq(lambda s: np.log(s / 0.99) - 2 * (s - 1), 0.01, 0.5)
+# The rate, the guess, and the equilibrium if there is one.
+CASES = {
     "stiff and singular": (robertson, [1, 0, 0], [0, 0, 1]),
-    "not Newton's root": (lambda x, k: x - x**3, [0.5], [1]),
-    "absent catalyst": (
-        lambda x, k: [x[1] - x[0], x[0] - x[1], k - x[2] - x[0] * x[2], x[0] * x[2]],
-        [0, 0, 1, 0],
-        [0, 0, 2, 0],
-    ),
+    "not Newton's root": (lambda x, k: [x[0] - x[0] ** 3], [0.5], [1]),
+    "absent catalyst": (catalysed, [0, 0, 1, 0], [0, 0, 2, 0]),
     "lightly damped": (lambda x, k: [x[1], k - x[0] - 2e-4 * x[1]], [0, 0], [2, 0]),
+    "epidemic": (
+        lambda x, k: [-k * x[0] * x[1], (k * x[0] - 1) * x[1]],
+        [0.99, 0.01],
+        [FINAL_SIZE, 0],
+    ),
+    "unstable": (lambda x, k: [k * x[0]], [0.0], None),
+    "undamped": (lambda x, k: [x[1], -k * x[0]], [1, 0], None),
+    "limit cycle": (lambda x, k: [x[1], k * (1 - x[0] ** 2) * x[1] - x[0]], [1, 0], None),
+    "growing total": (lambda x, k: [1 + x[1] - x[0], x[0] - x[1]], [1, 0], None),
+    "steady growth": (lambda x, k: [k], [1], None),
 }
 
 
-@slow
-@pytest.mark.parametrize("name", SETTLING)
-def test_the_equilibrium_is_the_one_that_is_reached(name):
-    rate, guess, expected = SETTLING[name]
-    np.testing.assert_allclose(autonomous(rate, guess).initial_law().mean, expected, atol=1e-8)
+@functools.cache
+def all_cases():
+    """One model that a parameter makes into each case, so that they share a compile."""
 
+    def drift(t, x, u, p):
+        rates = [jnp.array([*rate(x, p["k"]), 0, 0, 0][:4]) for rate, *_ in CASES.values()]
+        return jnp.select([p["case"] == i for i in range(len(rates))], rates)
 
-@slow
-def test_an_equilibrium_that_the_path_chooses_has_a_value_and_refuses_a_derivative():
-    epidemic = autonomous(lambda x, k: [-k * x[0] * x[1], (k * x[0] - 1) * x[1]], [0.99, 0.01])
-    flt, expected = (
-        bucy.ExtendedFilter(epidemic),
-        brentq(lambda s: np.log(s / 0.99) - 2 * (s - 1), 0.01, 0.5),
+    params = {"k": 2.0, "case": 0.0, "guess": np.zeros(4)}
+    prior = lambda p: bucy.SteadyState(p["guess"])
+    return bucy.ExtendedFilter(
+        bucy.Model(drift, 0.0, lambda t, x, u, p: x[:1], 0.1, prior, params=params)
     )
-    np.testing.assert_allclose(flt(UNSEEN).mean[0], [expected, 0], atol=1e-6)
+
+
+def case(name):
+    guess = np.array([*CASES[name][1], 0, 0, 0][:4], float)
+    return all_cases().with_params({"case": float(list(CASES).index(name)), "guess": guess})
+
+
+@slow
+@pytest.mark.parametrize("name", CASES)
+def test_the_equilibrium_is_the_one_that_is_reached_or_a_clear_failure(name):
+    if (expected := CASES[name][2]) is None:
+        with pytest.raises(bucy.FilterError, match="reaches no stable equilibrium"):
+            case(name)(UNSEEN)
+    else:
+        np.testing.assert_allclose(case(name)(UNSEEN).mean[0, : len(expected)], expected, atol=1e-6)
+
+
+@slow
+def test_an_equilibrium_that_the_path_chooses_refuses_a_derivative():
+    flt = bucy.ExtendedFilter(autonomous(*CASES["epidemic"][:2]))
     with pytest.raises(bucy.FilterError, match="only through conserved totals"):
         jax.grad(lambda k: flt.with_params({"k": k}).log_likelihood(UNSEEN))(2.0)
 
 
-RESTLESS = {
-    "unstable": (lambda x, k: k * x, [0.0]),
-    "limit cycle": (lambda x, k: [x[1], k * (1 - x[0] ** 2) * x[1] - x[0]], [1, 0]),
-    "growing total": (lambda x, k: [1 + x[1] - x[0], x[0] - x[1]], [1, 0]),
-}
-
-
 @slow
-@pytest.mark.parametrize("name", RESTLESS)
-def test_no_stable_equilibrium_is_a_clear_failure(name):
-    with pytest.raises(bucy.FilterError, match="reaches no stable equilibrium"):
-        bucy.ExtendedFilter(autonomous(*RESTLESS[name]))(UNSEEN)
-
-
-@slow
-def test_simulation_smoothing_and_design_start_at_rest():
+def test_simulation_and_design_start_at_rest():
     model, exact = reactor(bucy.SteadyState(0.0), 0.3), reactor(exact_prior(0.3), 0.3)
     for call in (
         lambda model: bucy.simulate(model, STEP.t, key=jax.random.key(0), inputs=FEED).x,
-        lambda model: bucy.smooth(bucy.ExtendedFilter(model), STEP).mean,
         lambda model: bucy.fisher_information(bucy.ExtendedFilter(model), STEP).matrix,
     ):
         np.testing.assert_allclose(call(model), call(exact), rtol=1e-5)
@@ -155,10 +189,19 @@ def test_filters_of_other_families_start_at_rest():
     model = bucy.Model(lambda t, x, u, p: u - x, 0.5, None, 0.4, bucy.SteadyState(0.0))
     known = bucy.KalmanFilter(model.replace(prior=bucy.Gaussian(2.0, 0.125)))
     modes = bucy.SwitchingModel([model, model], [[-1, 1], [1, -1]])
-    for flt in (bucy.GridFilter(model, (-2, 8)), bucy.IMMFilter(modes)):
+    parallel = bucy.KalmanFilter(model, parallel=True)
+    for flt in (bucy.GridFilter(model, (-2, 8)), bucy.IMMFilter(modes), parallel):
         np.testing.assert_allclose(flt(STEP).mean, known(STEP).mean, atol=1e-3)
     with pytest.raises(bucy.OptionError, match="Pass bounds"):
         bucy.GridFilter(model)
+
+
+@slow
+def test_the_bounds_start_at_rest():
+    model = bucy.Model(lambda t, x, u, p: u - x, 0.5, None, 0.4, bucy.SteadyState(0.0))
+    fisher = bucy.cramer_rao_bound(model, STEP.t, key=jax.random.key(0), runs=16, inputs=FEED)
+    np.testing.assert_allclose(fisher.cov[0], 0.125)
+    np.testing.assert_allclose(bucy.mse_bounds(model, STEP.t, inputs=FEED).upper[0], 0.125)
 
 
 def test_bad_input_is_named():

@@ -72,7 +72,7 @@ def low_noise_expansion(
     Equations (39) and (40) of Saydy and Blankenship; `mse_bounds` gives the reference.
     """
     sectors = make_sectors(drift_slope, sensor_slope, over)
-    t, inputs, one = checked_problem(model, sectors, t, inputs, "low_noise_expansion")
+    model, t, inputs, one = checked_problem(model, sectors, t, inputs, "low_noise_expansion")
     u, u_rate = jax.jvp(lambda t: input_at(inputs, t), (t,), (jnp.ones_like(t),))
     lower, upper, leading = _low_noise_terms(model, sectors, t, u, u_rate).T
     one *= refuse_if(
@@ -134,7 +134,7 @@ def weak_expansion(
         raise OptionError("linear_slope must be a number or a function, not None.")
     if isinstance(model, Model) and not is_linear("sensor", model, count_inputs(inputs)):
         raise ModelError("weak_expansion needs a sensor that is linear in the state.")
-    t, inputs, one = checked_problem(model, sectors, t, inputs, "weak_expansion")
+    model, t, inputs, one = checked_problem(model, sectors, t, inputs, "weak_expansion")
     slope_at = lambda t, x, u: slope_of("drift", model, t, u)(x)[None]
     table = expectations(slope_at, model, t, inputs, sectors.over, points)
     return Expansion(t, *(one * solve(_FirstOrder(model, sectors, slope), model.t0, t, table).T))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..common.arrays import safe_root
+from ..common.arrays import replace_fields, safe_root
 from ..common.status import refuse_if
 from ..common.types import Input, Scalar, Time, Vector
 from ..data.records import Inputs, count_inputs
@@ -17,7 +17,7 @@ from ..models.structure import require_scalar
 from .marginal import expectations
 from .ode import ODE, solve
 from .riccati import riccati_rate
-from .times import checked_schedule
+from .times import checked_schedule, started
 
 
 def error_bound(
@@ -61,7 +61,8 @@ def error_bound(
         )
     model, over = flt.model, as_range(over)
     t, inputs = checked_schedule(model, t, inputs, "error_bound")
-    n_inputs = count_inputs(inputs)
+    model, n_inputs = started(model, t, inputs), count_inputs(inputs)
+    flt = replace_fields(flt, model=model)
     require_scalar(model, n_inputs, "error_bound")
     if isinstance(flt, NominalKalmanFilter):
         one = 1.0

@@ -20,7 +20,7 @@ from ..models.model import Model
 from ..models.structure import is_steady, require_scalar
 from .ode import ODE, Times, solve
 from .riccati import riccati, riccati_rate
-from .times import checked_schedule, start_of
+from .times import checked_schedule, start_of, started
 
 
 class MSEBounds(Displayed, eqx.Module):
@@ -81,7 +81,7 @@ def mse_bounds(
         ModelError: If a hypothesis of the theory fails. The message says which.
     """
     sectors = make_sectors(drift_slope, sensor_slope, over)
-    t, inputs, one = checked_problem(model, sectors, t, inputs, "mse_bounds")
+    model, t, inputs, one = checked_problem(model, sectors, t, inputs, "mse_bounds")
     equation, n_inputs = _Riccatis(model, sectors), count_inputs(inputs)
     if is_steady(equation.coefficients, n_inputs):
         values = _in_closed_form(equation, t, n_inputs)
@@ -115,23 +115,24 @@ def gilman_rhodes_bound(
     (50) of Saydy and Blankenship (see `mse_bounds`), with the corrections that the manual lists.
     """
     sectors = make_sectors(drift_slope, sensor_slope, over)
-    t, inputs, one = checked_problem(model, sectors, t, inputs, "gilman_rhodes_bound")
+    model, t, inputs, one = checked_problem(model, sectors, t, inputs, "gilman_rhodes_bound")
     nominal, _, divergence = solve(_GilmanRhodes(model, sectors), model.t0, t, inputs).T
     return one * nominal * _share(divergence)
 
 
 def checked_problem(
     model: Model, sectors: SectorBounds, t: ArrayLike, inputs: Inputs | None, who: str
-) -> tuple[Times, Inputs | None, Scalar | float]:
-    """The times and inputs, and a 1 by which to multiply a result to keep traced checks."""
+) -> tuple[Model, Times, Inputs | None, Scalar | float]:
+    """The problem, and a 1 by which to multiply a result to keep traced checks."""
     t, inputs = checked_schedule(model, t, inputs, who)
     n_inputs = count_inputs(inputs)
     require_scalar(model, n_inputs, who)
+    model = started(model, t, inputs)
     for role in ("drift", "sensor"):
         sectors.require(role, model, n_inputs)
     ordered = jnp.all(jnp.diff(t, prepend=start_of(model, t)) >= 0)
     one = refuse_if(~ordered, lambda: f"{who}: times must be in order, and none before t0.")
-    return t, inputs, one * check_sectors(model, sectors, t, inputs, who, lower=True)
+    return model, t, inputs, one * check_sectors(model, sectors, t, inputs, who, lower=True)
 
 
 def _per_state_noise(c: Coefficients, value: Scalar) -> Scalar:

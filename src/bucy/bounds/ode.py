@@ -8,9 +8,7 @@ from jaxtyping import Array, Float
 from ..common.status import Status, raise_if
 from ..common.types import Time
 from ..data.records import Inputs
-from ..data.timeline import input_at
 from ..engine.tracing.primitives import any_lane, is_staged
-from ..models.base import started
 from ..simulation.ode import ODE as ODE
 from ..simulation.ode import Times as Times
 from ..simulation.ode import integrate
@@ -24,8 +22,6 @@ def solve(
     equation: ODE, t0: Time | None, t: Times, inputs: Inputs | None
 ) -> Float[Array, "times size"]:
     """The solution at the times `t`, by `Tsit5`, or by `Rosenbrock` if the equation is stiff."""
-    start = t[0] if t0 is None else t0
-    equation = started(equation, lambda: (start, input_at(inputs, start[None])[0]))
     attempt = lambda solver, max_steps: integrate(equation, t0, t, inputs, solver, max_steps)
     if jax.eval_shape(equation.initial).size > MOST_UNKNOWNS:
         solution = attempt(diffrax.Tsit5(), _MOST_STEPS)

@@ -32,6 +32,14 @@ def start_of(model: Model, t: Times) -> Time:
     return t[0] if model.t0 is None else model.t0
 
 
+def started(model: Model, t: Times, inputs: Inputs | None) -> Model:
+    """The model with any steady state replaced by its law at the start."""
+    if not model.starts_at_rest:
+        return model
+    start = start_of(model, t)
+    return model.started(start, input_at(inputs, start[None])[0])
+
+
 class Mesh(NamedTuple):
     """Times at which to tabulate what an equation needs, to be joined by straight lines."""
 

@@ -1,14 +1,19 @@
 """A record as the stops of a run, for each scheme."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..common.arrays import replace_fields
+from ..common.status import Status
 from ..data.records import Record, Samples
 from ..data.timeline import Timeline, lay_out
 from .observation import Observation
+from .protocol import Filter
+
+_Filter = TypeVar("_Filter", bound=Filter)
 
 
 class Reading(NamedTuple):
@@ -84,3 +89,12 @@ def events_of(
 
 def _interleave(first: Array, odd: Array, even: Array) -> Array:
     return jnp.concatenate([first, jnp.stack([odd, even], axis=1).reshape(-1, *odd.shape[1:])])
+
+
+def at_start(flt: _Filter, timeline: Timeline, resumes: bool) -> tuple[_Filter, Status]:
+    """The filter with any steady state found, and how its run ends if the prior is not valid."""
+    if not flt.model.starts_at_rest:
+        return flt, Status.BAD_PRIOR
+    model = flt.model.started(timeline.start, timeline.start_input, flt.backend)
+    # A run that goes on from a belief needs no equilibrium under its present inputs.
+    return replace_fields(flt, model=model), Status.OK if resumes else Status.NO_STEADY_STATE

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..common.arrays import cast_floats, to_device
+from ..common.arrays import cast_floats, is_traced, to_device
 from ..common.compilation import model_jit
 from ..common.types import Input, Matrix, State, Time, Values
-from ..engine.tracing.primitives import is_staged
 from ..errors import ModelError
 from ..models.base import AbstractModel
 from ..models.gaussian import Gaussian, gaussian_like
@@ -47,7 +46,8 @@ class SteadyState(AbstractSteadyState):
     def law(self, model: AbstractModel, t: Time, u: Input, backend: str = "auto") -> Gaussian:
         t, u = to_device(t), jnp.atleast_1d(to_device(u))
         law = _stationary_law(cast(Model, model), self.guess, t, u, backend == "xla")
-        if not is_staged() and not jnp.isfinite(law.mean).all():
+        is_found = jnp.isfinite(law.mean).all()
+        if not is_traced(is_found) and not is_found:
             raise ModelError(
                 "The model reaches no stable equilibrium from its SteadyState's guess."
             )
