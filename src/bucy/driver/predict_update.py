@@ -13,7 +13,7 @@ from ..data.timeline import Stop
 from ..engine.loop.trace import Loop
 from ..errors import ModelError
 from ..solvers.automatic import Automatic, method_name
-from ..solvers.controllers import ControlledSteps, EvenSteps, Proposal
+from ..solvers.controllers import ControlledSteps, EvenSteps, HalvedSteps, Proposal
 from ..solvers.diffrax_step import error_order
 from ..solvers.error_norm import Tolerance, larger
 from ..solvers.rosenbrock import Rosenbrock
@@ -73,8 +73,9 @@ class FilterLoop:
         self.is_automatic = isinstance(flt.solver, Automatic) and flt.takes_implicit_steps
         default = 1e-7 if self.dtype == "float64" else 1e-4
         self.tolerance = Tolerance(default if flt.rtol is None else flt.rtol, flt.atol)
+        controlled = HalvedSteps if flt.halves_steps else ControlledSteps
         self.controller: ControlledSteps | EvenSteps = (
-            ControlledSteps(
+            controlled(
                 error_order(flt.solver), flt.max_steps, self.dtype, flt.max_dt, self.is_automatic
             )
             if flt.dt is None
@@ -239,6 +240,7 @@ class FilterLoop:
             _like=state.packed,
             _floor=floor,
             _slack=slack,
+            place=proposal,
         )
         return step, proposal, progress
 

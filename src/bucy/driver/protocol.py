@@ -28,6 +28,7 @@ class Crossing(Protocol):
 
 class Filter(Protocol):
     takes_implicit_steps: ClassVar[bool]
+    halves_steps: ClassVar[bool]
     acts_on_paths: ClassVar[bool]
 
     @property

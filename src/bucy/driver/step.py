@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from ..common.types import Scalar, Vector
 from ..data.timeline import Interval
 from ..errors import ModelError
+from ..solvers.controllers import Proposal
 from ..solvers.diffrax_step import Field, Forcing, is_first_order, take_step
 from ..solvers.error_norm import Tolerance, error_ratio, larger
 from .beliefs import Belief, natural_magnitude, pack, unpack
@@ -38,6 +39,8 @@ class Step:
     """The least magnitude of each entry of that, or None."""
     _slack: PyTree
     """How many times the tolerance each entry of that is allowed, or None."""
+    place: Proposal | None = None
+    """Where the step lies in its interval, as shares of that."""
 
     @property
     def span(self) -> Scalar:

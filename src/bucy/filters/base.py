@@ -115,6 +115,8 @@ class AbstractFilter(Displayed, eqx.Module):
 
     takes_implicit_steps: ClassVar[bool] = True
     """Whether the belief is small enough for a solver that forms its Jacobian."""
+    halves_steps: ClassVar[bool] = False
+    """Whether error-controlled steps must come from halving the interval again and again."""
     takes_any_reading: ClassVar[bool] = False
     """Whether `update` honours the model's `distribution`, and an observation's `sd` and
     `censored`. A subclass that writes its own `update` must say so again."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, DTypeLike, Int, PyTree, ScalarLike
 
 from ..common.status import Status, first_failure, status_if
@@ -160,6 +161,24 @@ class ControlledSteps:
         )
         forced = jnp.where(accept, ~accurate, progress.forced)
         return Verdict(Progress(done, length, tried, forced, progress.peak), accept, status)
+
+
+class HalvedSteps(ControlledSteps):
+    """The same control, with each step a half of the interval, or a half of such a half, and so on.
+
+    The steps then stay as they are under a small change of the parameters.
+    """
+
+    def propose(self, progress: Progress, interval: Interval) -> Proposal:
+        done, length = progress.done, progress.length
+        if self.max_dt is not None:
+            length = jnp.minimum(length, jax.lax.stop_gradient(self.max_dt) * (1 + 1e-9))
+        span = jax.lax.stop_gradient(interval.end - interval.start)
+        wanted = jnp.maximum(length / span, least_length(done, 1))
+        counts = 2.0 ** np.arange(3 * jnp.finfo(done.dtype).nmant + 1, dtype=done.dtype)
+        fits = ~(wanted * counts < 1) & (jnp.floor(done * counts) == done * counts)
+        share = jnp.where(fits, 1 / counts, 1 / counts[-1]).max()
+        return Proposal(done, share, done + share >= 1)
 
 
 def next_length(length: Scalar, excess: Scalar, planned: Scalar) -> Scalar:
