@@ -178,8 +178,10 @@ def _set_out(
         timeline = with_last_events(timeline) if surfaces.events else timeline
         first = jax.tree.map(lambda rows: rows[0], timeline.stops)
         moves = SegmentLoop(flt, cross_empty, surfaces, first, resumes)
+    elif moves := exact_loop(flt, timeline.stops, cross_empty):
+        timeline = moves.rearranged(timeline)
     else:
-        moves = exact_loop(flt, timeline.stops, cross_empty) or FilterLoop(flt, cross_empty)
+        moves = FilterLoop(flt, cross_empty)
     if starts_at_rest:
         # A run that goes on from a belief needs no equilibrium under its present inputs.
         moves.bad_prior = Status.OK if resumes else Status.NO_STEADY_STATE
