@@ -186,23 +186,32 @@ class _Extender:
             draws = rng.uniform(0.5, 1, like.shape) * rng.choice([-1, 1], like.shape)
             return np.asarray(draws, like.dtype)
 
-        def effect(event: Arrays) -> tuple[TrialStep, dict[int, Array]]:
+        def effect(event: Arrays, draw: Array) -> tuple[TrialStep, dict[int, Array]]:
+            """The slopes at the start, and at a point that is a little way off."""
             here = parts._replace(event=event)
             trial = TrialStep(*self.trial(here))
             weights = jnp.where(trial.size > 0, signs(trial.size) / trial.size, 0)
             time, free = trial.start + 0.381966 * trial.span, {i: here.flat()[i] for i in varied}
             total = lambda free, value: weights @ self._rate(program, here, free, time, value)
-            # At rest, a rate constant multiplies a difference that only rounding keeps from zero.
-            # Its slope there says nothing, and is told by being far larger at a nearby value.
-            nudge = float(jnp.finfo(trial.value.dtype).eps) ** 0.5
-            nudges = nudge * np.random.default_rng(1).uniform(-1, 1, trial.value.shape)
-            values = trial.value * np.array([1 + 0 * nudges, 1 + nudges], trial.value.dtype)
-            pairs = jax.vmap(jax.grad(total), (None, 0))(free, values)
-            real = lambda pair: jnp.where(abs(pair[1]) > 2 * abs(pair[0]), 0, pair[0])
-            return trial, jax.tree.map(real, pairs)
+            nudge = float(jnp.finfo(trial.value.dtype).eps) ** 0.5 * np.array([0, 1]) * draw
+            uneven = np.random.default_rng(1).uniform(-1, 1, trial.value.shape)
 
-        rows = np.unique(np.linspace(0, len(parts.event[0]) - 1, _SAMPLED_EVENTS).astype(np.int32))
-        trials, slopes = jax.vmap(effect)([table[rows] for table in parts.event])
+            def slopes_at(nudge: Scalar) -> dict[int, Array]:
+                off = lambda a, by=1.0: (a * (1 + nudge * by)).astype(a.dtype)
+                return jax.grad(total)(jax.tree.map(off, free), off(trial.value, uneven))
+
+            return trial, jax.vmap(slopes_at)(nudge)
+
+        def unless_rounding(pairs: Array) -> Array:
+            """Terms that cancel, as at rest, leave a slope of rounding error, which is erratic."""
+            here, off = pairs[:, 0], pairs[:, 1]
+            is_erratic = (here != 0) & (jnp.abs(off - here) > jnp.abs(here) / 4)
+            return jnp.where(is_erratic.any(axis=0), 0, here)
+
+        rows = np.linspace(0, len(parts.event[0]) - 1, _SAMPLED_EVENTS).astype(np.int32)
+        draws = np.random.default_rng(2).uniform(0.5, 1, rows.size)
+        trials, pairs = jax.vmap(effect)([table[rows] for table in parts.event], draws)
+        slopes = jax.tree.map(unless_rounding, pairs)
         has_length = trials.span > 0
         logs = jnp.log(jnp.where(has_length, trials.span, 1))
         span = jnp.exp(logs.sum() / jnp.maximum(has_length.sum(dtype=logs.dtype), 1))
