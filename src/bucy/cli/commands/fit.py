@@ -31,7 +31,7 @@ def _check_page(path: str) -> None:
 
 @click.command("fit")
 @model_flags
-@click.argument("paths", metavar="DATA...", nargs=-1, required=True)
+@click.argument("paths", metavar="[DATA]...", nargs=-1)
 @names_option("--free", help="The parameters to fit. The default is all that are not fixed.")
 @names_option("--fix", help="Parameters to hold at their values.")
 @names_option("--per-experiment", help="Parameters with a value of their own in each experiment.")
@@ -70,25 +70,27 @@ def command(
 ) -> None:
     """Fit a model's parameters by maximum likelihood.
 
-    MODEL is a catalog name, or a Python file that defines `model` and is run as code. Each DATA
-    file is one experiment, or several with --split. Ctrl-C reports the best point so far.
+    MODEL is a catalog name, an SBML file, or a Python file that defines `model` and is run as
+    code. Each DATA file is one experiment, or several with --split. A PEtab problem's YAML file
+    stands for both. Ctrl-C reports the best point so far.
     """
     protect_sources([save, output, figure_path, report], [*source.files, *paths])
-    experiments = read_experiments(paths, source.model, reading)
+    problem = source.problem
+    _check_data(source, paths, reading)
+    experiments = problem.experiments if problem else read_experiments(paths, source.model, reading)
     flt = choice.build(source)
     note(f"Fitting with {type(flt).__name__}.")
     with warnings.catch_warnings():
         # The report says so itself.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        result = fit(
-            flt,
-            experiments,
-            _free(source.model, free, fix, reading["params"]),
-            per_experiment=per_experiment,
-            starts=starts,
-            key=jax.random.key(choice.seed),
-            max_steps=iterations,
-        )
+        names = _free(source.model, free, fix, reading["params"])
+        key = jax.random.key(choice.seed)
+        options: dict = {"per_experiment": per_experiment, "key": key, "max_steps": iterations}
+        if problem is None:
+            result = fit(flt, experiments, names, starts=starts, **options)
+        else:
+            drawn = starts if starts > 1 else None
+            result = problem.with_filter(lambda _: flt).fit(drawn, free=names, **options)
     if as_json:
         print_json(result.to_dict())
     else:
@@ -106,6 +108,14 @@ def command(
         if as_json:
             note(_advised(result.message))
         raise click.exceptions.Exit(INTERRUPTED if result.interrupted else NOT_CONVERGED)
+
+
+def _check_data(source: Source, paths: tuple[str, ...], reading: Reading) -> None:
+    if source.problem is None and not paths:
+        raise click.MissingParameter(param_hint="'DATA...'", param_type="argument")
+    origins = map(click.get_current_context().get_parameter_source, reading)
+    if source.problem and (paths or click.core.ParameterSource.COMMANDLINE in origins):
+        raise click.UsageError("A PEtab problem has its own data. Give no DATA, nor flags for it.")
 
 
 def _write_report(
