@@ -16,6 +16,7 @@ from ...errors import DataError, OptionError
 from ...estimation import forecasting, smoothing
 from ...filters.base import AbstractFilter
 from ...models.base import names_or_default
+from ..result import FitResult
 from .band import Band, share_of
 from .delta import spread_of
 from .grid import Rows, checked_grid, with_times
@@ -70,7 +71,10 @@ def smooth(
             estimate's `converged` then says at which times they have settled.
         flt: Another name for `source`.
     """
-    subject = _subject(source, flt, data)
+    source = _either(source, flt)
+    if t is None and not isinstance(source, FitResult | None):
+        return smoothing.smooth(source, data, throw=throw, iterations=iterations)  # type: ignore
+    subject = _subject(source, data)
     return with_uncertainty(subject, run_at(subject, t, True, iterations), throw)
 
 
@@ -100,7 +104,7 @@ def forecast(
     """
     if t is None:
         raise OptionError("forecast needs the times t.")
-    subject = _subject(source, flt, data)
+    subject = _subject(_either(source, flt), data)
 
     def run(flt: AbstractFilter, throw: bool | None) -> Estimate:
         return forecasting.forecast(flt, subject.record, t, inputs, throw=throw, doses=doses)
@@ -131,14 +135,16 @@ def _picked(estimate: Estimate, rows: Rows) -> Estimate:
     return replace_fields(estimate, **jax.tree.map(pick, timed))
 
 
-def _subject(
-    source: Source | None, flt: Source | None, data: Record | Experiment | None
-) -> Subject:
+def _either(source: Source | None, flt: Source | None) -> Source | None:
     if source is not None and flt is not None:
         raise OptionError("flt is another name for source. Give one of them.")
+    return flt if source is None else source
+
+
+def _subject(source: Source | None, data: Record | Experiment | None) -> Subject:
     if isinstance(data, list | tuple):
         raise DataError("Pass one record or Experiment at a time, and not a list.")
-    return subjects_of(flt if source is None else source, data)[0]
+    return subjects_of(source, data)[0]
 
 
 def with_uncertainty(subject: Subject, run: Run, throw: bool | None) -> Estimate:
