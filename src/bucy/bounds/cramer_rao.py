@@ -23,7 +23,7 @@ from ..models.model import Model, as_matrix, square
 from ..models.structure import is_additive, require_additive
 from .ode import ODE, Times, solve
 from .paths import sample_paths
-from .times import Mesh, checked_schedule, make_mesh
+from .times import Mesh, checked_schedule, make_mesh, started
 
 Matrix = Float[Array, "n n"]
 
@@ -92,6 +92,7 @@ def cramer_rao_bound(
         raise OptionError(f'kind must be "increments" or "samples", not {kind!r}.')
     runs, steps = integer_option("runs", runs, least=_GROUPS), integer_option("steps", steps)
     t, inputs = checked_schedule(model, t, inputs, "cramer_rao_bound")
+    model = started(model, t, inputs)
     roles = ("diffusion",) if kind == "samples" else ("diffusion", "noise")
     require_additive(model, count_inputs(inputs), "cramer_rao_bound", roles)
     nodes = t.size + steps if inputs is None else 2 * (t.size + steps + inputs.t.size)
