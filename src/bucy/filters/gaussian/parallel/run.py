@@ -14,7 +14,7 @@ from ....driver.choice import integrating_filter
 from ....driver.estimate import Estimate, Steps, blanked
 from ....driver.observation import with_deviations
 from ....driver.predict_update import FilterLoop
-from ....driver.stops import events_of
+from ....driver.stops import at_start, events_of
 from ....errors import OptionError
 from ....models.gaussian import Gaussian
 from ....models.model import Model
@@ -62,11 +62,14 @@ def run_in_parallel(
         raise _refusal("censored readings")
     integrating = integrating_filter(flt, data)
     timeline = events_of(data, flt.model.t0, flt.scheme, integrating is not None)
-    host, stops, point = integrating or flt, timeline.stops, (timeline.start, timeline.start_input)
+    host, bad_prior = at_start(integrating or flt, timeline, belief is not None)
+    stops, point = timeline.stops, (timeline.start, timeline.start_input)
     prior = cast_floats(host.initial(*point))
     n, size = jax.eval_shape(lambda: flt.initial(*point)).mean.size, prior.mean.size
     prior = prior if belief is None else resized(belief, size)
-    begun = FilterLoop(host).begin(prior, timeline.start, timeline.in_order, False)[1].status
+    moves = FilterLoop(host)
+    moves.bad_prior = bad_prior
+    begun = moves.begin(prior, timeline.start, timeline.in_order, False)[1].status
 
     (motions, statuses, steps), method = cross_intervals(host, stops)
     if stops.dose is not None:
