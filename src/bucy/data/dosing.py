@@ -31,12 +31,12 @@ def doses_due(
     doses = joined(known, new)
     assert doses is not None
     xp = jnp if is_traced((doses.t, now, t)) else np
-    times, now = xp.asarray(doses.t), xp.asarray(now)
+    times, reached = xp.asarray(doses.t), xp.asarray(now)
     is_done, is_sound = xp.zeros(times.shape, bool), True
     if known is not None:
-        is_done = is_given_by(times, now) & xp.isin(times, known.t)
-        is_sound = new is None or _is_unchanged(doses, is_done, known, now)
-    is_late = ~is_done & ~is_given_by(now, times)
+        is_done = is_given_by(times, reached) & xp.isin(times, known.t)
+        is_sound = new is None or _is_unchanged(doses, is_done, known, reached)
+    is_late = ~is_done & ~is_given_by(reached, times)
     if xp is np and is_late.any():
         raise DataError(
             f"The filter has reached t = {float(now):.12g}, and cannot go back for a dose at "

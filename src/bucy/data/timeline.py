@@ -131,7 +131,7 @@ def doses_within(
     reached = jnp.searchsorted(t + _rounding(t), times, side="left")
     nearest = jnp.clip(times, start, t[jnp.minimum(reached, t.size - 1)])
     moved = jax.lax.stop_gradient(nearest) + (times - jax.lax.stop_gradient(times))
-    is_given = is_given_by(times, t[-1])
+    is_given = _covers(times, t[-1])
     return jnp.where(is_given, moved, t[-1]), _where_rows(is_given, amounts, 0)
 
 

@@ -199,7 +199,8 @@ def _search(flow: _Flow, backend: str) -> _Search:
 
     no, none, square = jnp.array(False), jnp.int32(0), jnp.diag(guess)
     frame = _Frame(guess, guess, square, square, *2 * [jnp.zeros(guess.shape, bool)])
-    first = _Search(guess, flow.peak, jnp.zeros_like(flow.t), *3 * [none], frame, *4 * [no])
+    span = jnp.zeros_like(flow.t)
+    first = _Search(guess, flow.peak, span, none, none, none, frame, no, no, no, no)
     return jax.lax.while_loop(lambda search: ~search.is_over, advance, first)
 
 

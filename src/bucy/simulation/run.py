@@ -228,8 +228,8 @@ def _run(scenario: Scenario, key: PRNGKeyArray | None) -> Simulation:
     events, timeline, mode = _events(t, model.t0, inputs, schedule, scenario.doses)
     starts_at_rest = scenario.x0 is None and model.starts_at_rest
     if starts_at_rest:
-        model = model.started(timeline.start, timeline.start_input, scenario.backend)
-        equation = replace_fields(equation, model=model)
+        at_rest = model.started(timeline.start, timeline.start_input, scenario.backend)
+        equation = replace_fields(equation, model=at_rest)
     jumps = Jumps.of(model) if switching and schedule is None else None
     splitting = path_loop(equation, scenario.settings, jumps, events)
     words = None if key is None else key_words(key)

@@ -19,6 +19,8 @@ from .equilibrium import Equilibrium, find_equilibrium
 
 _MOST_ITERATIONS = 60
 
+_Iterate = tuple[Matrix, Matrix, Int[Array, ""]]
+
 
 class SteadyState(AbstractSteadyState):
     r"""A prior: the equilibrium that the model reaches from `guess`, under the first inputs.
@@ -95,13 +97,12 @@ def _solve_lyapunov(slope: Matrix, noise: Matrix) -> Matrix:
     solution of the algebraic Riccati equation by use of the sign function", International Journal
     of Control 32 (1980), 677-687.
     """
-    Iterate = tuple[Matrix, Matrix, Int[Array, ""]]  # noqa: N806
     identity, eps = jnp.eye(len(slope), dtype=slope.dtype), jnp.finfo(slope.dtype).eps
 
-    def is_unfinished(iterate: Iterate) -> Array:
+    def is_unfinished(iterate: _Iterate) -> Array:
         return (abs(iterate[0] + identity).max() > 10 * eps) & (iterate[2] < _MOST_ITERATIONS)
 
-    def improved(iterate: Iterate) -> Iterate:
+    def improved(iterate: _Iterate) -> _Iterate:
         a, q, count = iterate
         inverse = jnp.linalg.inv(a)
         c = jnp.sqrt(jnp.linalg.norm(inverse) / jnp.linalg.norm(a))

@@ -57,7 +57,7 @@ def _named_titles(
         return {name.strip(): _title(title) for name, _, title in pairs} or None
     if len(values) > 1:
         raise click.BadParameter("to give several columns, write each as NAME=TITLE.")
-    return _title(values[0])
+    return _title("".join(values))
 
 
 def _delimiter(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:
