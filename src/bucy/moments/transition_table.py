@@ -182,7 +182,7 @@ class _Builder(NamedTuple):
     ) -> tuple[list[Transition], Scalar, Scalar]:
         length, overflows = self._plan(row)[0], (count.overflows & _kind(row)).any()
         found = select(row < TERMS, sums.terms, select(_kind(row)[1], sums.common, sums.powers))
-        losses = [_loss(*pair, length) for pair in zip(self.systems, found, strict=True)]
+        losses = [rounding_loss(*pair, length) for pair in zip(self.systems, found, strict=True)]
         found = [each._replace(matrix=jnp.where(overflows, jnp.nan, each.matrix)) for each in found]
         return found, length, jnp.stack(losses).max()
 
@@ -209,7 +209,7 @@ def _kind(row: Row) -> Bool[Array, " 2"]:
     return jnp.stack([row < TERMS + POWERS, row == TERMS + POWERS])
 
 
-def _loss(system: LinearSystem, found: Transition, length: Scalar) -> Scalar:
+def rounding_loss(system: LinearSystem, found: Transition, length: Scalar) -> Scalar:
     """By how much a rounding of each rate on the diagonal can change a transition's trace.
 
     That is large only where fast rates cancel, as in a fast reversible reaction over a long time.
