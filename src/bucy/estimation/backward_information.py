@@ -59,20 +59,17 @@ def look_back(
     context: PyTree,
     summarize: Callable[[Gaussian], PyTree],
     backend: str,
-    same_sensor: Bool[Array, " times"] | None = None,
+    is_as_next: Bool[Array, " times"] | None = None,
 ) -> PyTree:
     """The summary of each time's smoothed law.
 
-    `same_sensor` is for a linear model with constant coefficients. It marks the times whose
-    reading has the slope and the noise of the next one.
+    `is_as_next` is for a linear model with constant coefficients. It marks the times whose link
+    has the length of the next one, and the same sensor.
     """
     n = links.transition.shape[1]
     variances = jax.vmap(lambda law: jnp.diagonal(law_from(law).cov))(links.law)
-    earlier, repeats = jnp.roll(variances, 1, axis=0), same_sensor
-    if repeats is not None:
-        for table in (links.transition, links.noise[1], earlier):
-            is_same = (table[:-1] == table[1:]).reshape(len(table) - 1, -1).all(axis=1)
-            repeats &= jnp.append(is_same, False)
+    earlier = jnp.roll(variances, 1, axis=0)
+    repeats = None if is_as_next is None else is_as_next & (earlier == variances).all(axis=1)
     rows = _Row(*links[:3], links.law[0], earlier, context, repeats)
     rows = jax.tree.map(lambda table: table[::-1], rows)
     nothing = _Later(*(jnp.zeros(size, variances.dtype) for size in (n * (n + 1) // 2, n)))

@@ -23,6 +23,7 @@ from ..filters.base import AbstractFilter
 from ..filters.gaussian.augmented import entries, is_plain_gaussian
 from ..filters.gaussian.kalman import GaussianFilter
 from ..filters.gaussian.ode import ODEFilter
+from ..moments.transition_table import common_gap
 from .backward_information import look_back
 from .iterated_smoothing import iterated
 from .linking import Visit, filtered_links, law_from, linearised_reading
@@ -109,9 +110,9 @@ def _both_passes(flt: GaussianFilter, data: Record, iterations: int) -> Estimate
     # What has sent the forward pass to XLA would only be met again.
     flt = replace_fields(flt, backend="xla" if run.backend == "xla" else flt.backend)
     summarize = entries if iterations else flt.summarize
-    same_sensor = _same_sensor(flt, visits, run)
+    is_as_next = _is_as_next(flt, visits, run)
     read = lambda predicted, visit: linearised_reading(flt, visit, law_from(predicted))
-    summary = look_back(links, read, visits, summarize, flt.backend, same_sensor)
+    summary = look_back(links, read, visits, summarize, flt.backend, is_as_next)
     if iterations:
         found = iterated(flt, data, visits, summary, (status, between), iterations)
         summary = jax.vmap(lambda law: flt.summarize(law_from(law)))(found.laws)
@@ -149,11 +150,12 @@ def _visits(
     return Visit(t, input_at(data.inputs, t), readings), position
 
 
-def _same_sensor(flt: GaussianFilter, visits: Visit, run: Estimate) -> Bool[Array, " times"] | None:
+def _is_as_next(flt: GaussianFilter, visits: Visit, run: Estimate) -> Bool[Array, " times"] | None:
     """None unless the backward pass can settle, as the filter can."""
     is_exact = run.steps is not None and run.steps.method == "exact"
     dynamics = flt.linear_dynamics(visits.u.shape[1]) if is_exact else None
     if dynamics is None or not settled_gain(flt, dynamics, visits.reading):
         return None
-    seen = visits.reading.seen
-    return (seen == jnp.roll(seen, -1, axis=0)).all(axis=1) & ~is_differentiated(visits.t)
+    t, seen = visits.t, visits.reading.seen
+    is_common = common_gap(t[:-1], t[1:], ~is_differentiated(t)).matches(jnp.diff(t))
+    return jnp.pad(is_common[:-1] & is_common[1:] & (seen[1:-1] == seen[2:]).all(axis=1), 1)
