@@ -44,6 +44,7 @@ from .filters.gaussian.linearized import LinearizedFilter as LinearizedFilter
 from .filters.gaussian.linearized import MixedFilter as MixedFilter
 from .filters.grid.zakai import GridFilter as GridFilter
 from .filters.particle.bootstrap import ParticleFilter as ParticleFilter
+from .filters.particle.ensemble import EnsembleFilter as EnsembleFilter
 from .filters.scalar.benes import BenesFilter as BenesFilter
 from .filters.scalar.gains import BoundOptimalFilter as BoundOptimalFilter
 from .filters.scalar.gains import ConstantGainFilter as ConstantGainFilter
