@@ -103,6 +103,7 @@ from .plots.fit import plot_parameters as plot_parameters
 from .plots.fit import plot_profiles as plot_profiles
 from .plots.modes import plot_modes as plot_modes
 from .plots.study import plot_study as plot_study
+from .plots.waterfall import plot_waterfall as plot_waterfall
 from .simulation.run import Simulation as Simulation
 from .simulation.run import simulate as simulate
 from .simulation.steady_state import SteadyState as SteadyState
