@@ -7,14 +7,20 @@ prints its tables for docs/performance.md.
 
 import argparse
 import ast
+import collections
 import importlib
 import os
 import pathlib
 import platform
+import re
 import sys
 
 import jax
-from measure import tables
+from measure import ROOT, tables
+
+PAGE = ROOT / "docs" / "performance.md"
+TABLE = re.compile(r"^(<!-- parts: (.+) -->\n\n)(?:\|.*\n)+", re.MULTILINE)
+"""A table of the page, under a comment that names the parts which measure it."""
 
 
 def find_parts():
@@ -46,6 +52,9 @@ def main():
         metavar="FOLDER",
         help="where PEtab's test suite and published problems are, for the petab parts",
     )
+    parser.add_argument(
+        "--write", action="store_true", help="put the tables into docs/performance.md"
+    )
     options = parser.parse_args()
     if options.petab:
         # The parts run in new processes, which inherit this.
@@ -57,17 +66,20 @@ def main():
     print(
         f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}"
     )
-    missed = False
+    results = {}
     if options.against:
         compare = importlib.import_module("checkouts").compare
-        missed |= report(f"against {options.against}", compare(options.against))
+        results["against"] = report(f"against {options.against}", compare(options.against))
     for part in options.parts or ([] if options.against else parts):
-        missed |= report(part, importlib.import_module(parts[part]).PARTS[part]())
-    return int(missed)
+        results[part] = report(part, importlib.import_module(parts[part]).PARTS[part]())
+        if options.write:
+            PAGE.write_text(with_tables(PAGE.read_text("utf-8"), results), "utf-8")
+    verdicts = [figure.met for figures in results.values() for figure in figures]
+    return int(any(met is not None and not met for met in verdicts))
 
 
 def report(title, figures):
-    """Print the figures of one part, and return whether it missed a target."""
+    """Print the figures of one part, and return them."""
     print(title, flush=True)
     done = []
     for figure in figures:
@@ -75,7 +87,22 @@ def report(title, figures):
         done.append(figure)
     for table in tables(done):
         print(f"\n{table}\n", flush=True)
-    return any(figure.met is not None and not figure.met for figure in done)
+    return done
+
+
+def with_tables(page, results):
+    """The page, with each table replaced whose parts have all been run."""
+    seen = collections.Counter()
+
+    def replaced(match):
+        parts = match[2].split()
+        if not results.keys() >= set(parts):
+            return match[0]
+        own = list(tables(figure for part in parts for figure in results[part]))
+        seen[match[2]] += 1
+        return f"{match[1]}{own[seen[match[2]] - 1]}\n"
+
+    return TABLE.sub(replaced, page)
 
 
 if __name__ == "__main__":

@@ -8,14 +8,7 @@ import numpy as np
 import peer
 import workloads
 from measure import Figure, best_times, in_new_process, seconds, speedup
-from workloads import job, ours
-
-JOBS = {
-    "W1": "Likelihood",
-    "W2": "Gradient",
-    "W3": "256 likelihoods",
-    "W4": "Gradient of 32 records",
-}
+from workloads import JOBS, job, ours
 
 
 def against_generated_c():

@@ -12,6 +12,13 @@ import bucy
 
 jax.config.update("jax_enable_x64", True)
 
+JOBS = {
+    "W1": "Likelihood",
+    "W2": "Gradient",
+    "W3": "256 likelihoods",
+    "W4": "Gradient of 32 records",
+}
+
 
 class Problem(NamedTuple):
     model: bucy.Model
