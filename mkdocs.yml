@@ -65,6 +65,7 @@ nav:
       - command.md
   - Filter:
       - filters.md
+      - linear.md
       - smoothing.md
       - continuous.md
       - switching.md
