@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 
 from ..common.arrays import cast_floats, listing, replace_fields
 from ..common.compilation import model_jit
-from ..common.status import Status, raise_on_status, tied
+from ..common.status import raise_on_status, tied
 from ..common.types import Scalar, Time
 from ..data.records import Experiment, Increments, Record, Samples, count_inputs, observed
 from ..data.timeline import Timeline, check_doses, check_schedule
@@ -31,7 +31,7 @@ from .predict_update import Control, FilterLoop, State
 from .protocol import Filter, claims_empty_steps
 from .reading_checks import check_readings
 from .segments import SegmentLoop, surfaces_for, with_last_events
-from .stops import events_of
+from .stops import at_start, events_of
 
 Start = tuple[Time, Belief]
 _Filter = TypeVar("_Filter", bound=Filter)
@@ -157,9 +157,7 @@ def _set_out(
     integrating = integrating_filter(flt, data)
     timeline = events_of(data, flt.model.t0, flt.scheme, integrating is not None)
     flt, resumes = integrating or flt, belief is not None
-    if starts_at_rest := flt.model.starts_at_rest:
-        model = flt.model.started(timeline.start, timeline.start_input, flt.backend)
-        flt = replace_fields(flt, model=model)
+    flt, bad_prior = at_start(flt, timeline, resumes)
     initial = lambda: flt.initial(timeline.start, timeline.start_input)
     if belief is None:
         belief = initial()
@@ -182,9 +180,7 @@ def _set_out(
         timeline = moves.rearranged(timeline)
     else:
         moves = FilterLoop(flt, cross_empty)
-    if starts_at_rest:
-        # A run that goes on from a belief needs no equilibrium under its present inputs.
-        moves.bad_prior = Status.OK if resumes else Status.NO_STEADY_STATE
+    moves.bad_prior = bad_prior
     return moves, *moves.begin(belief, timeline.start, timeline.in_order, counts), timeline
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Protocol, Self, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
@@ -121,13 +120,6 @@ class AbstractModel(Displayed, eqx.Module):
 def holding(model: _Model, parameters: Iterable[Parameter]) -> _Model:
     """The model with these parameters in the order of its own, or with none, to be stored."""
     return replace_fields(model, _parameters=tuple(parameters))
-
-
-def started(tree: PyTree, start: Callable[[], tuple[Time, Input]]) -> PyTree:
-    """The tree with each of its models `started`, at the time and the inputs that `start` gives."""
-    is_model = lambda node: isinstance(node, AbstractModel)
-    each = lambda node: node.started(*start()) if is_model(node) and node.starts_at_rest else node
-    return jax.tree.map(each, tree, is_leaf=is_model)
 
 
 def names_or_default(names: Names, prefix: str, count: int) -> tuple[str, ...]:
