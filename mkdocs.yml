@@ -59,6 +59,7 @@ nav:
       - first-fit.md
       - models.md
       - networks.md
+      - petab.md
       - stiff.md
       - experiments.md
       - data.md
