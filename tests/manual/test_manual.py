@@ -2,9 +2,11 @@
 
 import inspect
 import re
+import runpy
 import shutil
 import subprocess
 import sys
+import types
 
 import pytest
 from support.files import ROOT
@@ -42,19 +44,39 @@ def test_page(page, tmp_path):
     assert run.returncode == 0, run.stderr
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name_of)
-def test_notebook(path, tmp_path):
-    import nbclient
-    import nbformat
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
-    notebook = nbformat.read(path, as_version=4)
-    nbformat.validate(notebook)
-    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert not any(cell.outputs for cell in cells), "a notebook is stored with no outputs"
-    client = nbclient.NotebookClient(notebook, timeout=1800, kernel_name="python3")
-    client.execute(cwd=tmp_path)
-    assert any(cell.outputs for cell in cells)
+
+@pytest.fixture(scope="module")
+def refresh():
+    return types.SimpleNamespace(**runpy.run_path(str(ROOT / "notebooks" / "refresh.py")))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name_of)
+def test_notebook(path, tmp_path, refresh):
+    assert list(refresh.faults(refresh.executed(path, tmp_path))) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name_of)
+def test_a_notebook_is_stored_with_its_outputs(path, refresh):
+    stored = refresh.nbformat.read(path, as_version=4)
+    assert list(refresh.faults(stored)) == [], f"Run: make notebooks NOTEBOOKS={name_of(path)}"
+
+
+@pytest.mark.slow
+def test_what_is_not_fit_to_be_stored(refresh):
+    def faults(*texts):
+        new = refresh.nbformat.v4
+        outputs = [new.new_output("stream", text=text) for text in texts]
+        cell = new.new_code_cell(outputs=outputs, execution_count=1)
+        return "".join(refresh.faults(new.new_notebook(cells=[cell])))
+
+    assert faults("a rate in mol/L/h") == ""
+    assert "does not hold the outputs" in faults()
+    assert "local path" in faults("Wrote /home/fit.png")
+    assert "the limit is 500,000" in faults("0" * 500_000)
 
 
 @pytest.mark.slow
@@ -69,6 +91,9 @@ def test_the_site_builds_strictly(tmp_path):
         if inspect.isclass(kind) and issubclass(kind, bucy.AbstractFilter):
             described = set(re.findall(r"<b><code>(\w+)</code></b>", entries[name]))
             assert described >= set(inspect.signature(kind).parameters), name
+    for path in NOTEBOOKS:
+        page = (tmp_path / "notebooks" / path.stem / "index.html").read_text(encoding="utf-8")
+        assert page.count('<img alt="The figure') == path.read_text("utf-8").count('"image/png"')
     theory = (tmp_path / "theory" / "index.html").read_text(encoding="utf-8")
     assert '<div class="arithmatex">' in theory and "$" not in theory
 
