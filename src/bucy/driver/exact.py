@@ -61,8 +61,6 @@ class _Progress(NamedTuple):
 class ExactLoop(FilterLoop):
     """Each move applies one transition of the table."""
 
-    method = "exact"
-
     def __init__(
         self,
         flt: Filter,
@@ -77,6 +75,10 @@ class ExactLoop(FilterLoop):
         common = common_gap(intervals.start, intervals.end, ~jnp.asarray(cross_empty))
         systems = [form.system for form in forms]
         self.table = tabulate(systems, intervals.end - intervals.start, common, flt.backend)
+
+    @property
+    def method(self) -> str:
+        return "exact"
 
     def loop(self) -> Loop:
         return Loop(self.pending, self.advance, self.due, self.update, self.finish, self.report)
@@ -311,4 +313,4 @@ def _variances(packed: PyTree) -> Vector:
 def _disturbance(variances: Vector) -> Vector:
     """About a deviation in each state, in a direction that no model singles out."""
     weights = np.random.default_rng(0).uniform(0.5, 1.5, variances.size).astype(variances.dtype)
-    return weights * jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    return jnp.sqrt(jnp.where(variances > 0, variances, 1)) * weights

@@ -11,7 +11,7 @@ optimum linear filters", IEEE Transactions on Automatic Control 14 (1969), 387-3
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -83,8 +83,8 @@ def look_back(
     def combine(row: tuple[Entries, _Later]) -> PyTree:
         law, (triangle, values) = row
         sensor = Linearization(jnp.zeros_like(values), _triangular(triangle, n))
-        unit = np.ones(n, values.dtype)
-        return summarize(condition(law_from(law), sensor, unit, values, jnp.asarray(unit > 0))[0])
+        unit = jnp.ones_like(values)
+        return summarize(condition(law_from(law), sensor, unit, values, unit > 0)[0])
 
     return each(combine, (links.law, jax.tree.map(shifted, later, nothing)), backend)
 
@@ -166,7 +166,7 @@ def _settling_pass(nothing: _Later, rows: _Row, read: Read, backend: str) -> _La
         factors = _factor(state.later, row, reading)
         square = lambda triangle: (_triangular(triangle, n) ** 2).sum(axis=0)
         change, size = square(factors.triangle - state.later.triangle), square(factors.triangle)
-        is_calm = row.repeats & (change <= 1e-6 * size).all()
+        is_calm = cast(Flag, row.repeats) & (change <= 1e-6 * size).all()
         error = factors.restate(jnp.concatenate([jnp.zeros_like(reading.innovation), watch.error]))
         error = jnp.where(is_calm, error, disturbance)
         is_gone = (error * error <= eps).all()
