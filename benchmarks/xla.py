@@ -66,8 +66,10 @@ def on_the_cpu():
         text = (
             f"{1e3 * mine:9.2f} ms against {1e3 * plain:9.1f} ms: {mine / plain:6.2f} times as long"
         )
-        yield Figure(f"{name}, a plain scan", f"{text} (target 1.5)", mine <= 1.5 * plain)
-        yield speedup(f"{name}, cd-dynamax", mine, theirs, 1)
+        cells = {"job": workloads.JOBS[name], "bucy on XLA, ms": 1e3 * mine}
+        cells |= {"plain scan, ms": 1e3 * plain, "cd-dynamax, ms": 1e3 * theirs}
+        yield Figure(f"{name}, a plain scan", f"{text} (target 1.5)", mine <= 1.5 * plain, cells)
+        yield speedup(f"{name}, cd-dynamax", mine, theirs, 1)._replace(cells=None)
 
 
 def for_an_a100():
