@@ -110,7 +110,11 @@ CASES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("style", "case"),
+    list(zip(["gpu", "gpu", "cpu", "gpu"], CASES, strict=True)),
+    indirect=["style"],
+)
 def test_both_back_ends_agree(style, case):
     model, data, settings = CASES[case]
 
@@ -170,3 +174,20 @@ def test_a_constant_gather_and_its_transpose(index):
     np.add.at(expected, index, seed)
     np.testing.assert_array_equal(value, array[index])
     np.testing.assert_allclose(pull(seed)[0], expected, 1e-14)
+
+
+@pytest.mark.slow
+def test_both_back_ends_find_the_same_loss_of_digits(float32):
+    # The two states start as one, so a reading of the first cancels the other's variance.
+    prior = lambda p: bucy.Gaussian([0.0, 0.0], p["vague"] * jnp.ones((2, 2)))
+    first, still = (lambda t, x, u, p: x[0]), (lambda t, x, u, p: 0 * x)
+    model = bucy.Model(still, 0.1, sensor=first, noise=0.1, prior=prior, params={"vague": 1.0})
+    data = bucy.Samples([0.0, 1.0], [0.3, 0.4])
+
+    def run(backend):
+        flt = bucy.ExtendedFilter(model, backend=backend, throw=False, **HEUN)
+        found = jax.vmap(lambda v: flt.with_params({"vague": v})(data))(jnp.array([1.0, 1e8]))
+        return found.status, found.mean, found.cov
+
+    assert run("xla")[0].tolist() == [bucy.Status.OK, bucy.Status.IMPRECISE]
+    assert_same(run("xla"), run("native"), rtol=1e-4)

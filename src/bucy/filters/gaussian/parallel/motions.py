@@ -18,7 +18,7 @@ from ....engine.tracing.primitives import is_differentiated
 from ....models.gaussian import Gaussian, gaussian_like
 from ....moments.linear_form import LinearForm, linear_form
 from ....moments.transition import Motion, transition
-from ....moments.transition_table import common_gap, tabulate
+from ....moments.transition_table import rounding_loss
 from ....solvers.automatic import method_name
 from ...base import AbstractFilter, with_settings_of
 from ..integral import Source
@@ -37,21 +37,15 @@ def cross_intervals(flt: AbstractFilter, stops: Stop) -> tuple[Crossed, str]:
     n_inputs, interval = stops.u.shape[1], stops.interval
     dynamics = flt.linear_dynamics(n_inputs)
     form = dynamics and linear_form(dynamics.equations[0], n_inputs, interval.slope is None)
-    cross = _exactly(flt, form, interval) if form else _by_solver(flt, interval)
+    cross = _exactly(flt, form) if form else _by_solver(flt, interval)
     # A sixteenth at a time, because a gradient keeps many arrays for each interval.
     blocks = in_blocks(stops, jax.tree.map(lambda table: table[-1], stops))
     found = jax.lax.map(jax.checkpoint(jax.vmap(cross)), blocks)  # type: ignore
     return in_order(found, len(stops.u)), "exact" if form else method_name(flt.solver)
 
 
-def _exactly(
-    flt: AbstractFilter, form: LinearForm, intervals: Interval
-) -> Callable[[Stop], Crossed]:
-    none = common_gap(intervals.start, intervals.end, jnp.array(False))
-    gaps = intervals.end - intervals.start
-    table = tabulate([jax.lax.stop_gradient(form.system)], gaps, none, flt.backend)
-    # As in the sequential filter, a solver takes over where fast rates cancel.
-    needs_solver = table.losses.max() > 10 * FilterLoop(flt).tolerance.relative
+def _exactly(flt: AbstractFilter, form: LinearForm) -> Callable[[Stop], Crossed]:
+    most_lost = 10 * FilterLoop(flt).tolerance.relative
 
     def cross(stop: Stop) -> Crossed:
         interval = stop.interval
@@ -61,7 +55,8 @@ def _exactly(
         if interval.slope is not None:
             shift += found.ramp[:, 1:] @ (interval.slope * span)
         steps = jnp.full(2, span > 0, jnp.int32)
-        status = status_if(needs_solver & (span > 0), Status.MAX_STEPS)
+        # As in the sequential filter, a solver takes over where fast rates cancel.
+        status = status_if(rounding_loss(form.system, found, span) > most_lost, Status.MAX_STEPS)
         return Crossed(Motion(found.matrix, shift, found.noise), status, steps)
 
     return cross
