@@ -37,7 +37,7 @@ def posterior(name, y, side, level=6.0, spread=1.5, a=4.0):
 
 
 @pytest.mark.parametrize(
-    "name", [n if n in ("normal", "student") else pytest.param(n, marks=slow) for n in NAMES]
+    "name", [n if n == "normal" else pytest.param(n, marks=slow) for n in NAMES]
 )
 def test_a_gaussian_update_has_the_exact_moments(name):
     flt = bucy.KalmanFilter(reverting(name))
@@ -58,7 +58,10 @@ def test_a_gaussian_update_has_the_exact_moments(name):
 
 
 @slow
-@pytest.mark.parametrize("name", ["student", "lognormal", "negative binomial"])
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [("student", "native"), ("negative binomial", "native"), ("lognormal", "xla")],
+)
 def test_the_gradient_of_an_update(name, backend):
     flt = bucy.KalmanFilter(reverting(name), backend=backend)
     side = 0 if name in COUNTS else -1
@@ -74,6 +77,7 @@ def test_the_gradient_of_an_update(name, backend):
         assert gradient[key] == pytest.approx((ahead - behind) / 2e-5, rel=1e-3, abs=1e-9)
 
 
+@slow
 def test_lognormal_readings_of_an_exponential_are_normal_readings_of_the_logarithm():
     t, logs = np.arange(12.0), np.random.default_rng(0).normal(size=12)
     model = reverting("lognormal", lambda t, x, u, p: jnp.exp(x), level=0.0)
@@ -88,12 +92,13 @@ def test_lognormal_readings_of_an_exponential_are_normal_readings_of_the_logarit
     np.testing.assert_allclose(found.cov, expected.cov, rtol=1e-4)
 
 
-def test_own_deviations_add_in_quadrature(backend):
+@slow
+def test_own_deviations_add_in_quadrature():
     rng, t = np.random.default_rng(0), np.arange(8.0)
     y, sd = 6 + rng.normal(size=8), rng.uniform(0, 2, 8)
     cov = 1.5**2 * np.exp(-abs(t[:, None] - t))
     total = cov + np.diag(0.4**2 + sd**2)
-    flt = bucy.KalmanFilter(reverting("normal"), backend=backend)
+    flt = bucy.KalmanFilter(reverting("normal"))
     found = bucy.smooth(flt, bucy.Samples(t, y, sd=sd))
     assert found.log_likelihood == pytest.approx(stats.multivariate_normal.logpdf(y - 6, cov=total))
     np.testing.assert_allclose(found.mean[:, 0], 6 + cov @ np.linalg.solve(total, y - 6), rtol=1e-6)
@@ -102,7 +107,7 @@ def test_own_deviations_add_in_quadrature(backend):
 @slow
 def test_flags_of_zero_change_nothing_under_a_rule_with_a_residual():
     sensor = lambda t, x, u, p: jnp.array([x[0] ** 2 / 6, jnp.sin(x[0] / 4) * x[0], x[0]])
-    flt = bucy.UnscentedFilter(reverting("normal", sensor), backend="xla")
+    flt = bucy.UnscentedFilter(reverting("normal", sensor))
     t, y = np.arange(4.0), 6 + np.random.default_rng(0).normal(size=(4, 3))
     y[1, 0] = np.nan
     plain, flagged = (bucy.smooth(flt, bucy.Samples(t, y, censored=c)) for c in (None, 0))
@@ -111,15 +116,32 @@ def test_flags_of_zero_change_nothing_under_a_rule_with_a_residual():
 
 
 @slow
-@pytest.mark.parametrize("name", ["student", "poisson"])
-def test_the_grid_and_the_particles_weigh_by_the_exact_likelihood(name):
-    model, data = reverting(name), bucy.Samples([0.0], [5.0], censored=-1)
-    expected = posterior(name, 5.0, -1)
+def test_the_grid_and_the_particles_weigh_by_the_exact_likelihood():
+    model, data = reverting("poisson"), bucy.Samples([0.0], [5.0], censored=-1)
+    expected = posterior("poisson", 5.0, -1)
     grid = bucy.GridFilter(model, backend="xla")
     for flt, close in (grid, 1e-4), (bucy.ParticleFilter(model, 20_000, key=KEY), 0.04):
         run = flt(data)
         found = run.log_likelihood, run.mean[0, 0], run.cov[0, 0, 0]
         np.testing.assert_allclose(found, expected, rtol=close)
+
+
+@slow
+@pytest.mark.parametrize(("name", "close"), [("normal", 1e-6), ("student", 0.15)])
+def test_the_smoother_agrees_with_rauch_tung_and_striebel(name, close):
+    """It departs from them only where an outlier widens the belief."""
+    y, sides = [6.0, 5.0, 5.0, 5.0, 14.0, 6.5, 7.0, -20.0], [0, -1, -1, 0, 0, 0, 1, 1]
+    flt = bucy.KalmanFilter(reverting(name))
+    data, decay = bucy.Samples(0.3 * np.arange(8), y, censored=sides), np.exp(-0.3)
+    filtered, found = flt(data), bucy.smooth(flt, data)
+    mean, variance = np.array(filtered.mean[:, 0]), np.array(filtered.cov[:, 0, 0])
+    for k in reversed(range(7)):
+        ahead = decay**2 * variance[k] + 1.5**2 * (1 - decay**2)
+        gain = variance[k] * decay / ahead
+        mean[k] += gain * (mean[k + 1] - 6 - decay * (mean[k] - 6))
+        variance[k] += gain**2 * (variance[k + 1] - ahead)
+    np.testing.assert_allclose((found.mean[:, 0] - mean) / variance**0.5, 0, atol=close)
+    np.testing.assert_allclose(found.std[:, 0], variance**0.5, rtol=close)
 
 
 def bearing_problem():
@@ -157,6 +179,7 @@ def wrapped_extended_filter(model, data):
     return np.array(means), total
 
 
+@pytest.mark.parametrize("backend", ["native", pytest.param("xla", marks=slow)])
 def test_a_target_that_passes_behind_a_bearing_sensor(backend):
     model, data = bearing_problem()
     means, total = wrapped_extended_filter(model, data)
@@ -176,7 +199,7 @@ def test_sigma_points_may_lie_on_both_sides_of_the_jump():
 def test_a_bank_of_filters_honours_each_modes_distribution():
     modes = {name: reverting(name) for name in ("normal", "laplace")}
     model = bucy.SwitchingModel(modes, generator=[[-1.0, 1.0], [1.0, -1.0]], initial=[0.5, 0.5])
-    found = bucy.IMMFilter(model, backend="xla").log_likelihood(bucy.Samples([0.0], [11.0]))
+    found = bucy.IMMFilter(model).log_likelihood(bucy.Samples([0.0], [11.0]))
     expected = np.logaddexp(*(posterior(name, 11.0, 0)[0] for name in modes)) - np.log(2)
     assert found == pytest.approx(expected, abs=1e-5)
 

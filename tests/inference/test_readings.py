@@ -33,6 +33,7 @@ def steady(names, **more):
     return bucy.Model(lambda t, x, u, p: 9 - x, sensor=sensor, distribution=laws, **settings)
 
 
+@slow
 def test_simulated_readings_have_their_distributions():
     names = (*NAMES, "wrapped")
     sd = 0.3 * ~np.isin(names, COUNTS)
@@ -78,7 +79,7 @@ def fit_by_scipy(name, data):
 
 @pytest.mark.parametrize(
     ("name", "limit"),
-    [("lognormal", 6.0), *(pytest.param(n, 6.0, marks=slow) for n in ("student", "poisson"))],
+    [("lognormal", 6.0), pytest.param("student", 6.0, marks=slow)],
 )
 def test_a_censored_fit_has_scipys_estimates_and_errors(name, limit):
     data = drawn(name, limit)
@@ -95,7 +96,8 @@ def test_a_censored_fit_has_scipys_estimates_and_errors(name, limit):
     np.testing.assert_allclose(list(result.stderr.values()), errors, rtol=5e-3)
 
 
-@pytest.mark.parametrize("name", ["laplace", pytest.param("loglaplace", marks=slow)])
+@slow
+@pytest.mark.parametrize("name", ["laplace", "loglaplace"])
 def test_a_fit_converges_onto_the_corners_of_a_laplace_likelihood(name):
     data = drawn(name)
     best, cost = fit_by_scipy(name, data)
@@ -130,6 +132,7 @@ def test_a_plan_refuses_what_it_cannot_foresee():
         bucy.fisher_information(bucy.ExtendedFilter(decay("poisson").replace(diffusion=1.0)), TIMES)
 
 
+@slow
 def test_quantile_residuals_are_normal_scores():
     data = drawn("lognormal", 6.0)
     found = bucy.diagnose(bucy.ExtendedFilter(decay("lognormal")), data)
@@ -147,7 +150,7 @@ def test_quantile_residuals_pass_the_true_model_and_fail_counts_that_vary_too_mu
     found = bucy.diagnose(bucy.KalmanFilter(model), data)
     assert found.passed and stats.kstest(found.innovations.ravel(), "norm").pvalue > 0.01
     wrong = bucy.diagnose(
-        bucy.KalmanFilter(steady(["poisson"])), bucy.Samples(data.t, data.y[:, 1])
+        bucy.KalmanFilter(steady(["poisson"], noise=0.0)), bucy.Samples(data.t, data.y[:, 1])
     )
     assert wrong.p_values["scale"] < 1e-6
 

@@ -16,7 +16,7 @@ FILTERS = {
     for name in (
         "Kalman Polynomial Extended Cubature Unscented Linearized Mixed Lifted Grid Particle IMM "
         "SimplifiedIMM SwitchingMoment EquivalentKalman Wonham BoundOptimal ConstantGain "
-        "LinearGain NominalKalman Benes"
+        "LinearGain NominalKalman Benes Ensemble"
     ).split()
 }
 """Each value of --filter, and the class that it names."""

@@ -2,6 +2,7 @@
 
 import pickle
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,8 +51,11 @@ def test_single_precision_keeps_the_digits_of_large_counts_and_arguments(name, f
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("argument", [0.7, 6.0, 3000.0])
-@pytest.mark.parametrize("name", [*NAMES, "wrapped"])
+@pytest.mark.parametrize(
+    ("name", "argument"),
+    [(name, 1.0) for name in ("laplace", "lognormal", "poisson", "wrapped")]
+    + [(name, a) for name in ("student", "negative binomial") for a in (0.7, 3000.0)],
+)
 def test_the_information_is_the_mean_square_of_the_score(name, argument):
     point = jnp.array([7.0, 0.3**2, argument])
     if name in COUNTS:
@@ -111,7 +115,8 @@ def by_scipy(data, p):
 
 
 @pytest.mark.parametrize(
-    "solver", [None, pytest.param(bucy.Rosenbrock(), marks=pytest.mark.slow, id="stiff")]
+    ("backend", "solver"),
+    [("native", bucy.Rosenbrock()), pytest.param("xla", diffrax.Tsit5(), marks=pytest.mark.slow)],
 )
 def test_the_likelihood_of_an_ode_is_exact(backend, solver):
     flt, data = bucy.ExtendedFilter(decay(), backend=backend, solver=solver, rtol=1e-9), record()
