@@ -16,7 +16,6 @@ import itertools
 from collections.abc import Sequence
 
 from ..graph.adjoint import active_nodes, backward
-from ..graph.arrays.entries import filled
 from ..graph.arrays.routines import Entry, Gather
 from ..graph.nodes import BOOL
 from ..graph.rematerialize import worth_keeping
@@ -72,11 +71,7 @@ class Blocks:
 
     def _lowered(self, block: Block) -> Block:
         new = self.unrolled.lowered(list(block.values()))
-        return dict(zip(block, map(self._shaped, new, block.values()), strict=True))
-
-    def _shaped(self, node: int, like: int) -> int:
-        """A scalar that is to fill the slots of an array becomes one."""
-        return filled(self.graph, node, self._size(like)) if like in self.graph.sizes else node
+        return dict(zip(block, map(self.unrolled.shaped, new, block.values()), strict=True))
 
     def _size(self, node: int) -> int:
         return self.graph.sizes.get(node, 1)
@@ -84,10 +79,9 @@ class Blocks:
     def _is_hoisted(self, node: int) -> bool:
         """A loop can repeat the entries of an invariant array faster than it can read copies."""
         gather = self.graph.routines.get(self.graph.ops[node])
-        is_repeated = isinstance(gather, Gather) and len(gather.sizes) == 1
-        return self.graph.invariant[node] and not (
-            is_repeated and self._size(node) > gather.sizes[0]
-        )  # type: ignore
+        if isinstance(gather, Gather) and len(gather.sizes) == 1:
+            return self.graph.invariant[node] and self._size(node) <= gather.sizes[0]
+        return self.graph.invariant[node]
 
     def _forward(self) -> dict[str, Block]:
         graph, unrolled = self.graph, self.unrolled
@@ -132,7 +126,7 @@ class Blocks:
         sources = [node for leaf in wanted for node in unrolled.read(leaf)]
         active = active_nodes(graph, [*sources, *state.values()])
         zero = lambda node: graph.constant(0, graph.kinds[node])
-        found = lambda adjoints, node: self._shaped(adjoints.get(node, zero(node)), node)
+        found = lambda adjoints, node: self.unrolled.shaped(adjoints.get(node, zero(node)), node)
         accepted = graph.input("flags", ACCEPTED, BOOL) if self.masked else graph.constant(1, BOOL)
         bar = {slot: graph.input_like("bar", slot, node) for slot, node in state.items()}
         is_lookup = lambda node: graph.ops[node] == "lookup"
@@ -165,7 +159,7 @@ class Blocks:
             for slot in bar
         }
         blocks["seed"] = {
-            ("bar", s): self._shaped(graph.constant(s == 0, graph.kinds[n]), n)
+            ("bar", s): self.unrolled.shaped(graph.constant(s == 0, graph.kinds[n]), n)
             for s, n in bar.items()
         }
         entries = lambda node: graph.tables.get(node, [node])

@@ -123,6 +123,11 @@ class Unrolled:
             return [self.graph.input(leaf.area, leaf.first, leaf.kind, leaf.size)]
         return [self.graph.input(leaf.area, slot, leaf.kind) for slot in leaf.slots]
 
+    def shaped(self, node: int, like: int) -> int:
+        """A scalar that is to fill the slots of an array becomes one."""
+        sizes = self.graph.sizes
+        return filled(self.graph, node, sizes[like]) if like in sizes else node
+
     def _is_array(self, leaf: Leaf) -> bool:
         return self.graph.has_loops and leaf.size >= SHORTEST and leaf.kind[0] == "f"
 
@@ -141,14 +146,10 @@ class Unrolled:
         return slots
 
     def _prune(self) -> None:
-        graph = self.graph
-
         def anew(slots: Slots, *flags: int) -> tuple[Slots, list[int]]:
-            new = pruned(graph, [*slots.values(), *flags])
-            sized = lambda old, node: (
-                filled(graph, node, graph.sizes[old]) if old in graph.sizes else node
-            )
-            return dict(zip(slots, map(sized, slots.values(), new), strict=True)), new[len(slots) :]
+            new = pruned(self.graph, [*slots.values(), *flags])
+            nodes = map(self.shaped, new, slots.values())
+            return dict(zip(slots, nodes, strict=True)), new[len(slots) :]
 
         advance, update = self.moves
         row, (accept, *self.tests_after_advance) = anew(

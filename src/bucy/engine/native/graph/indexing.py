@@ -175,9 +175,8 @@ def _constant_windows(
     corners = starts.reshape(len(shape), -1, 1)
     if (corners < 0).any() or (corners > np.subtract(shape, sizes)[:, None, None]).any():
         return None
-    return np.ravel_multi_index(
-        tuple(corners + np.indices(sizes).reshape(len(shape), 1, -1)), shape
-    )
+    entries = corners + np.indices(sizes).reshape(len(shape), 1, -1)
+    return np.asarray(np.ravel_multi_index(tuple(entries), shape))
 
 
 def _gather(graph: Graph, equation: JaxprEqn, nodes: Nodes, indices: Nodes) -> Nodes:

@@ -6,6 +6,7 @@ are copied in before their first use, and the results are copied out at the end.
 
 import collections
 from collections.abc import Iterable, Mapping
+from typing import cast
 
 import numpy as np
 
@@ -127,7 +128,7 @@ class _Sequence:
         sources = {place: ("fixed", self._slot(node)) for place, node in arrays.items()}
         self._write_scalars(stretch, {p: n for p, n in self.block.items() if p not in arrays})
         for place, node in arrays.items():
-            self.shared.copy(*map(self.shared.address, (place, sources[place])), self.sizes[node])
+            self._copy(place, sources[place], node)
         self.lines += ["ret void", "}", f"define hidden void @{name}({areas}) #0 {{"]
         self.lines += [*(f"call void {part}({areas})" for part in parts), "ret void", "}"]
 
@@ -202,14 +203,13 @@ class _Sequence:
 
     def _gathered(self, node: int) -> Index:
         op, args, _ = self.tasks[node]
-        gather: Gather = self.graph.routines[op]  # type: ignore
-        parts = []
+        gather, parts = cast(Gather, self.graph.routines[op]), []
         for arg, size in zip(args, gather.sizes, strict=True):
-            is_zero = arg in self.graph.values and not any(self.graph.values[arg].tobytes())
-            slot = lambda arg=arg, is_zero=is_zero: (
-                self.shared.zeros if is_zero else self._slot(arg)
-            )
-            parts.append(self._entries(arg) if arg in self.sizes else np.full(size, slot()))
+            if arg in self.sizes:
+                parts.append(self._entries(arg))
+            else:
+                is_zero = arg in self.graph.values and not any(self.graph.values[arg].tobytes())
+                parts.append(np.full(size, self.shared.zeros if is_zero else self._slot(arg)))
         slots = np.concatenate(parts)[gather.indices]
         # Zeros among consecutive slots are read from consecutive slots too.
         is_zero = (slots >= self.shared.zeros) & (slots < self.shared.first_free)
@@ -219,6 +219,10 @@ class _Sequence:
             slots = np.where(is_zero, self.shared.zeros + since, slots)
         return slots
 
+    def _copy(self, target: Place, source: Place, node: int) -> None:
+        address = self.shared.address
+        self.shared.copy(address(target), address(source), self.sizes.get(node, 1))
+
     def _home(self, node: int) -> Place:
         return self.given.get(node) or ("fixed", self.slots[node])
 
@@ -227,8 +231,7 @@ class _Sequence:
         if node not in self.slots:
             if self.given[node][0] == "fixed":
                 return self.given[node][1]
-            places = (("fixed", self._allocate(node)), self.given[node])
-            self.shared.copy(*map(self.shared.address, places), self.sizes.get(node, 1))
+            self._copy(("fixed", self._allocate(node)), self.given[node], node)
         return self.slots[node]
 
     def _allocate(self, node: int) -> int:
