@@ -26,6 +26,7 @@ from ...filters.gaussian.augmented import (
 )
 from ...filters.gaussian.kalman import GaussianFilter
 from ...models.gaussian import Gaussian
+from ...models.model import Model
 from ...moments.ldl import ldl
 from ...moments.linear_form import LinearDynamics, split_tangent, with_tangent
 from ...moments.transition import Motion
@@ -57,7 +58,8 @@ class SensitivityFilter(AugmentedFilter):
         if not self.model.has_normal_readings:
             one = jnp.ones(m)
             plain = Observation(one, one > 0, one[0])
-            count = jax.eval_shape(readings_of(self.model, one, plain).information, one).size // 3
+            readings = readings_of(cast(Model, self.model), one, plain)
+            count = jax.eval_shape(readings.information, one).size // 3
         return Sensitive(law, entries(tangent), jnp.zeros(self.keep_terms * count))
 
     def vector_field(self, t: Time, belief: Sensitive, u: Input) -> Sensitive:
