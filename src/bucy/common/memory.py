@@ -1,10 +1,15 @@
 """How many runs of a batch a device takes at a time."""
 
+from typing import Any, TypeAlias
+
 import jax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from ..limits import MAX_CHUNK_BYTES
+
+Device: TypeAlias = Any
+"""A `jax.Device`, which has no type that a checker can read."""
 
 _ON_CPU = {"native": (256, 2**28), "xla": (1024, 2**27)}
 """The most runs and bytes in a chunk. A CPU is fastest with one that stays in its caches."""
@@ -19,7 +24,7 @@ def bytes_of(tree: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def device_of(mesh: Mesh | None = None) -> jax.Device:
+def device_of(mesh: Mesh | None = None) -> Device:
     """The device that does the work, or one of those of the mesh."""
     if mesh is not None:
         return mesh.local_devices[0]

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ...common.memory import Device
 from ...data.records import Inputs, Record, observed
 from ...estimation.smoothing import smooth
 from ...filters.base import AbstractFilter
@@ -47,7 +48,7 @@ CASES = {
 }
 
 
-def differences(case: Case, device: jax.Device, precision: str) -> dict[str, float]:
+def differences(case: Case, device: Device, precision: str) -> dict[str, float]:
     """For each result, the greatest difference from the CPU's, as a share of its greatest entry."""
     # The compiled kernel serves only where JAX has no other platform.
     reference = "auto" if jax.default_backend() == "cpu" else "xla"

@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PyTree
 
+from ...common.memory import Device
 from ...common.types import Matrix, Params, Scalar, Vector
 from ...data.records import Samples
 from ...filters.gaussian.kalman import ExtendedFilter
@@ -46,7 +47,7 @@ def plain_scan(model: Model) -> LogLikelihood:
 
         def rates(mean: Vector, cov: Matrix) -> tuple[Vector, Matrix]:
             flow = jax.jacfwd(drift)(mean) @ cov
-            return drift(mean), flow + flow.T + state_noise
+            return jnp.asarray(drift(mean)), flow + flow.T + state_noise
 
         def step(carry: PyTree, row: PyTree) -> tuple[PyTree, None]:
             (mean, cov, total), (h, y) = carry, row
@@ -65,7 +66,7 @@ def plain_scan(model: Model) -> LogLikelihood:
     return log_likelihood
 
 
-def timings(device: jax.Device, samples: int) -> Iterator[tuple[str, float, float, float]]:
+def timings(device: Device, samples: int) -> Iterator[tuple[str, float, float, float]]:
     """For each workload: its name, bucy's seconds, the scan's, and how far their results differ."""
     with jax.default_device(device):
         model, t = terpolymer(0.05, 0.05, feeds=1.0), _GAP * np.arange(samples)

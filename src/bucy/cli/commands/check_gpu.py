@@ -5,6 +5,7 @@ import jax
 
 from ...catalog.devices.agreement import CASES, TOLERANCES, differences
 from ...catalog.devices.plain_scan import WORKLOADS, timings
+from ...common.memory import Device
 from ...errors import OptionError
 from ..report import note, print_table
 
@@ -52,7 +53,7 @@ def command(device: str, models: tuple[str, ...], samples: int) -> None:
         raise click.ClickException(f"The results differ for {', '.join(differing)}.")
 
 
-def _benchmark(device: jax.Device, samples: int) -> list[str]:
+def _benchmark(device: Device, samples: int) -> list[str]:
     """Print the times, and return the workloads in which bucy and the plain scan differ."""
     note("Timing the reactor.")
     found = list(timings(device, samples))
@@ -68,7 +69,7 @@ def _benchmark(device: jax.Device, samples: int) -> list[str]:
     return [name for name, *_, difference in found if not difference <= TOLERANCES["float64"]]
 
 
-def _device_named(name: str) -> jax.Device:
+def _device_named(name: str) -> Device:
     platform, _, index = name.partition(":")
     try:
         return jax.devices(platform)[int(index or 0)]

@@ -5,6 +5,7 @@ These are the ones that lead to a loop's counter, an index, or the slope of a li
 
 import contextlib
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -91,7 +92,7 @@ def _reduction(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]
     return lambda params, _, array: function(array, axis=tuple(params["axes"]))
 
 
-_ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("copy", "nonbatchable", "stop_gradient", "name", "stage"), lambda x: x),
     **dict.fromkeys(("unvmap_any", "bucy_any_lane"), np.any),
     **dict.fromkeys(("add", "add_any"), np.add),
@@ -115,7 +116,7 @@ _ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "bucy_is_unrolled": lambda: np.False_,
     "bucy_is_always": lambda flag: flag,
 }
-_SHAPED: dict[str, Callable[..., object]] = {
+_SHAPED: dict[str, Callable[..., Any]] = {
     "convert_element_type": _convert,
     "broadcast_in_dim": _broadcast,
     "dynamic_slice": _dynamic_slice,

@@ -230,11 +230,11 @@ def _stored_row(
     index = equation.params["i_treedef"]
     is_known = all(isinstance(value, np.ndarray) and not value.shape for value in (wanted, *at))
     is_row = jax.tree_util.treedef_is_leaf(index) and len(at) == 1 and whole.shape[1:] == part.shape
-    if not (
-        is_known and is_row and wanted and int(at[0]) in range(min(whole.shape[0], _MOST_TERMS))
-    ):  # type: ignore
+    if not (is_known and is_row and wanted and whole.shape[0] <= _MOST_TERMS):
         return None
-    return jnp.stack([row if k == at[0] else _row(table, k) for k in range(whole.shape[0])])  # type: ignore
+    places, place = range(whole.shape[0]), int(np.asarray(at[0]))
+    rows = [row if k == place else _row(table, k) for k in places]
+    return jnp.stack(rows) if place in places else None  # type: ignore
 
 
 _FUSIBLE = {"gather": _constant_gather, "dot_general": _weighted_sum, "maybe_set": _stored_row}

@@ -106,17 +106,19 @@ def _by_stretches(walk: Walk, seeds: Seeds, adjoint: _Adjoint) -> tuple[Place, _
         nearest = jnp.argmax(jnp.where(saved[1] < search.at, saved[1], -1))
         place, at = select(is_last, row_of(saved, nearest), (after, search.at + 1))
         last = jnp.where(is_last, search.at - 1, search.last)
-        return _Search(place, at, last, *saved, select(ends, after, search.end), adjoint)
+        return _Search(
+            place, at, last, saved[0], saved[1], select(ends, after, search.end), adjoint
+        )
 
     slots = 1 + radix * len(strides)
     saved = blank_rows(start, slots), jnp.full(slots, unknown, jnp.int32)
-    search = _Search(start, jnp.int32(0), jnp.int32(unknown), *saved, start, adjoint)
+    search = _Search(start, jnp.int32(0), jnp.int32(unknown), saved[0], saved[1], start, adjoint)
     search = lax.while_loop(lambda search: search.last >= 0, visit, search)
     return walk.unpack(search.end), search.adjoint
 
 
 def _row_packing(walk: Walk) -> Packing:
-    flag = jax.ShapeDtypeStruct((), bool)
+    flag = jnp.array(False)
     return Packing((walk.start, Move(walk.start, flag, flag, flag)))
 
 
@@ -143,7 +145,8 @@ def _rewind(
     def body(carry: PyTree) -> PyTree:
         packed, events, after, moves = carry
         before, move = packing.unpack(row_of(tape, moves - 1))
-        local = _Adjoint(*sums.unpack(packed), row_of(events, before.event))
+        consts, state = sums.unpack(packed)
+        local = _Adjoint(consts, state, row_of(events, before.event))
         if seeds.reports and seeds.slots is not None:
             slot, here = row_of(seeds.slots, before.event), walk.unpack(after)
             kept = move.left & (slot < len(next(iter(seeds.reports.values()))))
@@ -156,7 +159,8 @@ def _rewind(
 
     start = (sums.pack(adjoint[:2]), adjoint.event, end, moves)
     packed, events, _, _ = walk.in_blocks(lambda carry: carry[3] > 0, body, start)
-    return _Adjoint(*sums.unpack(packed), events)
+    consts, state = sums.unpack(packed)
+    return _Adjoint(consts, state, events)
 
 
 def _undo(walk: Walk, piece: Piece, parts: Parts, accepted: Array, adjoint: _Adjoint) -> _Adjoint:
