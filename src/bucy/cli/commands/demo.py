@@ -26,7 +26,7 @@ from ..report import note, print_json, print_table, save_figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHOWN, _SHOWN_IF_STIFF = ("C_m1", "mu_Q", "mu_R"), ("C_m1", "C_m3", "mu_P")
+_SHOWN, _SHOWN_IF_STIFF = ("C_m1", "mu_Q", "mu_R"), ("C_m1", "C_m3", "mu_R")
 _PLOTTED_TIMES = 250
 
 
