@@ -45,6 +45,7 @@ def normal(y, mean, sd):
     return mean, stats.norm.logpdf(y, mean, sd)
 
 
+@pytest.mark.slow
 def test_conditions_overrides_replicates_and_distributions(tmp_path):
     path = write_petab(
         tmp_path,

@@ -30,6 +30,7 @@ _NO_STATE = "(none)"
 """The one state of a model in which nothing changes."""
 _MOST_ROUNDS = 5
 """How often the events of one instant are gone through, since each may set off an earlier one."""
+_TINY, _EARLY = number(1e-35), number(1e-10)
 _JOINED = {"logical_and": "minimum", "logical_or": "maximum", "logical_not": "negative"}
 
 
@@ -199,9 +200,9 @@ def _margin(condition: Expression, flowing: set[str], event: Trigger) -> Express
             # It changes only by jumps, so its sides may rest at equality.
             margins[node] = apply("where", node, ONE, -ONE)
         elif op in ("greater", "greater_equal", "less", "less_equal"):
-            margins[node] = args[0] - args[1] if op.startswith("greater") else args[1] - args[0]
+            margins[node] = _excess(node, moving)
         elif op == "equal" and node is condition and TIME in args:
-            margins[node] = TIME - args[args[0] is TIME]
+            margins[node] = TIME - args[args[0] is TIME] + _TINY
         elif op in _JOINED and None not in parts:
             margins[node] = apply(_JOINED[op], *filter(None, parts))
         else:
@@ -212,6 +213,18 @@ def _margin(condition: Expression, flowing: set[str], event: Trigger) -> Express
             "what changes continuously, which bucy does not support. Use <, >, and, or and not."
         )
     return found
+
+
+def _excess(comparison: Expression, moving: set[Expression]) -> Expression:
+    """It is above zero where the comparison holds, even if that is with equality."""
+    a, b = comparison.args if comparison.op.startswith("greater") else comparison.args[::-1]
+    if not comparison.op.endswith("equal"):
+        return a - b
+    fixed = [side for side in (a, b) if side not in moving]
+    if not fixed or CLOCK in symbols_in([comparison]):
+        return a - b + _TINY
+    # A state may come to rest on the threshold, so it counts as there a little earlier.
+    return a - b + (_EARLY * apply("abs", fixed[0]) + _TINY)
 
 
 def _gross(node: Expression, args: Vector) -> Expression:
