@@ -41,7 +41,7 @@ class Observation(_Fields):
         return iter(self[: 3 if self.sd is None and self.censored is None else 5])
 
     def _replace(self, **fields: Array | None) -> "Observation":  # type: ignore
-        return Observation(**dict(zip(self._fields, self[:], strict=True)) | fields)
+        return Observation(*_Fields(*self[:])._replace(**fields))
 
 
 def has_plain_readings(model: AbstractModel, data: Record | Observation) -> bool:
