@@ -19,7 +19,8 @@ from ..common.types import Flag, Input, Scalar, Time, Vector
 from ..data.timeline import Interval, Stop, Timeline
 from ..errors import ModelError
 from ..models.hybrid.regime import Regime
-from ..models.hybrid.surfaces import Scope, Surfaces, find_surfaces, warn_of_unhandled
+from ..models.hybrid.selection import Scope
+from ..models.hybrid.surfaces import Surfaces, find_surfaces, warn_of_unhandled
 from ..solvers.controllers import Proposal
 from ..solvers.crossings.flow import Flow
 from ..solvers.crossings.search import Plan, Search, plan, rounding, watch
@@ -92,6 +93,8 @@ def surfaces_for(flt: Filter, belief: Belief, timeline: Timeline, with_sensor: b
     find = lambda scope: find_surfaces(flt.model, timeline.start_input.size, scope, **options)
     every = find(Scope.STATE | Scope.KINKS)
     warn_of_unhandled(every)
+    if claims_empty_steps(flt) and flt.uses_slope_at_mean and flt.mean_of(belief) is not None:
+        return find(Scope.STATE | Scope.KINKS | Scope.CORNERS)
     if not len(every) or (claims_empty_steps(flt) and flt.mean_of(belief) is not None):
         return every
     if every.events and not flt.acts_on_paths:

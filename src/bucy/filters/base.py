@@ -185,6 +185,11 @@ class AbstractFilter(Displayed, eqx.Module):
             )
         return gaussian_like(belief.mean + amounts, belief.cov)
 
+    @property
+    def uses_slope_at_mean(self) -> bool:
+        """Whether the belief's rate jumps where the mean meets a corner of the drift."""
+        return False
+
     def mean_of(self, belief: Belief) -> Vector | None:
         """The vector that meets switches and events, led by the state. With None, there is none."""
         return None

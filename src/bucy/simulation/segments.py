@@ -15,7 +15,8 @@ from ..common.arrays import select
 from ..common.status import Status, first_failure, status_if
 from ..common.types import Flag, Scalar, State, Time
 from ..models.hybrid.regime import Regime
-from ..models.hybrid.surfaces import Scope, Surfaces, find_surfaces, warn_of_unhandled
+from ..models.hybrid.selection import Scope
+from ..models.hybrid.surfaces import Surfaces, find_surfaces, warn_of_unhandled
 from ..solvers.crossings.flow import Flow
 from ..solvers.crossings.search import Search, plan, rounding, watch
 from ..solvers.crossings.transition import cross, has_no_end

@@ -70,7 +70,9 @@ class ClippedRoots:
             return self._run(body_of(equation), operands, replace)
         moves = any(operand.moves for operand in operands)
         clipped = (moves and name in _CLIPS) or any(operand.clipped for operand in operands)
-        is_root = name in ("sqrt", "cbrt", "pow") and operands[0].clipped
+        # A guarded root that has been differentiated keeps its name, and has more results.
+        is_root = name in ("sqrt", "cbrt", "pow") and len(equation.outvars) == 1
+        is_root = is_root and operands[0].clipped
         if replace is None:
             self.count += is_root
             return [_Value(None, moves, clipped)] * len(equation.outvars)

@@ -46,6 +46,10 @@ class AugmentedFilter(AbstractFilter):
             ratio *= self.host.error_growth(moved[0])
         return moved, ratio
 
+    @property
+    def uses_slope_at_mean(self) -> bool:
+        return self.host.uses_slope_at_mean
+
     def mean_of(self, belief: Belief) -> Array | None:
         return self.host.mean_of(belief[0])
 

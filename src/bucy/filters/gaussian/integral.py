@@ -67,6 +67,10 @@ class _Extending(AbstractFilter):
     def summarize(self, belief: Gaussian | PointMass) -> dict[str, Array]:
         return self._source.summarize(resized(belief, self.n))
 
+    @property
+    def uses_slope_at_mean(self) -> bool:
+        return self._source.uses_slope_at_mean
+
     def mean_of(self, belief: Gaussian | PointMass) -> Array | None:
         return None if self._source.mean_of(resized(belief, self.n)) is None else belief.mean
 

@@ -112,6 +112,10 @@ class GaussianFilter(AbstractFilter):
             jax.eval_shape(lambda t, u: self._admit(t, u), t, u)
         return self.model.initial_law(t, u)
 
+    @property
+    def uses_slope_at_mean(self) -> bool:
+        return type(self.rule) is TangentRule
+
     def mean_of(self, belief: Gaussian) -> Float[Array, " n"] | None:
         n = self.model.state_size
         return belief.mean if type(belief) is Gaussian and belief.mean.shape == (n,) else None

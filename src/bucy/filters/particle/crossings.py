@@ -18,7 +18,8 @@ from ...driver.step import Step
 from ...engine.tracing.dependence import depends_on
 from ...errors import ModelError
 from ...models.hybrid.regime import Regime
-from ...models.hybrid.surfaces import Held, Surfaces, find_surfaces
+from ...models.hybrid.runs import Held
+from ...models.hybrid.surfaces import Surfaces, find_surfaces
 from ...models.model import Model
 from ...solvers.crossings.flow import Flow
 from ...solvers.crossings.search import Plan, Search

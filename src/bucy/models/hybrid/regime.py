@@ -18,7 +18,8 @@ from jaxtyping import Array, Bool, Float
 from ...common.arrays import replace_fields
 from ...common.types import Input, State
 from ..base import AbstractModel
-from .surfaces import Held, Point, Role, Surfaces
+from .runs import Held, Point, Role
+from .surfaces import Surfaces
 
 _Tree = TypeVar("_Tree")
 

@@ -6,6 +6,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...common.types import Time, Vector
@@ -13,7 +14,8 @@ from ...data.timeline import Interval
 from ...engine.tracing.jaxprs import pruned
 from ...models.base import AbstractModel
 from ...models.hybrid.regime import Holding, Regime, with_regime
-from ...models.hybrid.surfaces import Point, Role, Sides, Surfaces
+from ...models.hybrid.runs import Point, Role, Sides
+from ...models.hybrid.surfaces import Surfaces
 
 _Tree = TypeVar("_Tree")
 
@@ -99,7 +101,22 @@ def _rate(flow: Flow, regime: Regime, t: Time, y: Vector) -> Vector:
 def _approach(flow: Flow, regime: Regime, t: Time, y: Vector) -> tuple[Margins, Margins]:
     margins = lambda t, y: flow.margins(regime, t, y)
     value, rate = jax.jvp(margins, (t, y), (jnp.ones_like(t), flow.rate(regime, t, y)))
-    return value, jnp.where(jnp.isfinite(rate), rate, 0)
+    rate, which = jnp.where(jnp.isfinite(rate), rate, 0), ~flow.surfaces.is_affine
+    if not which.any():
+        return value, rate
+    # A state that has settled on a surface is not to be chased across it by rounding.
+    size, eps = jnp.tile(_magnitudes(flow, regime, t, y), 2), float(jnp.finfo(t.dtype).eps)
+    is_quiet = np.tile(which, 2) & ~jnp.tile(regime.slides, 2) & (abs(value) < 16 * eps * size)
+    is_quiet &= abs(rate) * (flow.interval.end - flow.interval.start) < eps**0.5 * size
+    return jnp.where(is_quiet, 0, value), jnp.where(is_quiet, 0, rate)
+
+
+def _magnitudes(flow: Flow, regime: Regime, t: Time, y: Vector) -> Array:
+    """About the size of the terms of each `z` that depend on `y`."""
+    flow, t, y = jax.lax.stop_gradient((flow, t, y))
+    weights = np.random.default_rng(0).normal(size=(2, y.size)).astype(y.dtype)
+    change = lambda weights: jax.jvp(lambda y: flow.sides(regime, t, y).z, (y,), (weights * y,))[1]
+    return abs(jax.vmap(change)(weights)).sum(axis=0)
 
 
 def pick(index: Int[Array, ""], values: Array) -> Array:

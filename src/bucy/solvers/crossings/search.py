@@ -19,7 +19,8 @@ from jaxtyping import Array, Float, Int
 
 from ...common.types import Flag, Scalar, Time, Vector
 from ...models.hybrid.regime import Regime
-from ...models.hybrid.surfaces import Held, Sides, Surfaces
+from ...models.hybrid.runs import Held, Sides
+from ...models.hybrid.surfaces import Surfaces
 from .flow import Flow, Margins, pick
 
 _BISECTIONS = 14
@@ -165,7 +166,7 @@ def watch(flow: Flow, search: Search, t: Time, length: Scalar, y: Vector, end: V
     size = jnp.abs(first) + jnp.abs(last) + jnp.abs(slope) + jnp.abs(end_slope)
     least_allowed = float(jnp.finfo(t.dtype).eps) ** 0.35 * size + shift
     allowed = jnp.maximum(jnp.minimum(least / 4, (abs(first) + abs(last)) / 50), least_allowed)
-    is_unresolved = ((misfit > allowed) & ~jnp.tile(regime.slides, 2)[which]).any()
+    is_unresolved = ((misfit > allowed) & (size > 0) & ~jnp.tile(regime.slides, 2)[which]).any()
 
     seen = search._replace(
         scale=jnp.where(search.is_close, jnp.maximum(search.scale, length), length),

@@ -54,7 +54,8 @@ class Transition(NamedTuple):
         drift, normal = jax.jacfwd(z, (0, 1))(t, y)
         after, carried = jax.jvp(reset, (t, y), (jnp.ones_like(t), rate))
         speed = drift + normal @ rate
-        counts = self.is_timed & ~pick(surface, self.before.slides) & (speed != 0)
+        is_smooth = pick(surface, self.before.slides | surfaces.is_corner)
+        counts = self.is_timed & ~is_smooth & (speed != 0)
         jump = jnp.outer(flow.rate(self.after, t, after) - carried, normal)
         return slope + jnp.where(counts, jump / jnp.where(counts, speed, 1), 0)
 

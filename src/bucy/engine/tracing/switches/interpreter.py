@@ -39,6 +39,8 @@ class Site(NamedTuple):
     kind: Kind
     depth: int
     """The most held switches in a chain that leads to `z`."""
+    is_kink: bool
+    """Whether the operation is continuous, as `maximum` is."""
     is_sign: bool
     """Whether the value is -1, 0 or 1. Otherwise it is any whole number."""
     z: Array
@@ -59,6 +61,7 @@ _LINEAR = frozenset(
     "concatenate stack unstack split transpose rev pad copy copy_p reduce_sum cumsum select_n "
     "dynamic_slice dynamic_update_slice gather scatter scatter-add".split()
 )
+_KINKS = frozenset(("max", "min", "abs", "relu"))
 _ROOTS = frozenset(("sqrt", "pow"))
 _JUMPS = frozenset((*_COMPARISONS, *_ROUNDINGS, "sign", "rem", "argmax", "argmin"))
 
@@ -115,8 +118,8 @@ class Interpreter:
         moving = [operand.kind != Kind.CONSTANT for operand in operands]
         if kind == Kind.AFFINE and not _stays_affine(name, equation, moving):
             kind = Kind.TIME
-        if _has_floats(equation) and (switch := _switch(name, equation, arrays, kind)):
-            held = self._hold(Site(self._count, kind, depth, *switch[:4]))
+        if _has_floats(equation) and (switch := _switch(name, equation, arrays)):
+            held = self._hold(Site(self._count, kind, depth, name in _KINKS, *switch[:4]))
             if held is not None:
                 result = jnp.asarray(switch.result(held), type_of(equation.outvars[0]).dtype)
                 return [_Value(result, kind if switch.moves else Kind.CONSTANT, depth + 1)]
@@ -144,7 +147,7 @@ class _Switch(NamedTuple):
     """Whether that still depends on the operands."""
 
 
-def _switch(name: str, equation: JaxprEqn, arrays: list[Array], kind: Kind) -> _Switch | None:
+def _switch(name: str, equation: JaxprEqn, arrays: list[Array]) -> _Switch | None:
     a, b = arrays[0], arrays[-1]
     if name in _COMPARISONS:
         return _by_sign(a - b, lambda held: _COMPARISONS[name](held, 0))
@@ -163,11 +166,10 @@ def _switch(name: str, equation: JaxprEqn, arrays: list[Array], kind: Kind) -> _
         return _by_floor(a / b, lambda held: a - b * _towards_zero(held), moves=True)
     if name == "searchsorted":
         return _by_search(a, b, apply(equation, *arrays)[0])
-    # A kink in time does no harm to a step, but a pulse may be made of three.
-    if name in ("max", "min") and kind < Kind.STATE:
+    if name in ("max", "min"):
         pick = lambda held: jnp.where((held > 0) == (name == "max"), a, b)
         return _by_sign(a - b, pick, moves=True)
-    if name in ("abs", "relu") and kind < Kind.STATE:
+    if name in ("abs", "relu"):
         return _by_sign(a, lambda held: jnp.where(held > 0, a, -a * (name == "abs")), moves=True)
     return None
 
@@ -227,7 +229,7 @@ def _stays_affine(name: str, equation: JaxprEqn, moving: list[bool]) -> bool:
         return not moving[1]
     if name == "searchsorted":
         return not moving[0]
-    return name in _LINEAR or name in _JUMPS or name in ("max", "min", "abs", "relu")
+    return name in _LINEAR or name in _JUMPS or name in _KINKS
 
 
 def _jump_within(equation: JaxprEqn, moving: list[bool]) -> str | None:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ....common.types import Vector
 from ..jaxprs import eagerly
 
-_POINTS, _ITERATIONS = 64, 12
+_POINTS, _ITERATIONS, _CLOSER = 64, 12, 100
 
 
 class Evaluation(NamedTuple):
@@ -33,6 +33,8 @@ Evaluate = Callable[[PyTree, Vector, Vector | None], Evaluation]
 
 class Findings(NamedTuple):
     is_continuous: Bool[np.ndarray, " tried"]
+    is_corner: Bool[np.ndarray, " tried"]
+    """Whether the function's slope jumps there, by a finite amount."""
     orientation: Float[np.ndarray, "tried switches"]
     """1 or -1 where a switch has the same surface, with the same or the opposite sign. Else 0."""
 
@@ -64,21 +66,23 @@ def probe(
             return list(map(np.asarray, jax.jit(each)(draws)))
 
     try:
-        reached, jumps, matters, orientation = eagerly(run)
+        reached, jumps, matters, bends, is_steep, orientation = eagerly(run)
     except Exception:  # A function with a callback may take neither derivatives nor such points.
-        return Findings(np.zeros(len(tried), bool), np.zeros((len(tried), len(is_sign))))
+        return Findings(*np.zeros((2, len(tried)), bool), np.zeros((len(tried), len(is_sign))))
     agreement = (orientation * reached[..., None]).sum(axis=1)
     is_same = (np.abs(agreement) == reached.sum(axis=1)[:, None]) & is_sign & is_sign[tried, None]
     is_continuous = (reached & matters).any(axis=1) & ~(reached & jumps).any(axis=1)
-    return Findings(is_continuous, np.where(is_same, np.sign(agreement), 0))
+    is_corner = (reached & bends).any(axis=1) & ~(reached & is_steep).any(axis=1)
+    return Findings(is_continuous, is_corner, np.where(is_same, np.sign(agreement), 0))
 
 
 def _at_surface(
     evaluate: Evaluate, theta: PyTree, start: Vector, k: Array, is_sign: Array
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, ...]:
     """Whether the surface is reached, the function jumps there, and the switch has any effect.
 
-    The last result has the orientation of each switch whose value changes there too.
+    Then whether its slope jumps, and whether that is infinite. The last result has the
+    orientation of each switch whose value changes there too.
     """
     at = lambda v: evaluate(theta, v, None)
     first = at(start)
@@ -92,12 +96,16 @@ def _at_surface(
     found = jax.lax.fori_loop(0, _ITERATIONS, newton, start)
     eps = float(jnp.finfo(start.dtype).eps)
     offsets = np.array([eps**0.7, -(eps**0.7), eps**0.25, -(eps**0.25), 0.1], start.dtype)
+    offsets = np.append(offsets, offsets[2:4] / _CLOSER)
     points = found + offsets[:, None] * (start - found)
     value, z, natural, *_ = jax.vmap(at)(points)
     near, far = jnp.abs(value[0] - value[1]), jnp.abs(value[2] - value[3])
     jumps = (near > far / 10 + 100 * eps * jnp.abs(value[0])).any()
+    wide, narrow = (abs(value[i] + value[i + 1] - value[0] - value[1]) for i in (2, 5))
+    shows = narrow > 1000 * eps * abs(value[0]) + 10 * near
+    bends, is_steep = shows & (_CLOSER * narrow > wide / 2), shows & (_CLOSER * narrow > 2 * wide)
     other = natural[4].at[k].set(jnp.where(is_sign, -natural[4, k], natural[4, k] - 1))
     matters = (evaluate(theta, points[4], other).value != value[4]) & jnp.isfinite(near)
     reached = (natural[0, k] != natural[1, k]) & jnp.isfinite(z[:2, k]).all()
     orientation = (natural[0] - natural[1]) * (natural[0, k] - natural[1, k])
-    return reached, jumps, matters.any(), jnp.sign(orientation)
+    return reached, jumps, matters.any(), bends.any(), is_steep.any(), jnp.sign(orientation)
