@@ -174,11 +174,11 @@ def diagnose(
 def _quantile_residuals(
     log_tails: Float[np.ndarray, "times m 2 2"],
 ) -> Float[np.ndarray, "times m"]:
-    from scipy.special import logsumexp, ndtri_exp
+    from scipy.special import ndtri_exp
 
     share = np.random.default_rng(0).uniform(1e-12, 1, (*log_tails.shape[:2], 1))
     logs = log_tails + np.log(np.stack([1 - share, share], axis=2))
-    below, above = np.moveaxis(logsumexp(logs, axis=2), -1, 0)
+    below, above = np.moveaxis(np.logaddexp.reduce(logs, axis=2), -1, 0)
     # The smaller tail has the more digits.
     scores = ndtri_exp(np.clip(np.minimum(below, above), -1e12, 0))
     return np.where(below < above, scores, -scores)

@@ -204,6 +204,7 @@ def _predict(flt: AbstractFilter, data: Record) -> tuple[Array, Array, _Predicte
         corners = found.corners(value) if has_corners(model) else None
         return _Predicted(found.coordinates(value), None, found.information(value), corners)
 
+    assert isinstance(data, Samples)
     rows = Reading(data.y, None, data.sd, data.censored)
     predicted = jax.vmap(at)(data.t, run.state, input_at(data.inputs, data.t), rows)
     return run.log_likelihood, run.status, predicted

@@ -54,7 +54,7 @@ class Distribution(eqx.Module):
                     f"{subject} is not a parameter. The parameters are: {listing(params)}."
                 )
             value = params[given] if isinstance(given, str) else given
-            if not (isinstance(value, float) or eqx.is_array(value) and value.shape == ()):
+            if not (isinstance(value, float) or eqx.is_array(value) and np.shape(value) == ()):
                 raise ModelError(f"{subject} must be one number.")
             if not is_traced(value) and not np.asarray(value) > 0:
                 raise ModelError(f"{subject} must be positive, but it is {value}.")
@@ -118,8 +118,11 @@ class Distribution(eqx.Module):
         return [(f.name, getattr(self, f.name)) for f in dataclasses.fields(self)]  # type: ignore
 
 
-def as_argument(given: object) -> object:
-    """A number as a Python float, which a model can hash. Anything else is left to be refused."""
+def as_argument(given: Argument) -> Scalar:
+    """A number as a Python float, which a model can hash. Anything else is left as it is.
+
+    The field is typed as what `Distribution.at` makes of it.
+    """
     is_array = eqx.is_array(given) and not is_traced(given) and np.shape(given) == ()  # type: ignore
     is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
     return float(given) if is_array or is_number else given  # type: ignore
