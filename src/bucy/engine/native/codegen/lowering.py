@@ -52,7 +52,9 @@ class Lowering:
             return (where(x.equals(0), x, value) if is_signed and op in _ODD else value).node
         if op in ("convert", "bitcast"):
             return graph.cast(op, args[0], kind)
-        return (self.strict if is_signed else graph).apply(op, *args)
+        made = (self.strict if is_signed else graph).apply(op, *args)
+        # A signed maximum comes back with a mark for its derivative, which is no instruction.
+        return graph.args[made][-1] if graph.ops[made] in MARKS else made
 
     def _unvisited(self, roots: Sequence[int]) -> list[int]:
         found, pending = set(), list(roots)
