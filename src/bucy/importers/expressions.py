@@ -204,7 +204,8 @@ def resolve(roots: Iterable[Expression], definitions: Mapping[str, Expression]) 
         if node.args:
             new[node] = apply(node.op, *(new[arg] for arg in node.args))
         else:
-            new[node] = new[definitions[node.name]] if node.name in definitions else node
+            defined = definitions.get(node.name or "")
+            new[node] = new[defined] if defined else node
     return [new[root] for root in roots]
 
 

@@ -77,7 +77,7 @@ def _over(
 ) -> PyTree:
     def one(member: Stack) -> PyTree:
         own = {name: value for name, (value, _) in member.known.items()}
-        return function(flt.with_params(own), member.data)
+        return function(flt.with_params(own), cast(Samples, member.data))
 
     if stack.index.size > 1:
         return jax.vmap(one)(stack)

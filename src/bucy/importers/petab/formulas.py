@@ -86,7 +86,7 @@ class _Parser:
             self.tokens.pop()
             args.append(self.expression(0, depth))
         self.expect(")")
-        return _call(_SYNONYMS.get(token, token), args)
+        return _call(_SYNONYMS.get(token) or token, args)
 
     def _unexpected(self, token: str) -> DataError:
         shown = self.text if len(self.text) < 80 else self.text[:77] + "..."

@@ -97,8 +97,9 @@ class TableParameter(NamedTuple):
     def declared(self) -> Parameter:
         """As the model holds it: at a value from which a fit can start."""
         if not self.is_estimated:
-            is_bounded = self.lower < self.nominal < self.upper
-            return fixed(Parameter(self.nominal, *((self.lower, self.upper) if is_bounded else ())))
+            if self.lower < self.nominal < self.upper:
+                return Parameter(self.nominal, self.lower, self.upper, is_fixed=True)
+            return fixed(self.nominal)
         value = self.nominal
         if math.isnan(value):
             value = self._drawn(np.array(0.5)) if self.start_law else 1.0

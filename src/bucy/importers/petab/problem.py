@@ -265,7 +265,7 @@ class PetabProblem:
         self.filter = kind(model, **settings)
         self._run = BatchRun(self.filter, self.experiments)
 
-    def _values(self, params: Params | None) -> dict[str, Float[Array | np.ndarray, "..."]]:
+    def _values(self, params: Params | None) -> Params:
         if not isinstance(params, Mapping | None):
             raise ModelError(f"params must be a dict of names and values, not {params!r}.")
         nominal, given = self.nominal, dict(params or {})

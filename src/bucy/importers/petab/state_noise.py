@@ -42,7 +42,7 @@ class StateNoise:
                 )
             given = {n: declare_level(v, f"diffusion_{n}", params) for n, v in diffusion.items()}
             levels = [given.get(name, ZERO) for name in states]
-        elif diffusion is not None and not callable(diffusion) and np.ndim(diffusion) == 0:
+        elif diffusion is not None and not callable(diffusion) and np.ndim(diffusion) == 0:  # type: ignore
             level = declare_level(diffusion, "diffusion", params)  # type: ignore
             # What changes only by jumps, such as a dose rate, is a setting and has no noise.
             levels = [ZERO if rate is ZERO else level for rate in equations.drift]

@@ -101,7 +101,7 @@ class SteadyStates:
         return one(jnp.asarray(self.table[0]), self.starts[0])[None]
 
     def _state(self, p: Params, start: Time) -> State:
-        first = self.prior(self.model.params | p).mean
+        first = self.prior({**self.model.params, **p}).mean
         flt = replace_fields(self.filter, model=self.filter.model.with_params(p))
         tolerance = 1e-6 if float_dtype() == np.float64 else 1e-3
         earliest = self.span * (_TIMED_SPANS if self.is_timed else _GROWTH)

@@ -6,7 +6,7 @@ Level 3 Version 2 Core Release 2", Journal of Integrative Bioinformatics 16 (201
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 from ...data.files.writing import FilePath
 from ...errors import LimitError, ModelError
@@ -58,7 +58,7 @@ class System:
 def read_system(path: FilePath) -> System:
     document = read_document(path)
     try:
-        return _Reader(document.getModel()).read()
+        return _Reader(cast("libsbml.Model", document.getModel())).read()
     except (ModelError, LimitError) as error:
         raise type(error)(f"{path}: {error}") from None
 
