@@ -1,7 +1,7 @@
 """The ensemble Kalman filter."""
 
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -91,7 +91,7 @@ class EnsembleFilter(SampleFilter):
         default=None, converter=_weights, kw_only=True
     )
 
-    halves_steps = True
+    halves_steps: ClassVar[bool] = True
     takes_any_reading = True
 
     def __check_init__(self) -> None:

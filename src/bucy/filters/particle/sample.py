@@ -52,7 +52,7 @@ class SampleFilter(AbstractFilter):
     backend: Literal["auto", "native", "xla"] = eqx.field(default="xla", static=True, kw_only=True)
 
     takes_implicit_steps: ClassVar[bool] = False
-    acts_on_paths = True
+    acts_on_paths: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, Model):
