@@ -212,3 +212,16 @@ def test_a_short_burst_of_noise_is_simulated():
     )
     x = path(model, np.arange(0, 40000, 20.0), key=jax.random.key(0))
     assert np.diff(x).var() == pytest.approx(0.8, rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_covariance_has_the_time_of_a_corner():
+    drift = lambda t, x, u, p: 1 - 2 * jnp.maximum(x - p["weir"], 0)
+    flt = bucy.ExtendedFilter(ode(drift, 0.0, {"weir": 1.0}, variance=0.25))
+    # The variance holds until the weir is reached, and then decays at twice the rate of the mean.
+    mean = lambda weir: weir - jnp.expm1(-2 * (2 - weir)) / 2
+    spread = lambda weir: jnp.sqrt(0.01 + 0.25 * jnp.exp(-4 * (2 - weir)))
+    exact = jax.grad(lambda weir: jax.scipy.stats.norm.logpdf(1.4, mean(weir), spread(weir)))
+    data = bucy.Samples([0.0, 2.0], [np.nan, 1.4])
+    found = jax.grad(lambda weir: flt.with_params({"weir": weir}).log_likelihood(data))(1.0)
+    np.testing.assert_allclose(found, exact(1.0), rtol=1e-4)
