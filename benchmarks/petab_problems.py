@@ -119,15 +119,15 @@ def gradient(problem):
     return lambda changes=np.zeros(nominal.size): np.asarray(both(changes))  # noqa: B008
 
 
-def gradient_error(problem, both):
+def gradient_error(problem, both, reach=0.003):
     """Against central differences, away from the optimum, along the gradient and at random."""
     draws = np.random.default_rng(0)
-    point = 0.003 * draws.standard_normal(len(problem.free))
+    point = reach * draws.standard_normal(len(problem.free))
     slope, errors = both(point)[1:], []
     for direction in (slope, *draws.standard_normal((3, point.size))):
-        step = 1e-5 * direction / np.linalg.norm(direction)
+        step = reach / 300 * direction / np.linalg.norm(direction)
         difference = (both(point + step)[0] - both(point - step)[0]) / 2
-        errors.append(abs(difference - slope @ step) / (1e-5 * np.linalg.norm(slope)))
+        errors.append(abs(difference - slope @ step) / (reach / 300 * np.linalg.norm(slope)))
     return max(errors)
 
 
@@ -136,7 +136,9 @@ def check(name):
     problem = bucy.read_petab(path)
     both = gradient(problem)
     found = {"value": float(both()[0]), "first": time.perf_counter() - start}
-    found |= {"again": best_times(both, rounds=2)[0], "error": gradient_error(problem, both)}
+    # Crauste's model blows up within a few thousandths of its optimum.
+    error = gradient_error(problem, both, 1e-4 if name == "Crauste" else 0.003)
+    found |= {"again": best_times(both, rounds=2)[0], "error": error}
     if name not in EXPECTED and (tables := sorted(path.parent.glob("simulat*.tsv"))):
         ours, theirs = paired(problem.simulate(), pd.read_csv(tables[0], sep="\t"))
         found["table"] = (abs(ours - theirs) / (abs(theirs) + 1e-6 * abs(theirs).max())).max()
