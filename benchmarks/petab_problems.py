@@ -136,8 +136,8 @@ def check(name):
     problem = bucy.read_petab(path)
     both = gradient(problem)
     found = {"value": float(both()[0]), "first": time.perf_counter() - start}
-    # Crauste's model blows up within a few thousandths of its optimum.
-    error = gradient_error(problem, both, 1e-4 if name == "Crauste" else 0.003)
+    # Crauste's model blows up within a millionth of its optimum.
+    error = gradient_error(problem, both, 3e-7 if name == "Crauste" else 0.003)
     found |= {"again": best_times(both, rounds=2)[0], "error": error}
     if name not in EXPECTED and (tables := sorted(path.parent.glob("simulat*.tsv"))):
         ours, theirs = paired(problem.simulate(), pd.read_csv(tables[0], sep="\t"))

@@ -78,6 +78,7 @@ def test_a_formula_is_never_run(folder):
             "substrate\tlow\t5\t-",
             "lognormal, so it cannot",
         ),
+        ("measurement.tsv", "experimentId", "run", "no measurement gives an experimentId"),
         ("measurement.tsv", "low\t2\t", "low\t2\t\t", "column that has no name"),
         ("measurement.tsv", "low\t2\t", 'low\t2\t"', "damaged"),
         ("measurement.tsv", "low\t2\t", "low\t2\t\0", "not a text file"),

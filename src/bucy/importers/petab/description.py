@@ -72,6 +72,8 @@ class Description:
         optional = ["observableParameters", "noiseParameters", "preequilibrationConditionId"]
         optional += ["experimentId", "modelId"] * (self.version == 2)
         rows = read_rows(tables["measurement"], required, optional)
+        if rows and self.experiments and not any(row.text("experimentId") for row in rows):
+            raise DataError(f"{path} has experiments, but no measurement gives an experimentId.")
         self.measurements = list(map(self._measurement, rows))
         if not rows:
             raise DataError(f"{path} has no measurements.")
