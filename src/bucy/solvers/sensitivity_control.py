@@ -197,8 +197,9 @@ class _Extender:
             uneven = np.random.default_rng(1).uniform(-1, 1, trial.value.shape)
 
             def slopes_at(nudge: Scalar) -> dict[int, Array]:
-                off = lambda a, by=1.0: (a * (1 + nudge * by)).astype(a.dtype)
-                return jax.grad(total)(jax.tree.map(off, free), off(trial.value, uneven))
+                off = lambda a, by: (a * (1 + nudge * by)).astype(a.dtype)
+                moved = {i: off(array, 1) for i, array in free.items()}
+                return jax.grad(total)(moved, off(trial.value, uneven))
 
             return trial, jax.vmap(slopes_at)(nudge)
 
@@ -209,7 +210,7 @@ class _Extender:
             return jnp.where(is_erratic.any(axis=0), 0, here)
 
         rows = np.linspace(0, len(parts.event[0]) - 1, _SAMPLED_EVENTS).astype(np.int32)
-        draws = np.random.default_rng(2).uniform(0.5, 1, rows.size)
+        draws = jnp.asarray(np.random.default_rng(2).uniform(0.5, 1, rows.size))
         trials, pairs = jax.vmap(effect)([table[rows] for table in parts.event], draws)
         slopes = jax.tree.map(unless_rounding, pairs)
         has_length = trials.span > 0
