@@ -218,4 +218,6 @@ def test_the_program_does_not_grow_with_the_record(kind, backend):
         text = jax.jit(lambda f, d: f(d, throw=False)).lower(flt, data).as_text()
         return re.findall(r"stablehlo\.\w+", text)
 
-    assert len(operations(10)) == len(operations(10_000))
+    # From 300 samples on, a linear model also watches for a settled gain.
+    assert len(operations(10)) == len(operations(200))
+    assert len(operations(400)) == len(operations(10_000))

@@ -1,5 +1,6 @@
 """Each request past a limit is refused, in a process with a cap on memory and time."""
 
+import importlib
 import json
 import re
 
@@ -7,11 +8,13 @@ import pytest
 from support.capped import run_capped
 from support.files import ROOT
 
+import bucy
 from bucy import limits
 
 SETTING = """
 import json
 import diffrax
+import bucy
 from bucy import Gaussian, Model, Samples
 key, t = jax.random.key(0), np.arange(3.0)
 def model(drift=lambda x: -x, n=1, **more):
@@ -106,11 +109,30 @@ def test_the_count_of_steps(backend):
     assert re.fullmatch(r"served: -?\d\.\d+", roomy)
 
 
+IMPORTED = {
+    "MAX_SBML_BYTES": "sbml.document",
+    "MAX_SBML_ELEMENTS": "sbml.document",
+    "MAX_SBML_DEPTH": "sbml.document",
+    "MAX_SBML_STATES": "sbml.equations",
+    "MAX_FORMULA_OPERATIONS": "expressions",
+    "MAX_PETAB_BYTES": "petab.tables",
+    "MAX_PETAB_VALUES": "petab.observations",
+}
+
+
+@pytest.mark.parametrize("name", IMPORTED)
+def test_a_problem_past_a_limit_is_refused(name, monkeypatch):
+    monkeypatch.setattr(importlib.import_module(f"bucy.importers.{IMPORTED[name]}"), name, 1)
+    with pytest.raises(bucy.LimitError, match="limit"):
+        bucy.read_petab(ROOT / "examples" / "enzyme" / "problem.yaml")
+
+
 def test_every_limit_is_tried_and_stated():
     page = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
     stated = {name: value for name, value in vars(limits).items() if name.startswith("MAX_")}
     assert stated.pop("MAX_REHEARSED") == limits.MAX_SENSITIVITIES
-    assert set(stated) == {*PAST, "MAX_FILE_BYTES"}
+    assert set(stated) == {*PAST, "MAX_FILE_BYTES", *IMPORTED}
     for name, value in stated.items():
-        shown = f"{value // 2**30} GiB" if name.endswith("BYTES") else f"{value:,}"
+        size = f"{value // 2**30} GiB" if value >= 2**30 else f"{value // 2**20} MiB"
+        shown = size if name.endswith("BYTES") else f"{value:,}"
         assert f"| {shown} | `{name}` |" in page

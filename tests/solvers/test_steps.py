@@ -1,6 +1,7 @@
 """Fixed steps converge at the solver's order, and error control holds on awkward equations."""
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -79,8 +80,15 @@ def awkward(t, x, u, p):
     return jnp.array(rates)[p["which"].astype(int)]
 
 
+def opaque(t, x, u, p):
+    """The same with its switches out of sight, so that error control must cope with them."""
+    whole = jax.custom_jvp(lambda t, x, p: awkward(t, x, u, p))
+    whole.defjvp(lambda point, change: jax.jvp(whole.fun, point, change))
+    return whole(t, x, p)
+
+
 def awkward_filter(which, start, backend, **settings):
-    model = ode(awkward, start, params={"which": which})
+    model = ode(opaque, start, params={"which": which})
     return bucy.ExtendedFilter(model, backend=backend, **settings)
 
 

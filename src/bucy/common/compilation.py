@@ -52,12 +52,16 @@ def _split(tree: PyTree) -> tuple[list[Array], _Skeleton]:
     return arrays, _Skeleton(leaves, structure, is_array)
 
 
+def matmul_precision() -> str:
+    """The user's setting, or else the highest. A GPU's own default keeps only three digits."""
+    return jax.config.jax_default_matmul_precision or "highest"  # type: ignore
+
+
 class _Compiled:
     def __init__(self, function: Callable[..., PyTree], skeleton: _Skeleton):
         def run(arrays: list[Array]) -> tuple[list[Array], _Skeleton]:
             args, kwargs = skeleton.filled(arrays)
-            # By default a GPU multiplies float32 matrices to only three digits.
-            with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):  # type: ignore
+            with jax.default_matmul_precision(matmul_precision()):
                 return _split(function(*args, **kwargs))
 
         run.__name__ = run.__qualname__ = function.__name__

@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..common.arrays import Boxed, float_dtype, replace_fields
+from ..common.compilation import matmul_precision
 from ..engine.tracing.fingerprint import fingerprint
 from ..engine.tracing.root_guards import with_guards
 
@@ -136,7 +137,8 @@ class _Traces:
             counts.append(len(point))
             return value.arrays
 
-        program = jax.make_jaxpr(run)(*signature.types)
+        with jax.default_matmul_precision(matmul_precision()):
+            program = jax.make_jaxpr(run)(*signature.types)
         program = ClosedJaxpr(program.jaxpr, [_frozen(const) for const in program.consts])
         numbers = [leaf for leaf in results[0].others if isinstance(leaf, int | float)]
         digest = fingerprint(program) + "".join(f" {number!r}" for number in numbers)
@@ -146,7 +148,7 @@ class _Traces:
 
 def _context() -> tuple[object, ...]:
     """The settings of JAX that a trace depends on."""
-    settings = (jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision)  # type: ignore
+    settings = (jax.config.jax_enable_x64, matmul_precision())  # type: ignore
     return (jax.__version__, *settings, str(jax.sharding.get_abstract_mesh()))
 
 

@@ -105,7 +105,7 @@ class Walk:
         left = live & ~program.pending(at(arrived))[0]
         place, updated = attempt(program.update, left & program.due(at(arrived))[0], arrived)
         control = select(left, lax.stop_gradient(program.finish(at(place))), place.control)
-        return Place(place.state, control, place.event + left), Move(
+        return Place(place.state, control, place.event + left.astype(place.event.dtype)), Move(
             arrived, stepped, updated, left
         )
 

@@ -18,6 +18,7 @@ from ...common.types import Input, Time
 from ...driver.observation import Observation
 from ...driver.step import Step
 from ...errors import OptionError
+from ...models.model import Model
 from ..point_likelihood import log_weight, require_noise
 from .resampling import effective_size, resample
 from .sample import SampleFilter, drawn
@@ -73,7 +74,8 @@ class ParticleFilter(SampleFilter):
             value = getattr(self, name)
             if not (isinstance(value, numbers.Real) and 0 <= float(value) <= most):
                 raise OptionError(f"{name} must be from 0 to {most}, but it is {value!r}.")
-        require_noise(self.model, self)
+        if isinstance(self.model, Model):
+            require_noise(self.model, self)
 
     def initial(self, t: Time, u: Input) -> Ensemble:
         count = self.particles

@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Bool
 
 from ..jaxprs import apply, body_of, opened, type_of
+from ..polynomials.clipped_root import clipped_root
 from ..root_guards import operation_of
 
 
@@ -202,7 +203,7 @@ def _zero_where(condition: Array, base: Array, equation: JaxprEqn) -> Array:
 
 
 def _name(equation: JaxprEqn) -> str:
-    """The operation, with the functions of `jax.numpy` that are taken whole by their names."""
+    """The operation, with the functions that are taken whole by their names."""
     name = operation_of(equation)
     if name == "custom_jvp_call":
         inner = [each.params.get("name") for each in opened(body_of(equation)).eqns]
@@ -210,6 +211,8 @@ def _name(equation: JaxprEqn) -> str:
     if name != "jit":
         return name
     called, operands = equation.params["name"], equation.invars
+    if called == clipped_root.__name__:
+        return called
     if len(operands) == 2 and len(equation.outvars) == 1:
         is_search = called.lstrip("_") == "searchsorted" and type_of(operands[0]).ndim == 1
         if is_search or called in ("remainder", "floor_divide"):
