@@ -164,7 +164,7 @@ def _find(
     is_corner = np.isin(np.arange(len(kinds)), corners)
     jumps = np.flatnonzero((kinds == Kind.STATE) & ~is_corner)
     return Surfaces(
-        places={role: {} for role in whens} | places,
+        places={role: {} for role in whens} | dict(places),
         first=first,
         kinds=kinds,
         is_sign=np.append(each("is_sign"), [1] * len(whens)).astype(bool),

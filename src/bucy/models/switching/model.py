@@ -94,7 +94,7 @@ class SwitchingModel(AbstractSwitchingModel):
         return [self.mode(j) for j in range(len(self.modes))]
 
     def with_holding(self, holding: Callable[[int], Holding] | None) -> Self:
-        of_mode = lambda j: holding and (lambda _: holding(j))
+        of_mode = lambda j: None if holding is None else lambda _, of=holding: of(j)
         models = tuple(model.with_holding(of_mode(j)) for j, model in enumerate(self._models))
         return replace_fields(self, _models=models)
 

@@ -226,7 +226,7 @@ def _first_root(cubic: _Cubic, negative_at: Array, has_root: Array) -> Scalar:
         return jnp.where(is_past, share, trial)
 
     dtype, cell = cubic.a.dtype, 0.5**_BISECTIONS
-    counts = np.arange(_BISECTIONS, dtype=dtype)
+    counts = jnp.arange(_BISECTIONS, dtype=dtype)
     share, _ = jax.lax.scan(lambda s, k: (halve(k, s), None), jnp.zeros((), dtype), counts)
     return jnp.maximum(share - cell, cell)
 

@@ -211,7 +211,7 @@ def _name(equation: JaxprEqn) -> str:
     if name != "jit":
         return name
     called, operands = equation.params["name"], equation.invars
-    if called == clipped_root.__name__:
+    if called == clipped_root.__name__:  # type: ignore
         return called
     if len(operands) == 2 and len(equation.outvars) == 1:
         is_search = called.lstrip("_") == "searchsorted" and type_of(operands[0]).ndim == 1

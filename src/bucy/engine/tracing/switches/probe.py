@@ -68,12 +68,15 @@ def probe(
     try:
         reached, jumps, matters, bends, is_steep, orientation = eagerly(run)
     except Exception:  # A function with a callback may take neither derivatives nor such points.
-        return Findings(*np.zeros((2, len(tried)), bool), np.zeros((len(tried), len(is_sign))))
+        never = np.zeros(len(tried), bool)
+        return Findings(never, never, np.zeros((len(tried), len(is_sign))))
     agreement = (orientation * reached[..., None]).sum(axis=1)
     is_same = (np.abs(agreement) == reached.sum(axis=1)[:, None]) & is_sign & is_sign[tried, None]
     is_continuous = (reached & matters).any(axis=1) & ~(reached & jumps).any(axis=1)
     is_corner = (reached & bends).any(axis=1) & ~(reached & is_steep).any(axis=1)
-    return Findings(is_continuous, is_corner, np.where(is_same, np.sign(agreement), 0))
+    return Findings(
+        np.asarray(is_continuous), np.asarray(is_corner), np.where(is_same, np.sign(agreement), 0)
+    )
 
 
 def _at_surface(
