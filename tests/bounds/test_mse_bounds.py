@@ -73,6 +73,7 @@ def test_very_low_noise_is_no_harder():
     np.testing.assert_allclose([bounds.lower[1:], bounds.upper[1:]], 1e-9, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_time_varying_coefficients_slopes_and_inputs():
     model = scalar(
         lambda t, x, u, p: p["k"] * (1 + t) * jnp.tanh(x) - x,
@@ -106,6 +107,7 @@ def test_gradients_and_batches():
     np.testing.assert_allclose(gradient, (nearby[:2] - nearby[2:]) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_slopes_are_found_over_a_range_even_between_the_points_of_the_survey():
     model = scalar(lambda t, x, u, p: jnp.arctan(3 * (x - 0.123)), lambda t, x, u, p: x**3 + x)
     found = bucy.mse_bounds(model, T, over=(-7.0, 9.0))

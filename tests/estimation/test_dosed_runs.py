@@ -23,6 +23,7 @@ def test_smoothing_and_diagnostics():
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_forecast_gives_each_dose_once():
     t = np.array([5.0, 7.0, 9.0])
     plain = bucy.forecast(FILTER, PLAIN, t).mean

@@ -49,6 +49,7 @@ OPTIONS = {
     "GridFilter": {"points": 41},
     # Without resampling the likelihood is smooth, so differences can check its gradient.
     "ParticleFilter": {"particles": 20, "key": jax.random.key(0), "resample_below": 0.0},
+    "EnsembleFilter": {"members": 20, "key": jax.random.key(0)},
 }
 
 
@@ -69,7 +70,7 @@ def cases():
     yield slow("ExtendedFilter", "xla")
     for name in FILTERS:
         if name not in ("ExtendedFilter", "ParticleFilter"):
-            yield slow(name, "xla" if name == "GridFilter" else "native")
+            yield slow(name, "xla" if name in ("GridFilter", "EnsembleFilter") else "native")
 
 
 @pytest.mark.parametrize(("name", "backend"), list(cases()))
@@ -94,7 +95,9 @@ def test_transformations_and_copies_agree_with_plain_calls(name, backend):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted({*FILTERS} - {"ParticleFilter", *_LIKE_OTHERS}))
+@pytest.mark.parametrize(
+    "name", sorted({*FILTERS} - {"ParticleFilter", "EnsembleFilter", *_LIKE_OTHERS})
+)
 def test_the_stiff_solver_agrees_with_an_explicit_one(name):
     flt = build(name, "auto").replace(solver=diffrax.Tsit5(), dt=None, rtol=1e-10)
     data = record(name, Y[0])

@@ -121,6 +121,7 @@ def depth(jaxpr):
     return total
 
 
+@pytest.mark.slow
 def test_the_depth_grows_as_the_logarithm_of_the_length():
     flt = bucy.KalmanFilter(bucy.catalog.nile(), parallel=True, throw=False)
     smoothed = lambda t: bucy.smooth(flt, bucy.Samples(t, t))

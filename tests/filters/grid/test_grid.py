@@ -49,6 +49,7 @@ def error(estimate, reference):
     )
 
 
+@pytest.mark.slow
 def test_the_error_falls_with_the_fourth_power_of_the_spacing():
     y = np.where(np.arange(len(Y)) == 4, np.nan, Y)
     coarse, fine = (

@@ -27,6 +27,7 @@ def fitted():
     return bucy.fit(LINE, DATA)
 
 
+@pytest.mark.slow
 def test_it_finds_the_laws_of_a_regression():
     result, count = fitted(), 600
     runs = bucy.bootstrap(result, DATA, runs=count, key=jax.random.key(3))
