@@ -91,7 +91,7 @@ def test_the_equivalent_filter_fails_on_slopes_that_part_later():
     late = scalar(lambda t, x, u, p: jnp.where(t > 5, -2, -1) * x)
     model = bucy.SwitchingModel([scalar(lambda t, x, u, p: -x), late], SWAPS)
     with pytest.raises(bucy.FilterError, match="does not multiply the state"):
-        bucy.EquivalentKalmanFilter(model, dt=1.0)(bucy.Samples([0.0, 9.0], [0.0, 0.0]))
+        bucy.EquivalentKalmanFilter(model, dt=0.1)(bucy.Samples([0.0, 9.0], [0.0, 0.0]))
 
 
 def test_the_wrong_kind_of_model_or_base_is_refused():
