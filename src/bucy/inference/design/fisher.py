@@ -209,7 +209,7 @@ def make_plan(
     runs: int,
     key: PRNGKeyArray | None,
     caller: str,
-    doses: Doses | None,
+    doses: Doses | None = None,
 ) -> Plan:
     runs = integer_option("runs", runs)
     if is_traced((flt, t, inputs, doses)):
