@@ -88,7 +88,8 @@ def opaque(t, x, u, p):
 
 
 def awkward_filter(which, start, backend, **settings):
-    model = ode(opaque, start, params={"which": which})
+    # Zero-order kinetics comes to rest on its switch, which must be located.
+    model = ode(awkward if which == 1 else opaque, start, params={"which": which})
     return bucy.ExtendedFilter(model, backend=backend, **settings)
 
 
